@@ -1,0 +1,53 @@
+"""Checks of plain arguments, whose errors name the argument."""
+
+import math
+from collections.abc import Collection
+from numbers import Integral, Real
+from typing import Any, TypeAlias
+
+import numpy as np
+
+from pymixreg._messages import listing
+
+Seed: TypeAlias = int | np.random.Generator | None
+
+
+def whole_number(name: str, value: Any, least: int = 1) -> int:
+    if isinstance(value, bool) or not isinstance(value, Integral):
+        raise TypeError(f"{name} must be a whole number, not {value!r}.")
+    if int(value) < least:
+        raise ValueError(f"{name} must be at least {least}, not {value}.")
+    return int(value)
+
+
+def number_between(
+    name: str, value: Any, low: float = 0.0, high: float = math.inf, ends: str = "()"
+) -> float:
+    """Check a number against an interval; `ends` holds its two brackets."""
+    if isinstance(value, bool) or not isinstance(value, Real):
+        raise TypeError(f"{name} must be a number, not {value!r}.")
+    number = float(value)
+    above = number >= low if ends[0] == "[" else number > low
+    below = number <= high if ends[1] == "]" else number < high
+    if not (above and below):
+        raise ValueError(f"{name} must lie in {ends[0]}{low:g}, {high:g}{ends[1]}, not {value}.")
+    return number
+
+
+def probability(name: str, value: Any) -> float:
+    return number_between(name, value, 0, 1)
+
+
+def one_of(name: str, value: Any, choices: Collection[str]) -> str:
+    if not isinstance(value, str) or value not in choices:
+        raise ValueError(f"{name} must be one of {listing(choices, most=12)}, not {value!r}.")
+    return value
+
+
+def generator(random_seed: Seed, default: int | None = None) -> np.random.Generator:
+    """Make the generator of one call. A `default` makes an unseeded call repeatable."""
+    if isinstance(random_seed, np.random.Generator):
+        return random_seed
+    if random_seed is None:
+        return np.random.default_rng(default)
+    return np.random.default_rng(whole_number("random_seed", random_seed, least=0))

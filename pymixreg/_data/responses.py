@@ -1,0 +1,98 @@
+"""The response columns as one array."""
+
+from collections.abc import Hashable, Mapping
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from pymixreg._arrays import Array
+from pymixreg._data.columns import Reading
+from pymixreg._data.design import evaluate
+from pymixreg._data.limits import MOST_LEVELS_OF_ITEM
+
+
+@dataclass(frozen=True, eq=False)
+class Response:
+    """Numeric columns, as (column, row)."""
+
+    names: tuple[Hashable, ...]
+
+    @property
+    def width(self) -> int:
+        return len(self.names)
+
+    def encode(self, frame: pd.DataFrame) -> Array:
+        return np.array([frame[name].to_numpy(dtype=float) for name in self.names])
+
+    def decode(self, y: Array) -> dict[Hashable, Any]:
+        return dict(zip(self.names, np.atleast_2d(y), strict=True))
+
+    def placeholder(self, n_rows: int) -> Array:
+        """Stands in where new data have no response and none is needed."""
+        return np.ones((self.width, n_rows))
+
+    @property
+    def labels(self) -> pd.Index:
+        return pd.Index(self.names, name="response")
+
+
+@dataclass(frozen=True, eq=False)
+class FormulaResponse(Response):
+    """The left side of a formula, as a vector."""
+
+    spec: Any
+
+    def encode(self, frame: pd.DataFrame) -> Array:
+        return evaluate(self.spec, frame)[1][0]
+
+    def placeholder(self, n_rows: int) -> Array:
+        return np.ones(n_rows)
+
+
+@dataclass(frozen=True, eq=False)
+class Items(Response):
+    """Answers, as one indicator for each level of each item. A missing answer sets none."""
+
+    levels: tuple[pd.Index, ...]
+
+    @classmethod
+    def of(cls, readings: Mapping[Hashable, Reading]) -> "Items":
+        for name, reading in readings.items():
+            if not 0 < len(reading.levels) <= MOST_LEVELS_OF_ITEM:
+                raise ValueError(
+                    f"Item {name!r} has {len(reading.levels):,} levels, "
+                    f"but must have from 1 to {MOST_LEVELS_OF_ITEM}."
+                )
+        return cls(tuple(readings), tuple(reading.levels for reading in readings.values()))
+
+    @cached_property
+    def labels(self) -> pd.Index:
+        items = zip(self.names, self.levels, strict=True)
+        cells = [(name, _level_name(level)) for name, levels in items for level in levels]
+        return pd.MultiIndex.from_tuples(cells, names=["item", "level"])
+
+    @property
+    def width(self) -> int:
+        return len(self.labels)
+
+    def encode(self, frame: pd.DataFrame) -> Array:
+        cells = [
+            frame[name].cat.codes.to_numpy() == np.arange(len(levels))[:, None]
+            for name, levels in zip(self.names, self.levels, strict=True)
+        ]
+        return np.concatenate(cells).astype(float)
+
+    def decode(self, y: Array) -> dict[Hashable, Any]:
+        by_item = np.split(y, np.cumsum([len(levels) for levels in self.levels])[:-1])
+        return {
+            name: pd.Categorical.from_codes(np.where(cells.any(0), cells.argmax(0), -1), levels)
+            for name, levels, cells in zip(self.names, self.levels, by_item, strict=True)
+        }
+
+
+def _level_name(level: Any) -> str:
+    """A gap turns a column of integers into floats, which should not rename its levels."""
+    return str(int(level)) if isinstance(level, float) and level.is_integer() else str(level)

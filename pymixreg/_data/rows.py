@@ -1,0 +1,140 @@
+"""The arrays that a model is fitted to.
+
+A *unit* is what belongs to one component: a row, or a whole group of rows.
+"""
+
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import Any, Protocol, TypeVar
+
+import numpy as np
+
+from pymixreg._arrays import Array
+
+T = TypeVar("T")
+_ROWS_A_BLOCK = 8192
+_BY_ROW = ("y", "X", "offset", "trials")
+_BY_UNIT = ("Z", "weights")
+
+
+class Source(Protocol):
+    """Rows that can be visited a piece at a time: in memory, or as Dask partitions."""
+
+    @property
+    def n_units(self) -> int: ...
+
+    @property
+    def total_weight(self) -> float: ...
+
+    def map(self, function: Callable[["Rows", int], T]) -> list[T]:
+        """Apply a function to each piece and its position."""
+        ...
+
+
+@dataclass(frozen=True, eq=False)
+class Rows:
+    """Every array has the row, or the unit, as its last axis."""
+
+    y: Array
+    X: Array
+    """The working predictors, (term, row)."""
+    Z: Array | None = None
+    """The predictors of the proportions, (term, unit)."""
+    offset: Array | None = None
+    trials: Array | None = None
+    weights: Array | None = None
+    """Frequency weights, by unit."""
+    group: Array | None = None
+    """Each row's unit, numbered from 0."""
+
+    @property
+    def n_rows(self) -> int:
+        return int(self.y.shape[-1])
+
+    @cached_property
+    def n_units(self) -> int:
+        return self.n_rows if self.group is None else int(self.group.max()) + 1
+
+    @cached_property
+    def total_weight(self) -> float:
+        return float(self.n_units if self.weights is None else self.weights.sum())
+
+    @property
+    def row_weights(self) -> Array | None:
+        return None if self.weights is None else self.by_row(self.weights)
+
+    def by_row(self, by_unit: Array) -> Array:
+        return by_unit if self.group is None else by_unit[..., self.group]
+
+    def weighted(self, by_unit: Array) -> Array:
+        return by_unit if self.weights is None else by_unit * self.weights
+
+    def with_weights(self, weights: Array | None) -> "Rows":
+        return replace(self, weights=weights)
+
+    def take(self, units: Array) -> "Rows":
+        """Select units by position. One that is named twice appears twice."""
+        if self.group is None:
+            return self._select(units, units, None)
+        sizes = np.bincount(self.group)
+        group = np.repeat(np.arange(len(units)), sizes[units])
+        within = np.arange(len(group)) - (sizes[units].cumsum() - sizes[units])[group]
+        firsts = (sizes.cumsum() - sizes)[units]
+        rows = np.argsort(self.group, kind="stable")[firsts[group] + within]
+        return self._select(rows, units, group)
+
+    def reweighted(self, weights: Array) -> "Rows":
+        """Give the units new weights, and leave out those that get none."""
+        return self.with_weights(weights.astype(float)).take(np.flatnonzero(weights))
+
+    def expanded(self) -> "Rows":
+        """Turn whole-number weights into repeated units."""
+        if self.weights is None:
+            return self
+        units = np.repeat(np.arange(self.n_units), self.weights.astype(int))
+        return self.with_weights(None).take(units)
+
+    def thinned(self, most: int) -> "Rows":
+        """At most so many units, the same ones at each call."""
+        if self.n_units <= most:
+            return self
+        return self.take(np.sort(np.random.default_rng(0).choice(self.n_units, most, False)))
+
+    def require_whole_weights(self, purpose: str) -> None:
+        if self.weights is not None and (self.weights != np.round(self.weights)).any():
+            raise ValueError(f"{purpose} needs whole-number freq_weights, since it draws rows.")
+
+    def blocks(self) -> Iterator["Rows"]:
+        """Views that are small enough for their temporaries to stay in cache."""
+        if self.group is not None or self.n_rows <= _ROWS_A_BLOCK:
+            yield self
+            return
+        for first in range(0, self.n_rows, _ROWS_A_BLOCK):
+            block = slice(first, first + _ROWS_A_BLOCK)
+            yield self._select(block, block, None)
+
+    def map(self, function: Callable[["Rows", int], T]) -> list[T]:
+        return [function(block, position) for position, block in enumerate(self.blocks())]
+
+    def _select(self, rows: Array | slice, units: Array | slice, group: Array | None) -> "Rows":
+        def pick(name: str) -> Any:
+            values, which = getattr(self, name), rows if name in _BY_ROW else units
+            if values is None:
+                return None
+            return values[..., which] if isinstance(which, slice) else values.take(which, axis=-1)
+
+        return Rows(**{name: pick(name) for name in _BY_ROW + _BY_UNIT}, group=group)
+
+
+def concatenate(pieces: list[Rows]) -> Rows:
+    def join(name: str) -> Any:
+        if getattr(pieces[0], name) is None:
+            return None
+        return np.ascontiguousarray(np.concatenate([getattr(p, name) for p in pieces], axis=-1))
+
+    group = None
+    if pieces[0].group is not None:
+        firsts = np.cumsum([0, *(piece.n_units for piece in pieces[:-1])])
+        group = np.concatenate([p.group + first for p, first in zip(pieces, firsts, strict=True)])
+    return Rows(**{name: join(name) for name in _BY_ROW + _BY_UNIT}, group=group)

@@ -1,0 +1,42 @@
+"""Spread the fused pass over threads, with a result that does not depend on their number."""
+
+import os
+from concurrent.futures import ThreadPoolExecutor
+from functools import cache
+
+import numpy as np
+
+from pymixreg._arrays import Params, Sums, add_sums
+from pymixreg._kernels.normal_pass import normal_pass
+from pymixreg._kernels.normal_problem import NormalProblem
+
+_ROWS_A_TASK = 1 << 17
+
+
+@cache
+def available_cores() -> int:
+    """The cores that this process may use, within a container's quota."""
+    import joblib
+
+    return int(joblib.cpu_count())
+
+
+def normal_sums(problem: NormalProblem, params: Params) -> Sums:
+    """Run the pass over all rows. numba's own threads are avoided: they are not safe to fork."""
+    values = [np.array(params[name], order="C") for name in ("proportions", "coef", "sigma")]
+    n = len(problem.y)
+
+    def task(first: int) -> Sums:
+        last = min(first + _ROWS_A_TASK, n)
+        loglik, count, squares, cross, gram = normal_pass(
+            problem.y, problem.X, problem.weights, *values, first, last, True
+        )  # type: ignore[call-arg]
+        sums = {"count": count, "squares": squares, "cross": cross, "gram": gram}
+        return {"loglik": loglik, "members": count, **sums}
+
+    firsts = range(0, n, _ROWS_A_TASK)
+    threads = 1 if len(firsts) == 1 else int(os.getenv("NUMBA_NUM_THREADS") or available_cores())
+    if threads <= 1:
+        return add_sums([task(first) for first in firsts])
+    with ThreadPoolExecutor(threads) as pool:
+        return add_sums(list(pool.map(task, firsts)))

@@ -1,0 +1,52 @@
+"""The package's one warning, and the phrases that its messages share."""
+
+import difflib
+import sys
+import warnings
+from collections.abc import Iterable, Sequence
+from pathlib import Path
+from typing import Any
+
+_PACKAGE = str(Path(__file__).parent)
+
+
+class MixtureWarning(UserWarning):
+    """A result is doubtful, or the data were not used quite as given."""
+
+
+class UnsupportedError(ValueError):
+    """The data cannot support the number of components that was asked for."""
+
+
+def warn(notes: Iterable[str]) -> None:
+    """Give one warning that holds all the notes, at the user's own line."""
+    text = "\n".join(dict.fromkeys(notes))
+    if not text:
+        return
+    frame, level = sys._getframe(), 1
+    while frame.f_back is not None and frame.f_code.co_filename.startswith(_PACKAGE):
+        frame, level = frame.f_back, level + 1
+    warnings.warn(text, MixtureWarning, stacklevel=level)
+
+
+def listing(items: Iterable[Any], most: int = 6) -> str:
+    """Quote the first few items, and count the rest."""
+    plain = [item.item() if hasattr(item, "item") else item for item in items]
+    shown = ", ".join(repr(item) for item in plain[:most])
+    return shown if len(plain) <= most else f"{shown} and {len(plain) - most} more"
+
+
+def counted(number: float, noun: str) -> str:
+    """Write "1 row" or "3 rows"."""
+    return f"{number:,.10g} {noun}{'' if number == 1 else 's'}"
+
+
+def nearest(name: object, known: Sequence[object]) -> str:
+    """Suggest what a mistyped name meant: the same name in another letter case comes first."""
+    wanted = str(name).strip().casefold()
+    folded = {option: str(option).strip().casefold() for option in known}
+    close = difflib.get_close_matches(wanted, set(folded.values()), n=3, cutoff=0.5)
+    matches = [option for text in close for option in known if folded[option] == text]
+    if matches:
+        return f"Did you mean {listing(matches)}?"
+    return f"The choices are {listing(known, most=12)}." if len(known) else "There are none."

@@ -1,0 +1,1 @@
+"""Parameters: their constraints, their default priors, and their place in one free vector."""

@@ -1,0 +1,95 @@
+"""A model's parameters, laid end to end in one free vector.
+
+That vector is the state of EM, the space of the samplers, and what information matrices refer to.
+"""
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from pymixreg._arrays import Array, Params, Tensor
+from pymixreg._parameters.constraints import Constraint
+from pymixreg._parameters.priors import Prior
+
+
+@dataclass(frozen=True, eq=False)
+class Parameter:
+    name: str
+    dims: tuple[str, ...]
+    """The dimensions after `component`."""
+    constraint: Constraint
+    prior: Prior | None = None
+    basis: Array | None = None
+    """Takes coefficients of the working predictors to those of the user's."""
+    hidden: bool = False
+    """Part of the state of EM, but of no result."""
+
+    def to_user(self, value: Tensor) -> Tensor:
+        return value if self.basis is None else value @ self.basis.T
+
+    def from_user(self, value: Tensor) -> Tensor:
+        return value if self.basis is None else value @ self._inverse_basis.T
+
+    @cached_property
+    def _inverse_basis(self) -> Array:
+        assert self.basis is not None
+        return np.linalg.inv(self.basis)
+
+
+@dataclass(frozen=True, eq=False)
+class Layout:
+    parameters: tuple[Parameter, ...]
+
+    @cached_property
+    def parts(self) -> tuple[tuple[Parameter, slice], ...]:
+        ends = np.cumsum([0, *(parameter.constraint.size for parameter in self.parameters)])
+        return tuple(zip(self.parameters, map(slice, ends[:-1], ends[1:]), strict=True))
+
+    @cached_property
+    def by_name(self) -> dict[str, Parameter]:
+        return {parameter.name: parameter for parameter in self.parameters}
+
+    @cached_property
+    def size(self) -> int:
+        return sum(parameter.constraint.size for parameter in self.parameters)
+
+    def unpack(self, free: Array) -> Params:
+        return {p.name: p.constraint.value(free[..., part]) for p, part in self.parts}
+
+    def pack(self, params: Params) -> Array:
+        pieces = [p.constraint.free(params[p.name]) for p in self.parameters]
+        return np.ascontiguousarray(np.concatenate(pieces, axis=-1))
+
+    def pullback(self, free: Array, params: Params, gradient: Params) -> Array:
+        """Turn a gradient in the parameters into one in the free vector."""
+        return np.concatenate(
+            [
+                p.constraint.pullback(free[part], params[p.name], gradient[p.name])
+                for p, part in self.parts
+                if p.constraint.size
+            ]
+        )
+
+    def permute(self, free: Array, order: Array) -> Array:
+        """Make the old component `order[j]` the new component j; by draw, if both are 2-D."""
+        return self.pack(reorder(self.unpack(free), order))
+
+    def to_user(self, params: Params) -> Params:
+        """The parameters that results show, on the user's scale. Derived ones pass through."""
+        known = self.by_name
+        return {
+            name: known[name].to_user(value) if name in known else value
+            for name, value in params.items()
+            if name not in known or not known[name].hidden
+        }
+
+
+def reorder(params: Params, order: Array) -> Params:
+    """Permute the component axis of one set of parameters, or of each of many draws."""
+    where = order if order.ndim == 1 else (np.arange(len(order))[:, None], order)
+    return {name: value[where] for name, value in params.items()}
+
+
+def select_draws(params: Params, which: int | slice | Array) -> Params:
+    return {name: value[which] for name, value in params.items()}

@@ -1,0 +1,37 @@
+"""The distributions that components can have. Give one as `Mixture(family=...)`."""
+
+from pymixreg.families._binomial import Binomial
+from pymixreg.families._categorical import Categorical
+from pymixreg.families._gamma import Gamma
+from pymixreg.families._kernel import Kernel
+from pymixreg.families._multinomial import Multinomial
+from pymixreg.families._multivariate_normal import MultivariateNormal
+from pymixreg.families._normal import Normal
+from pymixreg.families._poisson import Poisson
+from pymixreg.families._semiparametric import LocationScale, SymmetricLocation
+from pymixreg.families._student_t import StudentT
+
+__all__ = [
+    "Binomial",
+    "Categorical",
+    "Gamma",
+    "Kernel",
+    "LocationScale",
+    "Multinomial",
+    "MultivariateNormal",
+    "Normal",
+    "Poisson",
+    "StudentT",
+    "SymmetricLocation",
+]
+
+_BY_NAME = {
+    "normal": Normal(),
+    "t": StudentT(),
+    "poisson": Poisson(),
+    "binomial": Binomial(),
+    "gamma": Gamma(),
+    "mvnormal": MultivariateNormal(),
+    "categorical": Categorical(),
+    "multinomial": Multinomial(),
+}

@@ -1,0 +1,63 @@
+"""Latent classes: items that are independent within a class."""
+
+import math
+from dataclasses import dataclass
+
+import numpy as np
+import pandas as pd
+
+from pymixreg._arrays import Array, Params
+from pymixreg._data.rows import Rows
+from pymixreg._data.table import Table
+from pymixreg.families._cells import CellFamily
+from pymixreg.families._contract import Family, FamilyOptions
+
+
+@dataclass(frozen=True)
+class Categorical(FamilyOptions):
+    """Latent classes; the same as `family="categorical"`. Its parameter is `probs`.
+
+    The `level` dimension holds the levels of all the items, as text. An item has probability 0
+    at a level that is not its own. A missing answer leaves that item out for that row.
+    """
+
+    _response = "items"
+
+    def _bind(self, table: Table, k: int) -> Family:
+        labels = table.encoder.response.labels
+        cells = tuple(pd.factorize(labels.get_level_values(i))[0] for i in range(2))
+        possible = np.zeros([codes.max() + 1 for codes in cells], dtype=bool)
+        possible[cells] = True
+        if possible.sum() < len(labels):
+            name = labels[labels.duplicated()][0]
+            raise ValueError(f"Item {name[0]!r} has {name[1]} both as a number and as text.")
+        if (possible.sum(axis=1) == 1).all():
+            raise ValueError("The response is constant: every item has one level.")
+        return CategoricalFamily(k, possible, cells)
+
+
+class CategoricalFamily(CellFamily):
+    name = "categorical"
+    dims = ("item", "level")
+
+    def coords(self, table: Table) -> dict[str, list[str]]:
+        labels = table.encoder.response.labels
+        return {dim: [str(v) for v in labels.get_level_values(dim).unique()] for dim in self.dims}
+
+    def draw(self, rows: Rows, params: Params, labels: Array, rng: np.random.Generator) -> Array:
+        item, level = self.cells
+        cumulative = params["probs"].cumsum(axis=-1)[labels]
+        uniform = rng.random((*cumulative.shape[:2], 1)) * cumulative[..., -1:]
+        chosen = (cumulative <= uniform).sum(axis=-1).T
+        answered = np.add.reduceat(rows.y, np.unique(item, return_index=True)[1]) > 0
+        return np.ascontiguousarray((chosen[item] == level[:, None]) & answered[item], dtype=float)
+
+    def data_doubts(self, table: Table) -> list[str]:
+        n_params = self.parameters[0].constraint.size + self.k - 1
+        capacity = math.prod(self.possible.sum(axis=1).tolist()) - 1
+        if n_params <= capacity or table.rows.group is not None:
+            return []
+        return [
+            f"{self.k} classes are not identifiable: they have {n_params} parameters, and the "
+            f"table of these items has {capacity} degrees of freedom. Add items, or lower k."
+        ]

@@ -1,0 +1,59 @@
+"""Two normal components of which the second is the wider: the scale model of outliers."""
+
+from dataclasses import dataclass, fields
+
+import numpy as np
+
+from pymixreg._arrays import NUMPY, Namespace, Params, Sums, Tensor
+from pymixreg._data.rows import Rows
+from pymixreg._data.table import Table
+from pymixreg._parameters.constraints import Constraint
+from pymixreg._parameters.layout import Parameter
+from pymixreg._parameters.priors import GammaPrior, JoinedPrior
+from pymixreg.families._contract import Family
+from pymixreg.families._normal import Normal, NormalFamily
+
+_LEAST_EXCESS = 1e-9
+
+
+class Inflated(Normal):
+    def _bind(self, table: Table, k: int) -> Family:
+        return InflatedFamily.bind(table, 2).with_k(k)
+
+
+@dataclass(frozen=True, eq=False)
+class IncreasingPair(Constraint):
+    """The log of the first value, and the log of the share by which the second exceeds it."""
+
+    scale: float
+
+    def value(self, free: Tensor, xp: Namespace = NUMPY) -> Tensor:
+        first, excess = self.scale * xp.exp(free[..., :1]), xp.exp(free[..., 1:])
+        return xp.concatenate([first, first * (1 + excess)], axis=-1)
+
+    def free(self, value: Tensor, xp: Namespace = NUMPY) -> Tensor:
+        first = value[..., :1]
+        excess = xp.maximum(value[..., 1:] / first - 1, _LEAST_EXCESS)
+        return xp.log(xp.concatenate([first / self.scale, excess], axis=-1))
+
+
+class InflatedFamily(NormalFamily):
+    def describe(self) -> tuple[Parameter, ...]:
+        prior = JoinedPrior(self.sigma_prior(1), GammaPrior(2.0, np.array([0.5])))
+        return self.coef, Parameter("sigma", (), IncreasingPair(np.arange(2), self.scale), prior)
+
+    def maximise(self, params: Params, sums: Sums) -> Params:
+        result = super().maximise(params, sums)
+        if result["sigma"][1] < result["sigma"][0]:
+            pooled = np.average(result["sigma"] ** 2, weights=sums["count"])
+            result["sigma"] = np.full(2, np.sqrt(pooled))
+        return result
+
+    def unordered(self) -> Family:
+        return NormalFamily(**{field.name: getattr(self, field.name) for field in fields(self)})
+
+    def with_k(self, k: int) -> Family:
+        return self if k == 2 else self.unordered().with_k(k)
+
+    def fused(self, rows: Rows) -> None:
+        return None

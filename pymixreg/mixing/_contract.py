@@ -1,0 +1,89 @@
+"""What a mixing must provide. The contract is private, so that it can still change."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Hashable
+from dataclasses import dataclass, replace
+from typing import ClassVar
+
+from pymixreg._arrays import NUMPY, Array, Namespace, Params, Sums, Tensor, normalise
+from pymixreg._data.rows import Rows
+from pymixreg._data.table import Table
+from pymixreg._parameters.layout import Parameter
+
+
+class MixingOptions(ABC):
+    """What the user writes. It knows no data until it is bound to some."""
+
+    @property
+    def _predictors(self) -> str | tuple[Hashable, ...] | None:
+        return None
+
+    @abstractmethod
+    def _bind(self, table: Table, k: int) -> "Mixing": ...
+
+
+@dataclass(frozen=True)
+class Expectation:
+    loglik: float
+    responsibilities: Array
+    """(component, unit)."""
+    by_unit: Array | None
+    """Each unit's log-likelihood, if the whole is their sum."""
+
+
+@dataclass(frozen=True, eq=False)
+class Mixing(ABC):
+    """How the components' proportions come about."""
+
+    k: int
+
+    name: ClassVar[str]
+    parametric: ClassVar[bool] = True
+    additive: ClassVar[bool] = True
+    """Whether the E-step and the sums can be taken on pieces of the data."""
+    exchangeable: ClassVar[bool] = True
+    """Whether the likelihood is the same for every order of the components."""
+    varies: ClassVar[bool] = False
+    """Whether the proportions differ between units."""
+
+    @property
+    @abstractmethod
+    def parameters(self) -> tuple[Parameter, ...]: ...
+
+    def coords(self, table: Table) -> dict[str, list[str]]:
+        return {}
+
+    @abstractmethod
+    def start(self, proportions: Array) -> Params:
+        """The parameters that give every unit these proportions."""
+
+    def log_proportions(self, rows: Rows, params: Params, xp: Namespace = NUMPY) -> Tensor:
+        """(..., component, unit), where one unit stands for all if they are alike."""
+        return xp.log(params["proportions"])[..., None]
+
+    def expectation(self, rows: Rows, params: Params, log_density: Array) -> Expectation:
+        by_unit, responsibilities = normalise(log_density + self.log_proportions(rows, params))
+        return Expectation(float(rows.weighted(by_unit).sum()), responsibilities, by_unit)
+
+    def statistics(self, rows: Rows, params: Params, weights: Array) -> Sums:
+        return {"members": weights.sum(axis=1)}
+
+    @abstractmethod
+    def maximise(self, params: Params, sums: Sums) -> Params: ...
+
+    def gradient(self, params: Params, sums: Sums) -> Params:
+        return {}
+
+    def proportions(self, rows: Rows, params: Params, log_density: Tensor) -> Array:
+        """What results report as `proportions`. `log_density` is a function that computes it."""
+        return params["proportions"]
+
+    def tuned(self, rows: Rows, responsibilities: Array) -> "Mixing":
+        """Settle what was left to be chosen from an ordinary fit."""
+        return self
+
+    def doubts(self, params: Params, sums: Sums) -> list[str]:
+        return []
+
+    def with_k(self, k: int) -> "Mixing":
+        return replace(self, k=k)

@@ -1,0 +1,169 @@
+"""Proportions that have a prior and are integrated out (Aitkin and Rubin, 1985).
+
+The allowed proportions form a simplex of their own. Writing them as a mixture of its vertices
+turns every prior here into the one integral of `_quadrature`.
+"""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from pymixreg._arguments import number_between
+from pymixreg._arrays import Array, Params, Sums, Tensor
+from pymixreg._data.rows import Rows
+from pymixreg._data.table import Table
+from pymixreg._messages import UnsupportedError
+from pymixreg._parameters.layout import Parameter
+from pymixreg.mixing._constant import ConstantMixing
+from pymixreg.mixing._contract import Expectation, Mixing, MixingOptions
+from pymixreg.mixing._quadrature import Integrand, Rule, integrate, sobol_error, sobol_rule
+
+_MOST_COMPONENTS = 6
+
+
+class Integrated(MixingOptions):
+    def _bind(self, table: Table, k: int) -> Mixing:
+        return self._for_k(k)
+
+    def _for_k(self, k: int) -> Mixing:
+        return ConstantMixing(1) if k == 1 else IntegratedMixing(k, self, *self._prior(k))
+
+    def _prior(self, k: int) -> tuple[Array, Array, Array]:
+        """The vertices, the exponents of their weights, and the powers of the proportions."""
+        raise NotImplementedError
+
+
+@dataclass(frozen=True)
+class IntegratedBeta(Integrated):
+    """Two components, with the first one's proportion integrated out.
+
+    Args:
+        a: The first shape of a Beta prior, stretched from (0, 1) to (`lower`, 1). Aitkin and
+            Rubin's p is `a - 1`.
+        b: The second shape. Their q is `b - 1`.
+        lower: The least proportion of component 0.
+    """
+
+    a: float
+    b: float
+    lower: float = 0.5
+
+    def __post_init__(self) -> None:
+        number_between("a", self.a)
+        number_between("b", self.b)
+        number_between("lower", self.lower, 0, 1, "[)")
+
+    def _prior(self, k: int) -> tuple[Array, Array, Array]:
+        if k != 2:
+            raise UnsupportedError(
+                f"IntegratedBeta is for k=2, not k={k}. Use IntegratedDirichlet for more."
+            )
+        vertices = np.array([[1, 0], [self.lower, 1 - self.lower]], dtype=float)
+        return vertices, np.array([self.a, self.b], dtype=float), np.zeros(2)
+
+
+@dataclass(frozen=True)
+class IntegratedDirichlet(Integrated):
+    """Up to six components, with their proportions integrated out.
+
+    Args:
+        alpha: One concentration, or one for each component. The prior is that Dirichlet density,
+            restricted to falling proportions and renormalised.
+    """
+
+    alpha: float | Sequence[float] = 1.0
+
+    def __post_init__(self) -> None:
+        for value in np.ravel(self.alpha).tolist():
+            number_between("alpha", value)
+
+    def _prior(self, k: int) -> tuple[Array, Array, Array]:
+        if k > _MOST_COMPONENTS:
+            raise UnsupportedError(
+                f"IntegratedDirichlet covers k up to {_MOST_COMPONENTS}, not k={k}: beyond that "
+                "its integral is not accurate. Use constant proportions."
+            )
+        if np.ndim(self.alpha) and np.size(self.alpha) != k:
+            raise UnsupportedError(f"alpha has {np.size(self.alpha)} values, but k is {k}.")
+        powers = np.ones(k) * self.alpha - 1
+        # The last proportion is the last vertex's weight over k, so its power is an exponent.
+        exponents = np.append(np.ones(k - 1), powers[-1] + 1)
+        return np.tri(k) / np.arange(1, k + 1)[:, None], exponents, np.append(powers[:-1], 0.0)
+
+
+@dataclass(frozen=True, eq=False)
+class IntegratedMixing(Mixing):
+    options: Integrated
+    vertices: Array
+    """(vertex, component)."""
+    exponents: Array
+    powers: Array
+
+    name = "integrated"
+    additive = False
+    exchangeable = False
+
+    @property
+    def parameters(self) -> tuple[Parameter, ...]:
+        return ()
+
+    def start(self, proportions: Array) -> Params:
+        return {}
+
+    def maximise(self, params: Params, sums: Sums) -> Params:
+        return {}
+
+    def with_k(self, k: int) -> Mixing:
+        return self.options._for_k(k)
+
+    def _integrand(self, densities: Array, weights: Array | None) -> Integrand:
+        """Each power of a proportion in the prior acts as a row that only its component has."""
+        imagined = self.powers != 0
+        counts = np.ones(densities.shape[1]) if weights is None else weights
+        heights = self.vertices @ np.concatenate([densities, np.eye(self.k)[:, imagined]], axis=1)
+        return Integrand(heights, np.concatenate([counts, self.powers[imagined]]), self.exponents)
+
+    @cached_property
+    def prior(self) -> Rule:
+        return integrate(self._integrand(np.empty((self.k, 0)), None))
+
+    def integrate(self, log_density: Array, weights: Array | None) -> Expectation:
+        """Their equations 11 and 14."""
+        top = log_density.max(axis=0)
+        densities = np.exp(log_density - top)
+        integrand = self._integrand(densities, weights)
+        rule = integrate(integrand)
+        ratios = integrand.expected_ratios(
+            rule.nodes, rule.probabilities, rule.nodes @ self.vertices
+        )
+        scaling = top.sum() if weights is None else top @ weights
+        loglik = scaling + rule.log_integral - self.prior.log_integral
+        return Expectation(float(loglik), densities * ratios[:, : len(top)], None)
+
+    def expectation(self, rows: Rows, params: Params, log_density: Array) -> Expectation:
+        return self.integrate(log_density, rows.weights)
+
+    def _posterior(self, rows: Rows, log_density: Array) -> Integrand:
+        return self._integrand(np.exp(log_density - log_density.max(axis=0)), rows.weights)
+
+    def proportions(self, rows: Rows, params: Params, log_density: Tensor) -> Array:
+        rule = integrate(self._posterior(rows, log_density()))
+        return rule.probabilities @ rule.nodes @ self.vertices
+
+    def posterior_nodes(self, rows: Rows, log_density: Array) -> tuple[Array, Array]:
+        """Their equation 15, as many (node, component) proportions and their probabilities."""
+        rule = sobol_rule(self._posterior(rows, log_density))
+        return rule.nodes @ self.vertices, rule.probabilities
+
+    def draw_prior(self, rng: np.random.Generator) -> Array:
+        rule = sobol_rule(self._integrand(np.empty((self.k, 0)), None))
+        return rng.choice(rule.nodes, p=rule.probabilities) @ self.vertices
+
+    def error(self, rows: Rows, log_density: Array) -> float:
+        """The standard error of the log-likelihood, or its bound for two components."""
+        if self.k == 2:
+            return 1e-6
+        rule = sobol_rule(self._posterior(rows, log_density))
+        return float(np.hypot(sobol_error(rule), sobol_error(self.prior)))

@@ -1,0 +1,97 @@
+"""Proportions that follow a multinomial logit: a mixture of experts."""
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from pymixreg._arrays import NUMPY, Array, Namespace, Params, Sums, Tensor
+from pymixreg._data.design import Design
+from pymixreg._data.rows import Rows
+from pymixreg._data.table import Table
+from pymixreg._parameters.constraints import Contrast
+from pymixreg._parameters.layout import Parameter
+from pymixreg._parameters.priors import ContrastPrior
+from pymixreg.mixing._contract import Mixing, MixingOptions
+
+_LONGEST_STEP = 3.0
+_NO_INFORMATION = 1e-3
+
+
+@dataclass(frozen=True)
+class Logistic(MixingOptions):
+    formula: str
+
+    @property
+    def _predictors(self) -> str:
+        return self.formula
+
+    def _bind(self, table: Table, k: int) -> Mixing:
+        design, Z = table.encoder.mixing_design, table.rows.Z
+        assert design is not None and Z is not None
+        constant = np.linalg.lstsq(Z @ Z.T, Z.sum(axis=1), rcond=None)[0]
+        return LogisticMixing(k, design, constant)
+
+
+@dataclass(frozen=True, eq=False)
+class LogisticMixing(Mixing):
+    design: Design
+    constant: Array
+    """The working coefficients that come nearest to adding 1 for every unit."""
+
+    name = "logistic"
+    varies = True
+
+    @cached_property
+    def parameters(self) -> tuple[Parameter, ...]:
+        q = len(self.constant)
+        index = np.maximum(np.arange(-q, (self.k - 1) * q), -1).reshape(self.k, q)
+        prior, basis = ContrastPrior(self.k, q), self.design.basis
+        return (Parameter("mixing_coef", ("mixing_term",), Contrast(index), prior, basis),)
+
+    def coords(self, table: Table) -> dict[str, list[str]]:
+        return {"mixing_term": list(self.design.terms)}
+
+    def start(self, proportions: Array) -> Params:
+        return {"mixing_coef": np.outer(np.log(proportions / proportions[0]), self.constant)}
+
+    def log_proportions(self, rows: Rows, params: Params, xp: Namespace = NUMPY) -> Tensor:
+        logits = params["mixing_coef"] @ rows.Z
+        return logits - xp.logsumexp(logits, -2)
+
+    def statistics(self, rows: Rows, params: Params, weights: Array) -> Sums:
+        assert rows.Z is not None
+        fitted, total = np.exp(self.log_proportions(rows, params)), weights.sum(axis=0)
+        q, free = len(rows.Z), self.k - 1
+        products = fitted[1:, None, :] * rows.Z
+        flat = products.reshape(free * q, rows.n_units)
+        information = -((flat * total) @ flat.T).reshape(free, q, free, q)
+        information[range(free), :, range(free), :] += (products * total) @ rows.Z.T
+        return super().statistics(rows, params, weights) | {
+            "mixing_score": (weights - fitted * total) @ rows.Z.T,
+            "mixing_information": information.reshape(free * q, free * q),
+        }
+
+    def maximise(self, params: Params, sums: Sums) -> Params:
+        information, score = sums["mixing_information"], sums["mixing_score"][1:]
+        damped = information + 1e-12 * (1 + information.trace()) * np.eye(len(information))
+        step = np.linalg.solve(damped, score.ravel()).reshape(score.shape)
+        coef = params["mixing_coef"].copy()
+        # Under separation the limit grows with the coefficients, so they run off geometrically.
+        coef[1:] += step / max(1.0, np.linalg.norm(step) / (_LONGEST_STEP + np.linalg.norm(coef)))
+        return {"mixing_coef": coef}
+
+    def gradient(self, params: Params, sums: Sums) -> Params:
+        return {"mixing_coef": sums["mixing_score"]}
+
+    def proportions(self, rows: Rows, params: Params, log_density: Tensor) -> Array:
+        return np.average(np.exp(self.log_proportions(rows, params)), -1, rows.weights)
+
+    def doubts(self, params: Params, sums: Sums) -> list[str]:
+        if self.k == 1 or np.linalg.eigvalsh(sums["mixing_information"])[0] > _NO_INFORMATION:
+            return []
+        return [
+            "The predictors of the proportions separate the components perfectly, so mixing_coef "
+            "has no finite best value and is only where EM stopped. The components and the "
+            "classes are usable. Use sample(), whose prior keeps it finite, or drop a predictor."
+        ]
