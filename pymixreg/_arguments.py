@@ -38,6 +38,10 @@ def probability(name: str, value: Any) -> float:
     return number_between(name, value, 0, 1)
 
 
+def workers(cores: Any) -> int | None:
+    return None if cores is None else whole_number("cores", cores)
+
+
 def one_of(name: str, value: Any, choices: Collection[str]) -> str:
     if not isinstance(value, str) or value not in choices:
         raise ValueError(f"{name} must be one of {listing(choices, most=12)}, not {value!r}.")

@@ -19,7 +19,7 @@ from pymixreg._arrays import (
 from pymixreg._data.rows import Rows, Source
 from pymixreg._kernels.normal_problem import NormalProblem
 from pymixreg._kernels.threads import normal_sums
-from pymixreg._parameters.layout import Layout
+from pymixreg._parameters.layout import Layout, fold
 from pymixreg.families._contract import Family
 from pymixreg.mixing._constant import ConstantMixing
 from pymixreg.mixing._contract import Expectation, Mixing
@@ -78,6 +78,11 @@ class Specification:
     def predictive(self, rows: Rows, params: Params) -> tuple[Array, Array]:
         """Each unit's log density and responsibilities, with the proportions taken as known."""
         return normalise(self.log_density(rows, params) + self.mixing.log_proportions(rows, params))
+
+    def log_joint(self, rows: Rows, draws: Params) -> Array:
+        """Log proportion plus log density, (draw, component, unit), for many draws at once."""
+        log_density = self.log_density(rows, fold(draws)).reshape(-1, self.k, rows.n_units)
+        return log_density + self.mixing.log_proportions(rows, draws)
 
     def statistics(self, rows: Rows, params: Params, weights: Array) -> Sums:
         """The sums for the M-step, from (component, unit) weights."""

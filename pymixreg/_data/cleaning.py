@@ -18,8 +18,11 @@ def clean(
     readings: Mapping[Hashable, Reading],
     items: Collection[Hashable],
     weights: Hashable | None,
-) -> tuple[pd.DataFrame, list[str]]:
-    """Convert the columns and leave out incomplete rows. An item may be missing, but not all."""
+) -> tuple[pd.DataFrame, Array, list[str]]:
+    """Convert the columns and leave out incomplete rows. An item may be missing, but not all.
+
+    Returns the clean frame, which rows it kept, and notes for the user.
+    """
     require_columns(frame, readings)
     columns, notes = {}, []
     for name, reading in readings.items():
@@ -27,7 +30,7 @@ def clean(
         columns[name] = column.reset_index(drop=True)
         notes += remarks
         if reading.kind == "number":
-            _require_finite(name, column)
+            require_finite(name, column)
 
     gaps = {name: column.isna().to_numpy() for name, column in columns.items()}
     unanswered = [gaps.pop(name) for name in items if name in gaps]
@@ -44,12 +47,12 @@ def clean(
         missing |= _zero_weights(columns[weights].to_numpy(), frame.index, weights)
 
     # Under copy-on-write this shares the user's memory, yet no later edit of theirs reaches it.
-    result = pd.DataFrame(columns, index=pd.RangeIndex(len(frame)), copy=pd.__version__ < "3")
+    result = pd.DataFrame(columns, index=pd.RangeIndex(len(frame)), copy=False)
     result = result.set_axis(frame.index)
-    return (result[~missing] if missing.any() else result), notes
+    return (result[~missing] if missing.any() else result), ~missing, notes
 
 
-def _require_finite(name: Hashable, column: pd.Series) -> None:
+def require_finite(name: Hashable, column: pd.Series) -> None:
     values = column.to_numpy()
     wild = (values > _LARGEST) | (values < -_LARGEST)
     if wild.any():

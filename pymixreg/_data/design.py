@@ -70,12 +70,12 @@ def term_positions(spec: Any, columns: Collection[Any]) -> dict[str, list[int]]:
     return positions | columns_alone | {f"`{name}`": at for name, at in columns_alone.items()}
 
 
-def evaluate(spec: Any, frame: pd.DataFrame) -> tuple[Any, Array]:
+def evaluate(spec: Any, frame: pd.DataFrame, context: Any = None) -> tuple[Any, Array]:
     """Evaluate one side of a formula to a new (column, row) array of finite numbers."""
     try:
         # What a transform makes infinite or NaN is reported below, with its row.
         with np.errstate(all="ignore"):
-            result = spec.get_model_matrix(frame.reset_index(drop=True), context={})
+            result = spec.get_model_matrix(frame.reset_index(drop=True), context=context or {})
         matrix = np.ascontiguousarray(result.to_numpy(dtype=float, copy=True).T)
     except (FormulaicError, ValueError, TypeError) as error:
         raise ValueError(f"The formula cannot be evaluated on the data: {error}") from error
@@ -94,16 +94,18 @@ def _require_modest_width(side: Any, frame: pd.DataFrame) -> None:
         if len(names) == 1 and isinstance(frame[names[0]].dtype, pd.CategoricalDtype):
             return max(len(frame[names[0]].cat.categories) - 1, 1)
         if factor.expr.startswith("C("):
-            inner = evaluate(ModelSpec(formula=[_first_argument(factor.expr)]), frame)[1]
-            return len(np.unique(inner))
+            return _count_levels(factor.expr, frame)
         return 1
 
     for term in side:
         _require_size(math.prod(map(width, term.factors)), len(frame), f"Term {str(term)!r}")
 
 
-def _first_argument(call: str) -> str:
-    return f"I([{call[2:-1]}][0])" if "=" not in call else "1"
+def _count_levels(call: str, frame: pd.DataFrame) -> int:
+    """Evaluate C(expression) with a C that gives codes in place of dummy columns."""
+    context = {"C": lambda values, *_, **__: pd.factorize(np.asarray(values))[0]}
+    spec = ModelSpec(formula=[call], na_action="ignore")
+    return int(evaluate(spec, frame, context)[1].max())
 
 
 def _require_size(n_terms: int, n_rows: int, what: str) -> None:

@@ -30,6 +30,16 @@ def as_frame(data: Any, argument: str = "data") -> pd.DataFrame:
     )
 
 
+def as_new_frame(data: Any, names: list[Hashable]) -> pd.DataFrame:
+    """New data may also be an array, with the columns of the fit in their order."""
+    if not isinstance(data, np.ndarray | list | tuple | pd.Series):
+        return as_frame(data)
+    columns = list(named_columns(data, "x", "data").values())
+    if len(columns) != len(names):
+        raise ValueError(f"data has {len(columns)} columns, but must have {listing(names)}.")
+    return as_frame(dict(zip(names, columns, strict=True)))
+
+
 def _from_polars(column: Any) -> Any:
     kind = str(column.dtype.base_type())
     if kind == "Enum":

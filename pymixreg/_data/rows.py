@@ -10,7 +10,7 @@ from typing import Any, Protocol, TypeVar
 
 import numpy as np
 
-from pymixreg._arrays import Array
+from pymixreg._arrays import Array, Sums, add_sums
 
 T = TypeVar("T")
 _ROWS_A_BLOCK = 8192
@@ -26,6 +26,9 @@ class Source(Protocol):
 
     @property
     def total_weight(self) -> float: ...
+
+    @property
+    def n_rows(self) -> int: ...
 
     def map(self, function: Callable[["Rows", int], T]) -> list[T]:
         """Apply a function to each piece and its position."""
@@ -63,6 +66,11 @@ class Rows:
     @property
     def row_weights(self) -> Array | None:
         return None if self.weights is None else self.by_row(self.weights)
+
+    @property
+    def frequencies(self) -> Array:
+        """Each row's weight, which is 1 if there are none."""
+        return self.by_row(self.weighted(np.ones(self.n_units)))
 
     def by_row(self, by_unit: Array) -> Array:
         return by_unit if self.group is None else by_unit[..., self.group]
@@ -138,3 +146,8 @@ def concatenate(pieces: list[Rows]) -> Rows:
         firsts = np.cumsum([0, *(piece.n_units for piece in pieces[:-1])])
         group = np.concatenate([p.group + first for p, first in zip(pieces, firsts, strict=True)])
     return Rows(**{name: join(name) for name in _BY_ROW + _BY_UNIT}, group=group)
+
+
+def total_over(source: Source, function: Callable[[Rows, int], Sums]) -> Sums:
+    """Take sums of rows in memory all at once, or of each partition in turn."""
+    return function(source, 0) if isinstance(source, Rows) else add_sums(source.map(function))

@@ -20,6 +20,10 @@ from pymixreg._data.rows import Rows
 from pymixreg._messages import listing
 
 
+class NoRowsError(ValueError):
+    """Nothing is left of the data, which is no fault in one partition of many."""
+
+
 @dataclass(frozen=True, eq=False)
 class Table:
     """Arrays, with the clean frame that they came from and the means to encode more."""
@@ -27,6 +31,8 @@ class Table:
     rows: Rows
     frame: pd.DataFrame
     encoder: "Encoder"
+    kept: Array
+    """Which rows of the user's data these are."""
     notes: tuple[str, ...] = ()
 
     @property
@@ -38,6 +44,23 @@ class Table:
         readings = self.encoder.readings
         columns = {name: readings[name].restore(self.frame[name].array) for name in names}
         return pd.DataFrame(columns, index=pd.RangeIndex(len(self.frame))).set_axis(self.index)
+
+    def take(self, units: Array) -> "Table":
+        """Select units by position. A group that is named twice becomes two groups."""
+        rows, request = self.rows.take(units), self.encoder.plan.request
+        frame = self.frame.iloc[replace(self.rows, y=np.arange(self.rows.n_rows)).take(units).y]
+        if rows.group is not None and len(np.unique(units)) < len(units):
+            frame = frame.assign(**{str(request.group): rows.group})
+        return Table(rows, frame, self.encoder, np.ones(len(frame), bool))
+
+    def expanded(self) -> "Table":
+        """Turn whole-number weights into repeated units. Other weights stay."""
+        weights, name = self.rows.weights, self.encoder.plan.request.weights
+        if weights is None or (weights != np.round(weights)).any():
+            return self
+        table = self.take(np.repeat(np.arange(len(weights)), weights.astype(int)))
+        frame = table.frame.assign(**{str(name): 1.0})
+        return replace(table, rows=table.rows.with_weights(None), frame=frame)
 
     def refuse_rows(self, bad: Array, problem: str) -> None:
         if bad.any():
@@ -55,8 +78,9 @@ class Encoder:
     def encode(self, frame: pd.DataFrame, columns: Any = None) -> Table:
         """Encode new data. Given `columns`, read only those, and leave out what needs others."""
         readings = self.readings if columns is None else {c: self.readings[c] for c in columns}
-        cleaned, notes = _clean(self.plan, frame, readings)
-        return replace(self.encode_clean(_categorise(cleaned, readings)), notes=tuple(notes))
+        cleaned, kept, notes = _clean(self.plan, frame, readings)
+        table = self.encode_clean(_categorise(cleaned, readings))
+        return replace(table, kept=kept, notes=tuple(notes))
 
     def encode_clean(self, frame: pd.DataFrame) -> Table:
         plan = self.plan
@@ -69,15 +93,13 @@ class Encoder:
         y = self.response.encode(frame) if answered else self.response.placeholder(len(frame))
         X = matrix(self.design, plan.predictors)
         Z = matrix(self.mixing_design, plan.mixing_predictors)
-        return Table(_assemble(plan, frame, y, X, Z), frame, self)
+        return Table(_assemble(plan, frame, y, X, Z), frame, self, np.ones(len(frame), bool))
 
 
 def learn_table(plan: Plan, frame: pd.DataFrame) -> Table:
     require_columns(frame, plan.roles)
     readings = {name: learn_reading(name, frame[name], role) for name, role in plan.roles.items()}
-    frame, notes = _clean(plan, frame, readings)
-    if not len(frame):
-        raise ValueError(" ".join(["The data have no complete row.", *notes]))
+    frame, kept, notes = _clean(plan, frame, readings)
     readings = {name: reading.with_levels_of(frame[name]) for name, reading in readings.items()}
     _require_usable_factors(plan, readings)
     frame = _categorise(frame, readings)
@@ -90,14 +112,17 @@ def learn_table(plan: Plan, frame: pd.DataFrame) -> Table:
     if plan.mixing is not None:
         mixing_design, Z = learn_design(plan.mixing, frame, weights, ())
     encoder = Encoder(plan, readings, response, design, mixing_design)
-    return Table(_assemble(plan, frame, y, X, Z), frame, encoder, tuple(notes))
+    return Table(_assemble(plan, frame, y, X, Z), frame, encoder, kept, tuple(notes))
 
 
 def _clean(
     plan: Plan, frame: pd.DataFrame, readings: dict[Hashable, Reading]
-) -> tuple[pd.DataFrame, list[str]]:
+) -> tuple[pd.DataFrame, Array, list[str]]:
     items = plan.responses if plan.request.kind == "items" else ()
-    return clean(frame, readings, items, plan.request.weights)
+    cleaned, kept, notes = clean(frame, readings, items, plan.request.weights)
+    if not len(cleaned):
+        raise NoRowsError(" ".join(["The data have no complete row.", *notes]))
+    return cleaned, kept, notes
 
 
 def _categorise(frame: pd.DataFrame, readings: dict[Hashable, Reading]) -> pd.DataFrame:

@@ -2,23 +2,15 @@
 
 import os
 from concurrent.futures import ThreadPoolExecutor
-from functools import cache
 
 import numpy as np
 
 from pymixreg._arrays import Params, Sums, add_sums
 from pymixreg._kernels.normal_pass import normal_pass
 from pymixreg._kernels.normal_problem import NormalProblem
+from pymixreg._parallel import available_cores
 
 _ROWS_A_TASK = 1 << 17
-
-
-@cache
-def available_cores() -> int:
-    """The cores that this process may use, within a container's quota."""
-    import joblib
-
-    return int(joblib.cpu_count())
 
 
 def normal_sums(problem: NormalProblem, params: Params) -> Sums:

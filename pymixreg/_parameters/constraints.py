@@ -60,6 +60,11 @@ class Constraint(ABC):
         """Which entries EM has driven to the edge of their range."""
         return np.zeros(value.shape, dtype=bool)
 
+    @property
+    def exists(self) -> Array:
+        """Which entries mean something. The others only fill out a ragged array."""
+        return np.ones(self.index.shape, dtype=bool)
+
     @cached_property
     def size(self) -> int:
         return int(self.index.max(initial=-1)) + 1
@@ -193,6 +198,10 @@ class Simplex(Constraint):
 
     def at_boundary(self, value: Array) -> Array:
         return self.possible & (self.n_possible > 1) & ((value < 1e-7) | (value > 1 - 1e-7))
+
+    @property
+    def exists(self) -> Array:
+        return self.possible
 
     @cached_property
     def n_possible(self) -> Array:

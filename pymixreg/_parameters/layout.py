@@ -3,6 +3,7 @@
 That vector is the state of EM, the space of the samplers, and what information matrices refer to.
 """
 
+from collections.abc import Iterator
 from dataclasses import dataclass
 from functools import cached_property
 
@@ -11,6 +12,8 @@ import numpy as np
 from pymixreg._arrays import Array, Params, Tensor
 from pymixreg._parameters.constraints import Constraint
 from pymixreg._parameters.priors import Prior
+
+_CELLS_A_BATCH = 1 << 17
 
 
 @dataclass(frozen=True, eq=False)
@@ -93,3 +96,27 @@ def reorder(params: Params, order: Array) -> Params:
 
 def select_draws(params: Params, which: int | slice | Array) -> Params:
     return {name: value[which] for name, value in params.items()}
+
+
+def fold(draws: Params) -> Params:
+    """Lay draws along the component axis, where a family takes them for more components."""
+    return {name: value.reshape(-1, *value.shape[2:]) for name, value in draws.items()}
+
+
+def as_draws(params: Params) -> Params:
+    return {name: value[None] for name, value in params.items()}
+
+
+def count_draws(draws: Params) -> int:
+    return len(next(iter(draws.values())))
+
+
+def stack_draws(each: list[Params]) -> Params:
+    return {name: np.array([params[name] for params in each]) for name in each[0]}
+
+
+def batches(draws: Params, cells_a_draw: int) -> Iterator[Params]:
+    """Split draws so that the arrays made from one batch stay small."""
+    size = max(1, _CELLS_A_BATCH // max(cells_a_draw, 1))
+    for first in range(0, count_draws(draws), size):
+        yield select_draws(draws, slice(first, first + size))

@@ -11,7 +11,7 @@ from pymixreg._data.table import Table
 from pymixreg._parameters.constraints import Fixed, Positive, places
 from pymixreg._parameters.layout import Parameter
 from pymixreg.families._contract import Family, FamilyOptions
-from pymixreg.families._nonparametric import KernelEstimate, Nonparametric, frequencies, read_blocks
+from pymixreg.families._nonparametric import KernelEstimate, Nonparametric, read_blocks
 from pymixreg.families._smoothing import silverman
 
 _LEAST_BANDWIDTH = 1e-4
@@ -45,7 +45,7 @@ class Kernel(FamilyOptions):
 
     def _bind(self, table: Table, k: int) -> Family:
         y, standardisation = table.rows.y, Nonparametric.standardisation(table)
-        bandwidth = self.bandwidth or silverman(y.ravel(), np.tile(frequencies(table), len(y)))
+        bandwidth = self.bandwidth or silverman(y.ravel(), np.tile(table.rows.frequencies, len(y)))
         fixed = None if isinstance(bandwidth, str) else bandwidth
         return KernelFamily(k, *standardisation, y, *read_blocks(table, self.blocks), fixed)
 

@@ -116,8 +116,3 @@ def read_blocks(table: Table, blocks: Sequence[Hashable] | None) -> tuple[Array,
         raise ValueError(f"blocks has {len(blocks)} labels, but there are {len(names)} columns.")
     codes, labels = pd.factorize(pd.Index(names if blocks is None else blocks), blocks is not None)
     return codes, tuple(str(label) for label in labels)
-
-
-def frequencies(table: Table) -> Array:
-    weights = table.rows.row_weights
-    return np.ones(table.rows.n_rows) if weights is None else weights

@@ -11,7 +11,7 @@ from pymixreg._data.table import Table
 from pymixreg._parameters.constraints import Fixed
 from pymixreg._parameters.layout import Parameter
 from pymixreg.families._contract import Family, FamilyOptions
-from pymixreg.families._nonparametric import KernelEstimate, Nonparametric, frequencies, read_blocks
+from pymixreg.families._nonparametric import KernelEstimate, Nonparametric, read_blocks
 from pymixreg.families._smoothing import silverman
 
 _LEAST_SCALE = 1e-6
@@ -41,7 +41,7 @@ class LocationScale(FamilyOptions):
 
     def _bind(self, table: Table, k: int) -> Family:
         y, standardisation = table.rows.y, Nonparametric.standardisation(table)
-        bandwidth = self.bandwidth or 0.9 * (len(y) * frequencies(table).sum()) ** -0.2
+        bandwidth = self.bandwidth or 0.9 * (len(y) * table.rows.frequencies.sum()) ** -0.2
         blocks = read_blocks(table, self.blocks)
         return LocationScaleFamily(k, *standardisation, y, *blocks, bandwidth)
 
@@ -69,7 +69,7 @@ class SymmetricLocation(FamilyOptions):
         y, standardisation = table.rows.y, Nonparametric.standardisation(table)
         if len(y) > 1:
             raise ValueError(f"SymmetricLocation takes one response column, not {len(y)}.")
-        bandwidth = self.bandwidth or silverman(y[0], frequencies(table))
+        bandwidth = self.bandwidth or silverman(y[0], table.rows.frequencies)
         return SymmetricFamily(k, *standardisation, y, *read_blocks(table, None), bandwidth)
 
 

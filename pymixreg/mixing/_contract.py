@@ -43,6 +43,8 @@ class Mixing(ABC):
     """Whether the E-step and the sums can be taken on pieces of the data."""
     exchangeable: ClassVar[bool] = True
     """Whether the likelihood is the same for every order of the components."""
+    exact_m_step: ClassVar[bool] = True
+    """Whether one call of `maximise` reaches the maximum for fixed weights."""
     varies: ClassVar[bool] = False
     """Whether the proportions differ between units."""
 

@@ -132,6 +132,8 @@ class IntegratedMixing(Mixing):
     def integrate(self, log_density: Array, weights: Array | None) -> Expectation:
         """Their equations 11 and 14."""
         top = log_density.max(axis=0)
+        if not np.isfinite(top).all():
+            return Expectation(np.nan, np.full_like(log_density, np.nan), None)
         densities = np.exp(log_density - top)
         integrand = self._integrand(densities, weights)
         rule = integrate(integrand)

@@ -110,11 +110,13 @@ class LocalMixing(Mixing):
     def log_proportions(self, rows: Rows, params: Params, xp: Namespace = NUMPY) -> Tensor:
         assert rows.Z is not None
         if rows.Z is self.Z:
-            fitted = (self.knots.shares @ (self._smoother_at_knots @ params["knot_totals"].T)).T
+            at_knots = params["knot_totals"] @ self._smoother_at_knots.T
+            fitted = at_knots.reshape(-1, at_knots.shape[-1]) @ self.knots.shares.T
+            fitted = fitted.reshape(*at_knots.shape[:-1], -1)
         else:
             fitted = params["knot_totals"] @ self._smoother(rows.Z, self.bandwidth).T
         clipped = np.clip(fitted, _LEAST_PROPORTION, 1.0)
-        return np.log(clipped / clipped.sum(axis=0))
+        return np.log(clipped / clipped.sum(axis=-2, keepdims=True))
 
     def statistics(self, rows: Rows, params: Params, weights: Array) -> Sums:
         totals = (self.knots.shares.T @ weights.T).T

@@ -41,6 +41,7 @@ class LogisticMixing(Mixing):
 
     name = "logistic"
     varies = True
+    exact_m_step = False
 
     @cached_property
     def parameters(self) -> tuple[Parameter, ...]:

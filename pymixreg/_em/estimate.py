@@ -1,0 +1,131 @@
+"""One fit, as results see it."""
+
+from dataclasses import dataclass, replace
+from functools import cached_property
+
+import numpy as np
+
+from pymixreg._arrays import Array, Params, Sums
+from pymixreg._data.rows import Source
+from pymixreg._em import checks, fitting
+from pymixreg._em.fitting import Solution
+from pymixreg._em.search import translate
+from pymixreg._em.starts.moments import MomentsStart
+from pymixreg._em.steps import Settings, trimmed
+from pymixreg._em.stochastic import Chain, run_chain
+from pymixreg._parameters.layout import reorder
+from pymixreg._problem import Problem
+from pymixreg._progress import no_progress
+
+Start = str | MomentsStart | Array
+"""A name, or a state."""
+
+
+@dataclass(frozen=True, eq=False)
+class Estimate:
+    problem: Problem
+    settings: Settings
+    solution: Solution
+    chain: Chain | None = None
+
+    @property
+    def free(self) -> Array:
+        return self.solution.best.free if self.chain is None else self.chain.mean
+
+    @cached_property
+    def params(self) -> Params:
+        spec = self.problem.spec
+        return spec.complete(self.problem.source, spec.layout.unpack(self.free))
+
+    @property
+    def history(self) -> Array:
+        return self.solution.best.history if self.chain is None else self.chain.history
+
+    @property
+    def flat(self) -> Array:
+        """The numbers that a result shows."""
+        return self.problem.flatten(self.problem.spec.layout.to_user(self.params))
+
+    @cached_property
+    def counted(self) -> Source:
+        """The rows that the likelihood counts: without those that were trimmed."""
+        problem, trim = self.problem, self.settings.trim
+        return trimmed(problem.spec, problem.table.rows, self.params, trim) if trim else problem.source
+
+    @cached_property
+    def sums(self) -> Sums:
+        with np.errstate(all="ignore"):
+            return self.problem.spec.sums(self.counted, self.params)
+
+    def reordered(self, order: Array) -> "Estimate":
+        layout, chain = self.problem.spec.layout, self.chain
+        if (order == np.arange(len(order))).all():
+            return self
+        with np.errstate(all="ignore"):
+            optima = [replace(o, free=layout.permute(o.free, order)) for o in self.solution.optima[:1]]
+        if chain is not None:
+            draws = reorder(chain.draws, np.tile(order, (len(chain.draws["proportions"]), 1)))
+            if "mixing_coef" in draws:
+                draws["mixing_coef"] = draws["mixing_coef"] - draws["mixing_coef"][:, :1]
+            chain = replace(chain, draws=draws, mean=layout.permute(chain.mean, order))
+        solution = replace(self.solution, optima=(*optima, *self.solution.optima[1:]))
+        return replace(self, solution=solution, chain=chain)
+
+    def notes(self, searched: bool) -> list[str]:
+        problem, spec, settings = self.problem, self.problem.spec, self.settings
+        notes = spec.family.data_doubts(problem.table) if not settings.trim else []
+        if not settings.max_iter:
+            return notes
+        if self.chain is None:
+            notes += checks.about_the_end(self.solution, settings)
+        elif self.chain.n_rejected:
+            notes.append(
+                f"In {self.chain.n_rejected} of {settings.max_iter} iterations SEM drew too few "
+                "rows for a component, and stayed where it was. Lower k, or use method='em'."
+            )
+        notes += spec.family.doubts(self.params, self.sums)
+        notes += spec.mixing.doubts(self.params, self.sums)
+        notes += checks.unseen_levels(problem, problem.table.rows, self.params)
+        comparable = spec.parametric and spec.additive and not settings.trim
+        if searched and comparable and settings.method != "cem" and not self.solution.best.verdict:
+            with np.errstate(all="ignore"):
+                notes += checks.redundancy(self.solution, problem.source)
+        return notes
+
+
+def estimate(
+    problem: Problem,
+    settings: Settings,
+    rng: np.random.Generator,
+    start: Start = "auto",
+    n_starts: int | None = None,
+) -> Estimate:
+    spec, source, chain = problem.spec, problem.source, None
+    stochastic = settings.method == "sem"
+    searched = isinstance(start, str) and start == "auto"
+    # SEM's chain begins at the start itself, or at the best of several once EM has ranked them.
+    first = settings
+    if stochastic:
+        several = isinstance(start, str | MomentsStart) and start != "quantiles"
+        first = Settings(max_iter=1000 if several and settings.max_iter else 0, trim=settings.trim)
+    if searched:
+        solution = fitting.solve(spec, source, first, rng, n_starts)
+    else:
+        rows = problem.table.rows
+        if isinstance(start, np.ndarray):
+            states = start[None]
+        else:
+            states = fitting.named_states(spec, rows, start, n_starts, rng)
+            states = states if first.max_iter or start == "random" else states[:1]
+            spec = fitting.tuned(spec, source, states[0])
+            states = translate(spec.ordinary, spec, states)
+        solution = fitting.run_from(spec, source, first, states, rows)
+    if stochastic and settings.max_iter:
+        sample = solution.sample.thinned(2000) if spec.parametric else solution.sample
+        chain = run_chain(solution.spec, source, sample, settings, solution.best.free, rng)
+
+    problem = replace(problem, spec=solution.spec) if solution.spec is not problem.spec else problem
+    result = Estimate(problem, replace(settings, tick=no_progress), solution, chain)
+    if isinstance(start, np.ndarray) or not spec.mixing.exchangeable:
+        return result
+    return result.reordered(np.argsort(-result.params["proportions"], kind="stable"))

@@ -1,0 +1,100 @@
+"""Starts that the user gives: parameters, or one label a row."""
+
+from collections.abc import Mapping
+from functools import partial
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from pymixreg._arrays import Array, indicators
+from pymixreg._data.frames import as_column
+from pymixreg._em.steps import given, maximise_for
+from pymixreg._messages import listing, nearest
+from pymixreg._parameters.constraints import Fixed
+from pymixreg._problem import Problem
+
+
+def from_params(problem: Problem, values: Mapping[Any, Any], argument: str = "start", strict: bool = True) -> Array:
+    """What is left out is taken from one component fitted to all rows, in equal proportions.
+
+    Unless `strict`, a parameter that this model shares takes the value of component 0.
+    """
+    spec, layout = problem.spec, problem.spec.layout
+    if not spec.family.parametric:
+        raise ValueError(f"A {spec.family.name} model takes labels as {argument}, not parameters.")
+    for name in values:
+        if name not in problem.dims:
+            hint = nearest(name, list(problem.dims))
+            raise ValueError(f"{argument} names {name!r}, which is not a parameter. {hint}")
+    if (location := spec.family.parameters[0].name) not in values:
+        raise ValueError(f"{argument} must give {location!r}.")
+    arrays = {name: _as_array(problem, name, value, argument) for name, value in values.items()}
+    proportions = arrays.get("proportions", np.full(spec.k, 1 / spec.k))
+    if (proportions <= 0).any() or abs(proportions.sum() - 1) > 1e-3:
+        raise ValueError(f"'proportions' in {argument} must be above 0 and sum to 1.")
+
+    params = layout.unpack(np.zeros(layout.size)) | spec.mixing.start(proportions)
+    for name, value in arrays.items():
+        parameter = layout.by_name.get(name)
+        if parameter is None or isinstance(parameter.constraint, Fixed):
+            continue
+        constraint, working = parameter.constraint, parameter.from_user(value)
+        if constraint.at_boundary(value).any():
+            working = np.where((working == 0) & constraint.exists, 1e-12, working)
+        try:
+            with np.errstate(all="ignore"):
+                params[name] = constraint.value(constraint.free(working))
+        except np.linalg.LinAlgError:
+            params[name] = working * np.nan
+        if strict and not np.allclose(params[name], working, rtol=2e-3, atol=1e-9 * np.abs(working).max()):
+            raise ValueError(
+                f"{name!r} in {argument} is not allowed by the model. Widths must be above 0, "
+                "probabilities sum to 1, what is shared be equal, and mixing_coef[0] be 0."
+            )
+    return layout.pack(params)
+
+
+def _as_array(problem: Problem, name: str, value: Any, argument: str) -> Array:
+    shape, dims = problem.constraints[name].index.shape, problem.dims[name]
+    if set(getattr(value, "dims", ())) == set(dims):
+        value = value.transpose(*dims)
+    try:
+        array = np.asarray(value, dtype=float)
+    except (TypeError, ValueError):
+        raise TypeError(f"{name!r} in {argument} must be an array of numbers.") from None
+    if array.shape == shape[:1] and np.prod(shape) == shape[0]:
+        array = array.reshape(shape)
+    if array.shape not in (shape, ()):
+        raise ValueError(f"{name!r} in {argument} must have shape {shape}, {dims}, not {array.shape}.")
+    if not np.isfinite(array).all():
+        raise ValueError(f"{name!r} in {argument} is not finite.")
+    return np.broadcast_to(array, shape).copy()
+
+
+def labels_by_row(problem: Problem, values: Any, argument: str) -> pd.Series:
+    """Take one label for each row of the data, as given or as used."""
+    labels, kept = as_column(values, argument), problem.table.kept
+    if len(labels) not in (len(kept), kept.sum()):
+        raise ValueError(f"{argument} has {len(labels)} labels, but the data have {len(kept)} rows.")
+    labels = labels[kept] if len(labels) == len(kept) else labels
+    problem.table.refuse_rows(labels.isna().to_numpy(), f"{argument} needs a label for each row")
+    return labels
+
+
+def from_labels(problem: Problem, values: Any) -> Array:
+    rows = problem.rows_for("A start from labels")
+    codes, classes = pd.factorize(labels_by_row(problem, values, "start"), sort=True)
+    if len(classes) != problem.k:
+        raise ValueError(f"start must have k={problem.k} different labels, not {listing(classes)}.")
+    if rows.group is not None:
+        by_group = codes[np.unique(rows.group, return_index=True)[1]]
+        problem.table.refuse_rows(codes != by_group[rows.group], "start must not vary in a group")
+        codes = by_group
+    return from_responsibilities(problem, indicators(codes, problem.k))
+
+
+def from_responsibilities(problem: Problem, shares: Array) -> Array:
+    rows, spec = problem.table.rows, problem.spec
+    assign = partial(given, 0.0, rows.weighted(shares))
+    return maximise_for(spec, rows, assign, np.zeros(spec.layout.size))[1]

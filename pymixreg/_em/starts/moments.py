@@ -1,0 +1,170 @@
+"""De Veaux's (1989) consistent start for two lines in one predictor."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from pymixreg._arrays import Array, Params, normalise, weighted_quantile
+from pymixreg._data.rows import Rows
+from pymixreg._em.loop import FAILED, Rule, iterate_fused
+from pymixreg._em.starts.pearson import solve_moments
+from pymixreg._kernels.normal_problem import NormalProblem
+from pymixreg._specification import Specification
+from pymixreg.families._location_scale import LocationScaleRegression
+
+_LEAST_ROWS = 4
+_WITHIN_BIN = Rule(1e-4, 30, True, True)
+
+
+@dataclass(frozen=True)
+class MomentsStart:
+    """De Veaux's start with bins of your own. `start="moments"` chooses them for you.
+
+    Args:
+        bins: Three `(low, high)` ranges of the predictor, which include their ends. The outer two
+            give two candidate pairs of lines, and the middle one chooses between them.
+    """
+
+    bins: Sequence[tuple[float, float]] | None = None
+
+    def __post_init__(self) -> None:
+        if self.bins is not None:
+            if len(self.bins) != 3 or any(np.shape(each) != (2,) for each in self.bins):
+                raise ValueError(f"bins must be three (low, high) pairs, not {self.bins!r}.")
+            if not all(low <= high for low, high in self.bins):
+                raise ValueError(f"Each of bins must have low <= high, unlike {self.bins!r}.")
+
+
+@dataclass(frozen=True)
+class Bin:
+    low: float
+    high: float
+    centre: float
+    means: Array
+    """The lower and the upper component's."""
+    rows: Array
+    weights: Array
+    """(component, row of the bin)."""
+    lower_share: float
+    by_moments: bool
+
+
+@dataclass(frozen=True)
+class Moments:
+    bins: tuple[Bin, ...]
+    pairs: dict[str, Params]
+    """The straight and the crossed pair of lines as (intercept, slope), the chosen one first."""
+
+
+def obstacle(spec: Specification, rows: Rows) -> str | None:
+    """Why the start does not apply, if it does not."""
+    family = spec.family
+    if not isinstance(family, LocationScaleRegression):
+        return f"it is for normal or t regressions, not the {family.name} family"
+    if spec.k != 2:
+        return f"it is for two lines, and k is {spec.k}"
+    if len(family.design.terms) != 2 or family.design.terms[0] != "Intercept":
+        return "it needs an intercept and exactly one predictor"
+    if family.design.shared.any() or rows.group is not None:
+        return "it allows no shared terms and no groups"
+    return None
+
+
+def analyse(spec: Specification, rows: Rows, limits: Sequence[tuple[float, float]] | None) -> Moments:
+    if reason := obstacle(spec, rows):
+        raise ValueError(f"start='moments' does not apply: {reason}.")
+    family = spec.family
+    assert isinstance(family, LocationScaleRegression)
+    x, y = family.design.on_user_scale(rows.X)[1], family.linked_response(rows)
+    weights = rows.weighted(np.ones(len(x)))
+    if limits is None:
+        # Bins must narrow for the start to be consistent, but slowly, as they then hold fewer rows.
+        share = min(0.2 * (rows.total_weight / 100) ** (-1 / 6), 1 / 3)
+        levels = [[0, share], [0.5 - share / 2, 0.5 + share / 2], [1 - share, 1]]
+        limits = weighted_quantile(x, levels, rows.weights).tolist()
+    bins = tuple(_summarise(x, y, weights, low, high) for low, high in sorted(map(tuple, limits)))
+    left, middle, right = bins
+    if right.centre - left.centre <= 1e-9 * np.ptp(x):
+        raise ValueError("start='moments' does not apply: its outer bins hold the same rows.")
+
+    def misfit(pair: Params) -> float:
+        return float(np.abs(np.sort(pair["coef"] @ [1, middle.centre]) - middle.means).sum())
+
+    pairs = {"straight": _pair(x, y, bins, [0, 1]), "crossed": _pair(x, y, bins, [1, 0])}
+    return Moments(bins, dict(sorted(pairs.items(), key=lambda item: misfit(item[1]))))
+
+
+def _summarise(x: Array, y: Array, weights: Array, low: float, high: float) -> Bin:
+    # The predictor has been through a rotation, so a value at an end may miss it by rounding.
+    slack = 1e-9 * np.ptp(x)
+    inside = np.flatnonzero((x >= low - slack) & (x <= high + slack))
+    values, counts = y[inside], weights[inside]
+    if counts.sum() < _LEAST_ROWS or np.ptp(values) == 0:
+        raise ValueError(
+            f"start='moments' does not apply: the bin from {low:g} to {high:g} needs at least "
+            f"{_LEAST_ROWS} rows, whose responses differ."
+        )
+    share = counts / counts.sum()
+    mean = share @ values
+    deviation = np.sqrt(share @ (values - mean) ** 2)
+    z = (values - mean) / deviation
+    solutions = solve_moments(*(share @ z**power for power in range(2, 6)))
+    proportions, means, variances = max(
+        solutions or [_split(z, share)], key=lambda each: share @ _e_step(z, *each)[0]
+    )
+    members = counts * _e_step(z, *_refine(z, counts, proportions, means, variances))[1]
+    centre, means = float(share @ x[inside]), mean + deviation * means
+    return Bin(low, high, centre, means, inside, members, proportions[0], bool(solutions))
+
+
+def _e_step(z: Array, proportions: Array, means: Array, variances: Array) -> tuple[Array, Array]:
+    heights = np.log(proportions / np.sqrt(variances))[:, None]
+    return normalise(heights - (z - means[:, None]) ** 2 / (2 * variances[:, None]))
+
+
+def _split(z: Array, share: Array) -> tuple[Array, Array, Array]:
+    """The fallback: cut the sorted values where the two sides' means differ most."""
+    order = np.argsort(z)
+    below, total = share[order].cumsum()[:-1], (share * z)[order].cumsum()[:-1]
+    between = total**2 / (below * (1 - below))
+    cut = between.argmax()
+    proportions = np.array([below[cut], 1 - below[cut]])
+    return proportions, total[cut] * np.array([1, -1]) / proportions, np.full(2, 1.001 - between[cut])
+
+
+def _refine(
+    z: Array, counts: Array, proportions: Array, means: Array, variances: Array
+) -> tuple[Array, Array, Array]:
+    """EM within one bin, whose responsibilities weight the adjusted variances."""
+    index = np.arange(2)
+    ones = np.ones((1, len(z)))
+    problem = NormalProblem(z, ones, counts, index.reshape(2, 1), index, np.zeros(1), 1.0, 0.01, 0.0)
+    state = np.array([np.log(proportions[1] / proportions[0]), *means, *np.log(variances) / 2])
+    state, _, status = iterate_fused(problem, state, _WITHIN_BIN)
+    if status == FAILED:
+        return proportions, means, variances
+    order = np.argsort(state[1:3])
+    return np.exp([0, state[0]])[order], state[1:3][order], np.exp(2 * state[3:])[order]
+
+
+def _pair(x: Array, y: Array, bins: tuple[Bin, ...], partner: list[int]) -> Params:
+    """Join the outer bins' means. The variances are about the lines (his equation 2.4)."""
+    left, _, right = bins
+    slopes = (right.means[partner] - left.means) / (right.centre - left.centre)
+    coef = np.stack([left.means - slopes * left.centre, slopes], axis=1)
+    squares, counts, shares = np.zeros(2), np.zeros(2), np.zeros(2)
+    for each in bins:
+        side = (coef @ [1, each.centre]).argsort().argsort()
+        residuals = y[each.rows] - coef[:, :1] - coef[:, 1:] * x[each.rows]
+        squares += (each.weights[side] * residuals**2).sum(axis=1)
+        counts += each.weights[side].sum(axis=1)
+        shares += np.array([each.lower_share, 1 - each.lower_share])[side] / len(bins)
+    return {"proportions": shares, "coef": coef, "sigma": np.sqrt(squares / counts)}
+
+
+def states(spec: Specification, moments: Moments) -> Array:
+    layout = spec.layout
+    pooled, coef = layout.unpack(np.zeros(layout.size)), layout.by_name["coef"]
+    each = [pooled | pair | {"coef": coef.from_user(pair["coef"])} for pair in moments.pairs.values()]
+    return np.array([layout.pack(spec.family.admissible(params)) for params in each])

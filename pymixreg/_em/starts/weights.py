@@ -1,0 +1,143 @@
+"""Starts as (start, component, unit) weights, which one M-step of any family turns into states."""
+
+from functools import partial
+
+import numpy as np
+
+from pymixreg._arrays import Array, indicators
+from pymixreg._data.rows import Rows
+from pymixreg._em.loop import Rule
+from pymixreg._em.steps import given, maximise_for
+from pymixreg._kernels.normal_problem import maximise_each
+from pymixreg._specification import Specification
+from pymixreg.families._regression import Regression
+
+_ROUGH_M_STEP = Rule(1e-2, 6, True, False)
+_MOST_PRODUCTS = 2_000_000
+
+
+def states_from(spec: Specification, rows: Rows, weights: Array) -> Array:
+    size, fused = spec.layout.size, spec.fused(rows)
+    if fused is not None and len(rows.X) ** 2 * rows.n_rows <= _MOST_PRODUCTS:
+        (n_starts, k, n), X = weights.shape, fused.X
+        residuals, flat = fused.y - fused.centre @ X, weights.reshape(-1, n)
+        cross = (flat @ (X * residuals).T).reshape(n_starts, k, len(X))
+        gram = (flat @ (X[:, None] * X).reshape(-1, n).T).reshape(n_starts, k, len(X), len(X))
+        squares = (flat @ residuals**2).reshape(n_starts, k)
+        return maximise_each(fused, size, weights.sum(axis=2), squares, cross, gram)
+    states = [
+        maximise_for(spec, rows, partial(given, 0.0, each), np.zeros(size), _ROUGH_M_STEP)[1]
+        for each in weights
+    ]
+    return np.array(states).reshape(-1, size)
+
+
+def few_rows(
+    spec: Specification, rows: Rows, shape: tuple[int, ...], rng: np.random.Generator, among: Array
+) -> Array:
+    """Pass a component through a few random units. A faint weight on the rest sets its width."""
+    family, n = spec.family, rows.n_units
+    size = max(1, round(family.rows_to_fit * n / rows.n_rows))
+    can_be_exact = isinstance(family, Regression) and not family.discrete
+    faintest, strongest = (1e-5, 0.3) if can_be_exact else (0.1, 3.0)
+    faint = np.exp(rng.uniform(np.log(faintest), np.log(strongest), (*shape, 1))) * size
+    weights = faint * rows.weighted(np.ones(n)) / rows.total_weight
+    np.put_along_axis(weights, rng.choice(n, (*shape, size), p=among / among.sum()), 1.0, axis=-1)
+    return weights * (rows.total_weight / spec.k / weights.sum(axis=-1, keepdims=True))
+
+
+def unit_features(spec: Specification, rows: Rows) -> Array:
+    features = spec.family.features(rows)
+    if rows.group is None:
+        return features
+    return np.array([np.bincount(rows.group, f) for f in features]) / np.bincount(rows.group)
+
+
+def nearest_seed(features: Array, k: int, count: int, rng: np.random.Generator) -> Array:
+    """Labels from k-means++ seeds, which find small groups that lie far out: (start, unit)."""
+    n, lengths = features.shape[1], (features**2).sum(axis=0)
+    labels, nearest = np.zeros((count, n), dtype=np.int64), np.full((count, n), np.inf)
+    seeds = rng.integers(n, size=count)
+    for j in range(k):
+        distances = np.abs(lengths[seeds, None] + lengths - 2 * features[:, seeds].T @ features)
+        labels[distances < nearest] = j
+        nearest = np.minimum(nearest, distances)
+        cumulative = nearest.cumsum(axis=1)
+        seeds = (cumulative[:, :-1] < rng.random((count, 1)) * cumulative[:, -1:]).sum(axis=1)
+    return labels
+
+
+def k_means(features: Array, labels: Array, k: int) -> Array:
+    for _ in range(8):
+        members = indicators(labels, k)
+        centres = members @ features.T / np.maximum(members.sum(axis=-1, keepdims=True), 1)
+        labels = ((centres**2).sum(axis=-1, keepdims=True) - 2 * centres @ features).argmin(axis=-2)
+    return labels
+
+
+def softened(labels: Array, k: int, rows: Rows) -> Array:
+    """Weights from labels, with a trace of every unit so that a tiny class can be estimated."""
+    return rows.weighted(indicators(labels, k) + 0.02 / rows.n_units)
+
+
+def random_partitions(k: int, rows: Rows, count: int, rng: np.random.Generator) -> Array:
+    labels = rng.permuted(np.tile(np.arange(rows.n_units) % k, (count, 1)), axis=1)
+    return softened(labels, k, rows)
+
+
+def varied(spec: Specification, rows: Rows, count: int, rng: np.random.Generator) -> Array:
+    """The random starts of the default search."""
+    k, features = spec.k, unit_features(spec, rows)
+    if not spec.family.parametric:
+        # A kernel density keeps whatever shape it starts with, so it needs a sensible one.
+        return softened(k_means(features, nearest_seed(features, k, count, rng), k), k, rows)
+    n_seeded, n_random = count // 5, count // 15
+    labels = nearest_seed(features, k, n_seeded, rng)
+    labels[::2] = k_means(features, labels[::2], k)
+    among = rows.weighted(np.ones(rows.n_units))
+    through_rows = few_rows(spec, rows, (count - n_seeded - n_random, k), rng, among)
+    shuffled = random_partitions(k, rows, n_random, rng)
+    return np.concatenate([through_rows, softened(labels, k, rows), shuffled])
+
+
+def ties(spec: Specification, rows: Rows, least_share: float) -> Array:
+    """One start with a component on the commonest response, if that is common."""
+    none = np.empty((0, spec.k, rows.n_units))
+    if not spec.family.unbounded or rows.y.ndim > 1 or rows.group is not None:
+        return none
+    codes = np.unique(rows.y, return_inverse=True)[1]
+    counts = np.bincount(codes, rows.weights)
+    if counts.max() < least_share * rows.total_weight:
+        return none
+    ranks = unit_features(spec, rows)[0].argsort().argsort()
+    labels = np.where(codes == counts.argmax(), 0, 1 + ranks * (spec.k - 1) // rows.n_units)
+    return rows.weighted(indicators(labels[None], spec.k))
+
+
+def neighbours(
+    spec: Specification, rows: Rows, state: Array, count: int, rng: np.random.Generator
+) -> Array:
+    """Move one component of a fit: onto rows that fit badly, or into half of another component."""
+    params = spec.layout.unpack(state)
+    log_joint = spec.log_density(rows, params) + spec.mixing.log_proportions(rows, params)
+    badness = (-log_joint.max(axis=0)).argsort().argsort() + 1.0
+    features = unit_features(spec, rows)
+    starts = np.empty((count, spec.k, rows.n_units))
+    for number, weights in enumerate(starts):
+        moved = number % spec.k
+        rest = np.where(np.arange(spec.k)[:, None] == moved, -np.inf, log_joint)
+        shares = np.exp(rest - rest.max(axis=0))
+        weights[:] = rows.weighted(shares / shares.sum(axis=0) + 1e-6 / rows.n_units)
+        if rng.random() < 0.6:
+            among = (badness / rows.n_units) ** rng.choice([0, 10, 100])
+            weights[moved] = few_rows(spec, rows, (), rng, among) * rng.uniform(0.05, 0.5)
+            continue
+        split = (moved + rng.integers(1, spec.k)) % spec.k
+        direction = rng.normal(size=len(features)) @ features
+        if isinstance(spec.family, Regression) and rows.group is None:
+            residuals = spec.family.linked_response(rows) - params["coef"][split] @ rows.X
+            direction = residuals * (rng.normal(size=len(rows.X)) @ rows.X)
+        above = direction > np.average(direction, weights=weights[split])
+        weights[moved] = weights[split] * np.where(above, 0.99, 0.01)
+        weights[split] -= weights[moved]
+    return starts

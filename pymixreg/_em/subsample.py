@@ -1,0 +1,57 @@
+"""Small stand-ins for large data, on which the search runs."""
+
+from functools import partial
+
+import numpy as np
+
+from pymixreg._arrays import Array, Params
+from pymixreg._data.rows import Rows, Source, concatenate
+from pymixreg._specification import Specification
+
+_LEAST_ROWS, _ROWS_A_PARAMETER, _LEAST_GROUPS = 2000, 30, 300
+_WORST = 200
+
+
+def sample_size(spec: Specification, source: Source) -> int | None:
+    """How many units to search on, or None for all of them."""
+    rows = max(_LEAST_ROWS, _ROWS_A_PARAMETER * spec.ordinary.layout.size)
+    units = max(rows * source.n_units // source.n_rows, _LEAST_GROUPS)
+    small = isinstance(source, Rows) and source.n_units <= 2 * units
+    return None if small or not spec.family.parametric else min(units, source.n_units)
+
+
+def uniform(source: Source, size: int, rng: np.random.Generator) -> Rows:
+    if isinstance(source, Rows):
+        return source.take(np.sort(rng.choice(source.n_units, size, replace=False)))
+    share, seed = size / source.n_units, int(rng.integers(2**32))
+    return concatenate(source.map(partial(_thin, share, seed)))
+
+
+def _thin(share: float, seed: int, rows: Rows, position: int) -> Rows:
+    chosen = np.random.default_rng([seed, position]).random(rows.n_units) < share
+    return rows.take(np.flatnonzero(chosen))
+
+
+def with_worst(
+    spec: Specification, source: Source, sample: Rows, params: Params
+) -> tuple[Rows, Rows]:
+    """Add the units that a fit explains worst, among which a rare component would be.
+
+    Returns the rows weighted to stand for all the data, and the same rows as they are.
+    """
+    heights, pieces = zip(*source.map(partial(_worst, spec, params)), strict=True)
+    by_unit = np.concatenate(heights)
+    worst = np.argsort(by_unit)[: min(_WORST, sample.n_units // 4)]
+    typical = spec.predictive(sample, params)[0] > by_unit[worst[-1]]
+    if not typical.any():
+        return sample, sample
+    both = concatenate([sample.take(np.flatnonzero(typical)), concatenate(list(pieces)).take(worst)])
+    share = sample.n_units / source.n_units
+    importance = np.where(np.arange(both.n_units) < typical.sum(), 1.0, share)
+    return both.with_weights(both.weighted(importance)), both
+
+
+def _worst(spec: Specification, params: Params, rows: Rows, _: int) -> tuple[Array, Rows]:
+    by_unit = spec.predictive(rows, params)[0]
+    worst = np.argpartition(by_unit, min(_WORST, len(by_unit) - 1))[:_WORST]
+    return by_unit[worst], rows.take(worst)

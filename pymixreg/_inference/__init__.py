@@ -1,0 +1,1 @@
+"""Information matrices, resampling, relabelling and bands."""

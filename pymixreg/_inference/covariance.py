@@ -1,0 +1,154 @@
+"""The covariance of the estimates, on the user's scale, and why part of it may not exist."""
+
+from dataclasses import dataclass
+
+import numpy as np
+from scipy import special
+
+from pymixreg._arrays import Array, Params, weighted_quantile
+from pymixreg._em.estimate import Estimate
+from pymixreg._inference import information
+from pymixreg._messages import listing
+from pymixreg._parameters.layout import batches
+
+KINDS = ("observed", "expected", "sandwich")
+_SINGULAR = 1e-7
+_INVOLVED = 1e-2
+
+
+@dataclass(frozen=True)
+class Covariance:
+    free: Array
+    """Of the free coordinates, and zero along the directions in `flat`."""
+    flat: Array
+    """(coordinate, direction): where the data say nothing."""
+    matrix: Array
+    """Of the numbers that a result shows. Those without an error are NaN."""
+    notes: tuple[str, ...]
+
+    @property
+    def errors(self) -> Array:
+        return np.sqrt(np.abs(self.matrix.diagonal()))
+
+    def of(self, slopes: Array) -> Array:
+        """The variance of each function whose gradient is a column of `slopes`."""
+        variance = ((self.free @ slopes) * slopes).sum(axis=0)
+        return np.where(_leans_on(self.flat, slopes), np.nan, np.maximum(variance, 0))
+
+
+def _leans_on(flat: Array, slopes: Array) -> Array:
+    return np.linalg.norm(flat.T @ slopes, axis=0) > _INVOLVED * np.linalg.norm(slopes, axis=0)
+
+
+def obstacle(estimate: Estimate, purpose: str) -> str | None:
+    """Why large-sample theory does not hold for this fit, if it does not."""
+    try:
+        estimate.problem.spec.require_likelihood(purpose)
+    except ValueError as error:
+        return str(error)
+    if estimate.settings.trim:
+        return (
+            f"{purpose} is not valid for a trimmed fit, whose rows were chosen for fitting well. "
+            "Use bootstrap(kind='pairs'), which trims each replicate anew, or family='t'."
+        )
+    return None
+
+
+def require_theory(estimate: Estimate, purpose: str) -> None:
+    if reason := obstacle(estimate, purpose):
+        raise ValueError(reason)
+
+
+def covariance(estimate: Estimate, kind: str) -> Covariance:
+    problem, free = estimate.problem, estimate.free
+    spec, source = problem.spec, problem.source
+    require_theory(estimate, "A standard error")
+    if kind != "observed" and spec.integrated:
+        raise ValueError(
+            f"kind={kind!r} needs independent rows, and integrating out the proportions ties "
+            "them together. Use kind='observed' or a bootstrap."
+        )
+    matrix = information.observed(spec, source, free)
+    steps = information.steps_for(matrix)
+    if kind == "expected":
+        matrix = information.expected(spec, problem.table.rows, free, steps, source.total_weight)
+
+    collapsed = spec.family.collapsed(estimate.params)
+    edges = {n: c.at_boundary(estimate.params[n]) for n, c in problem.constraints.items()}
+    held = np.zeros(len(free), dtype=bool)
+    for parameter, part in spec.layout.parts:
+        if parameter.name != "proportions":
+            edges[parameter.name][collapsed] = True
+        index = parameter.constraint.index[edges[parameter.name]]
+        held[part][index[index >= 0]] = True
+    inverse, flat, is_maximum = _invert(matrix, held)
+    if kind == "sandwich":
+        inverse = inverse @ information.score_products(spec, source, free, steps) @ inverse
+
+    slopes = _slopes(estimate)
+    on_edge = problem.flatten(edges)
+    unknown = _leans_on(flat, slopes) & ~on_edge
+    result = slopes.T @ inverse @ slopes
+    result[on_edge | unknown] = result[:, on_edge | unknown] = np.nan
+    if spec.integrated:
+        nodes, probabilities = proportion_draws(estimate)
+        result[: spec.k, : spec.k] = np.cov(nodes.T, aweights=probabilities, ddof=0)
+    notes = []
+    if on_edge.any():
+        notes.append(
+            f"{listing(problem.names[on_edge])} lie at the edge of their range, where a standard "
+            "error means nothing, so theirs is NaN. The other errors take them as known."
+        )
+    if unknown.any():
+        cause = "the data cannot tell some components or terms apart"
+        cause = cause if is_maximum else "the fit is not at a maximum of the likelihood"
+        notes.append(
+            f"The information matrix is singular, because {cause}. The errors of "
+            f"{listing(problem.names[unknown])} are NaN. Lower k, share terms, or use sample()."
+        )
+    return Covariance(inverse, flat, result, tuple(notes))
+
+
+def _invert(matrix: Array, held: Array) -> tuple[Array, Array, bool]:
+    """Invert in the directions that have curvature, and return the others too."""
+    matrix = np.where(held | held[:, None], 0.0, np.nan_to_num(matrix)) + np.diag(1.0 * held)
+    scale = np.sqrt(np.maximum(np.abs(matrix.diagonal()), 1.0))
+    values, vectors = np.linalg.eigh(matrix / scale / scale[:, None])
+    vectors, firm = vectors / scale[:, None], values > _SINGULAR
+    inverse = (vectors[:, firm] / values[firm]) @ vectors[:, firm].T
+    inverse[held] = inverse[:, held] = 0.0
+    return inverse, np.linalg.qr(vectors[:, ~firm])[0], bool(values.min(initial=0) > -1e-3)
+
+
+def _slopes(estimate: Estimate) -> Array:
+    """(coordinate, shown number), by complex steps, which lose no digits to large values."""
+    problem, spec = estimate.problem, estimate.problem.spec
+    size, rows = len(estimate.free), problem.table.rows.thinned(100_000)
+    params = spec.layout.unpack(estimate.free + 1e-30j * np.eye(size))
+    if spec.integrated:
+        params["proportions"] = np.zeros((size, spec.k))
+    elif "proportions" not in params:
+        pieces = batches(params, spec.k * rows.n_units)
+        params["proportions"] = np.concatenate([spec.mixing.proportions(rows, p, None) for p in pieces])
+    return problem.flatten(spec.layout.to_user(params)).imag * 1e30
+
+
+def proportion_draws(estimate: Estimate) -> tuple[Array, Array]:
+    """The posterior of integrated proportions, as (node, component) values and probabilities."""
+    spec, rows = estimate.problem.spec, estimate.problem.table.rows
+    if spec.integrated is None:
+        raise ValueError("Only integrated proportions have a posterior in a fit. Use sample().")
+    return spec.integrated.posterior_nodes(rows, spec.log_density(rows, estimate.params))
+
+
+def intervals(estimate: Estimate, errors: Params, prob: float) -> tuple[Params, Params]:
+    """Wald intervals, on scales where they cannot leave a parameter's range."""
+    problem, z = estimate.problem, special.ndtri((1 + prob) / 2)
+    values = problem.spec.layout.to_user(estimate.params)
+    with np.errstate(all="ignore"):
+        ends = {n: c.interval(values[n], z * errors[n]) for n, c in problem.constraints.items()}
+    if problem.spec.integrated:
+        nodes, probabilities = proportion_draws(estimate)
+        levels = [(1 - prob) / 2, (1 + prob) / 2]
+        ends["proportions"] = tuple(np.transpose([weighted_quantile(v, levels, probabilities) for v in nodes.T]))
+    return {n: end[0] for n, end in ends.items()}, {n: end[1] for n, end in ends.items()}

@@ -1,0 +1,77 @@
+"""Tests that some parameters have stated values."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+
+import numpy as np
+import pandas as pd
+from scipy import special
+
+from pymixreg._arguments import number_between
+from pymixreg._arrays import Array
+from pymixreg._messages import listing, nearest
+
+
+@dataclass(frozen=True, repr=False)
+class ValueTest:
+    """A test of stated values.
+
+    Attributes:
+        statistic: The squared distance of the estimates from the values, in their covariance.
+        df: How many values were stated.
+        pvalue: From χ² for a Wald test, or from the replicates' own distances.
+        method: `"wald"` or `"bootstrap"`.
+        table: Each parameter's `estimate`, stated `value`, `sd` and `z`.
+    """
+
+    statistic: float
+    df: int
+    pvalue: float
+    method: str
+    table: pd.DataFrame
+
+    def __repr__(self) -> str:
+        return (
+            f"{self.method.capitalize()} test: statistic {self.statistic:.4g} on {self.df} df, "
+            f"p = {self.pvalue:.3g}\n{self.table}"
+        )
+
+
+def positions(names: pd.Index, values: Mapping[str, float]) -> Array:
+    if not isinstance(values, Mapping) or not values:
+        raise TypeError("values must map names from summary(), such as 'coef[0, x]', to numbers.")
+    known = {name.replace(" ", ""): at for at, name in enumerate(names)}
+    for name, value in values.items():
+        if str(name).replace(" ", "") not in known:
+            raise ValueError(f"There is no parameter {name!r}. {nearest(name, list(names))}")
+        number_between(name, value, -np.inf)
+    return np.array([known[name.replace(" ", "")] for name in values])
+
+
+def value_test(
+    values: Mapping[str, float], estimates: Array, covariance: Array, replicates: Array | None = None
+) -> ValueTest:
+    sd, stated = np.sqrt(covariance.diagonal()), np.array(list(values.values()), dtype=float)
+    if not (sd > 0).all():
+        culprits = np.array(list(values))[~(sd > 0)]
+        raise ValueError(f"{listing(culprits)} is fixed or has no standard error to test it by.")
+    correlation = covariance / sd / sd[:, None]
+    if np.linalg.eigvalsh(correlation)[0] < 1e-13:
+        raise ValueError(f"Among {listing(values)}, some determine the others. Leave those out.")
+
+    def distance(points: Array) -> Array:
+        z = ((points - estimates) / sd).T
+        return (z * np.linalg.solve(correlation, z)).sum(axis=0)
+
+    statistic = float(distance(stated))
+    if replicates is None:
+        method, pvalue = "wald", special.chdtrc(len(sd), statistic)
+    else:
+        method, pvalue = "bootstrap", monte_carlo_pvalue(statistic, distance(replicates))
+    columns = {"estimate": estimates, "value": stated, "sd": sd, "z": (estimates - stated) / sd}
+    return ValueTest(statistic, len(sd), float(pvalue), method, pd.DataFrame(columns, list(values)))
+
+
+def monte_carlo_pvalue(statistic: float, replicates: Array) -> float:
+    """Counting the data among their replicates makes the test exact, and p never 0."""
+    return float((1 + (replicates >= statistic).sum()) / (1 + len(replicates)))

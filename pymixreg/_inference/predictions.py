@@ -1,0 +1,78 @@
+"""Results by row, averaged over draws. A fit is the case of one draw."""
+
+import numpy as np
+from scipy import special
+
+from pymixreg._arrays import Array, Params, normalise
+from pymixreg._data.rows import Rows
+from pymixreg._parameters.layout import as_draws, batches, count_draws, fold, select_draws
+from pymixreg._specification import Specification
+
+
+def responsibilities(spec: Specification, rows: Rows, draws: Params) -> Array:
+    """(component, row)."""
+    pieces = batches(draws, spec.k * rows.y.size)
+    total = sum(normalise(spec.log_joint(rows, piece))[1].sum(axis=0) for piece in pieces)
+    return rows.by_row(np.asarray(total) / count_draws(draws))
+
+
+def pointwise_loglik(spec: Specification, rows: Rows, draws: Params) -> Array:
+    """(draw, unit)."""
+    pieces = batches(draws, spec.k * rows.y.size)
+    return np.concatenate([normalise(spec.log_joint(rows, piece))[0] for piece in pieces])
+
+
+def _proportions(spec: Specification, rows: Rows, draws: Params) -> Array:
+    values = np.exp(spec.mixing.log_proportions(rows, draws))
+    return rows.by_row(np.broadcast_to(values, (*values.shape[:2], rows.n_units)))
+
+
+def proportions(spec: Specification, rows: Rows, draws: Params) -> Array:
+    """(component, row)."""
+    pieces = batches(draws, spec.k * rows.n_rows)
+    total = sum(_proportions(spec, rows, piece).sum(axis=0) for piece in pieces)
+    return np.asarray(total) / count_draws(draws)
+
+
+def means(spec: Specification, rows: Rows, draws: Params, by_component: bool) -> Array:
+    """([component,] [column,] row)."""
+    total = np.zeros(())
+    for piece in batches(draws, spec.k * rows.y.size):
+        each = spec.family.mean(rows, fold(piece))
+        each = each.reshape(-1, spec.k, *each.shape[1:])
+        if by_component:
+            total = total + each.sum(axis=0)
+        else:
+            total = total + np.einsum("dk...n,dkn->...n", each, _proportions(spec, rows, piece))
+    return total / count_draws(draws)
+
+
+def predictive(spec: Specification, rows: Rows, draws: Params, rng: np.random.Generator) -> Array:
+    """One set of new responses for each draw: (draw, [column,] row)."""
+    each = (select_draws(draws, i) for i in range(count_draws(draws)))
+    return np.array([spec.simulate(rows, params, rng)[0].y for params in each])
+
+
+def residuals(
+    spec: Specification, rows: Rows, params: Params, kind: str, rng: np.random.Generator
+) -> Array:
+    distribution = spec.family.distribution(rows, params)
+    if distribution is None:
+        raise ValueError(f"residuals() is for regressions, not the {spec.family.name} family.")
+    if kind == "quantile":
+        below, above = distribution.cdf(rows.y), distribution.sf(rows.y)
+        if spec.family.discrete:
+            # Dunn and Smyth (1996): spread each count's probability evenly, to make it continuous.
+            part = rng.random(rows.n_rows) * distribution.pmf(rows.y)
+            below, above = below - part, above + part
+        weights = _proportions(spec, rows, as_draws(params))[0]
+        below, above = (np.maximum((weights * tail).sum(0), 1e-300) for tail in (below, above))
+        return np.where(below < above, special.ndtri(below), -special.ndtri(above))
+    classes = rows.by_row(spec.expectation(rows, params).responsibilities.argmax(axis=0))
+    # A t has its sigma even where it has no standard deviation, and no mean.
+    centre = spec.family.mean(rows, params) * (1 if rows.trials is None else rows.trials)
+    values = rows.y - centre
+    if kind == "standardized":
+        spread = params["sigma"][:, None] if "sigma" in params else distribution.std()
+        values = values / np.maximum(spread, 1e-150)
+    return values[classes, np.arange(rows.n_rows)]

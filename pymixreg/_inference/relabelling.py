@@ -1,0 +1,92 @@
+"""One relabelling step, for the bootstrap, the posterior and simulation studies.
+
+It matches responsibilities (Stephens, 2000), since no order of a parameter survives lines that
+cross or share an intercept.
+"""
+
+import itertools
+from dataclasses import dataclass, replace
+
+import numpy as np
+from scipy.optimize import linear_sum_assignment
+
+from pymixreg._arrays import Array, Params, normalise
+from pymixreg._data.rows import Rows
+from pymixreg._parameters.layout import batches
+from pymixreg._specification import Specification
+
+_MOST_UNITS = 300
+_MOST_ENUMERATED = 4
+_ROUNDS = 5
+
+
+def best_orders(shares: Array, reference: Array) -> Array:
+    """For (draw, component, unit) shares, which component of each draw is the reference's j-th."""
+    k = len(reference)
+    agreement = np.log(reference + 0.01 / k) @ shares.swapaxes(1, 2)
+    if k > _MOST_ENUMERATED:
+        return np.array([linear_sum_assignment(each, maximize=True)[1] for each in agreement])
+    orders = np.array(list(itertools.permutations(range(k))))
+    return orders[agreement[:, np.arange(k), orders].sum(axis=2).argmax(axis=1)]
+
+
+def settle(shares: Array, reference: Array) -> Array:
+    """Move the reference to the mean of the relabelled draws, until their orders stop changing."""
+    orders = None
+    for _ in range(_ROUNDS):
+        before, orders = orders, best_orders(shares, reference)
+        if np.array_equal(before, orders):  # type: ignore[arg-type]
+            break
+        reference = shares[np.arange(len(shares))[:, None], orders].mean(axis=0)
+    return reference
+
+
+def telling_units(reference: Array) -> Array:
+    """A few units of each class, so that a small one counts too."""
+    k, n = reference.shape
+    if n <= _MOST_UNITS:
+        return np.arange(n)
+    shuffled = np.random.default_rng(0).permutation(n)
+    classes = reference[:, shuffled].argmax(axis=0)
+    chosen = [shuffled[classes == j][: max(_MOST_UNITS // k, 20)] for j in range(k)]
+    return np.unique(np.concatenate([*chosen, shuffled[: _MOST_UNITS // 6]]))
+
+
+@dataclass(frozen=True, eq=False)
+class Labelling:
+    """What each label means: its responsibilities for some rows."""
+
+    spec: Specification
+    rows: Rows
+    reference: Array
+
+    @classmethod
+    def of(cls, spec: Specification, rows: Rows, params: Params) -> "Labelling":
+        rows = rows.thinned(20_000)
+        reference = spec.predictive(rows, params)[1]
+        units = telling_units(reference)
+        return cls(spec, rows.take(units), reference[:, units])
+
+    def shares(self, draws: Params) -> Array:
+        pieces = batches(draws, self.spec.k * self.rows.y.size)
+        with np.errstate(all="ignore"):
+            shares = [normalise(self.spec.log_joint(self.rows, piece))[1] for piece in pieces]
+        return np.nan_to_num(np.concatenate(shares))
+
+    def orders(self, draws: Params) -> Array:
+        return best_orders(self.shares(draws), self.reference)
+
+    def settled(self, draws: Params) -> "Labelling":
+        """The labelling that suits these draws best, with the labels as near to ours as can be."""
+        shares = self.shares(draws)
+        # A trace of one draw tells apart components that our own reference has as twins.
+        first = shares[0, best_orders(shares[:1], self.reference)[0]]
+        reference = settle(shares, 0.99 * self.reference + 0.01 * first)
+        return replace(self, reference=reference[best_orders(reference[None], self.reference)[0]])
+
+    def apply(self, states: Array) -> Array:
+        """Relabel (draw, coordinate) free vectors."""
+        layout = self.spec.layout
+        if self.spec.k == 1 or not self.spec.mixing.exchangeable:
+            return states
+        return layout.permute(states, self.orders(layout.unpack(states)))

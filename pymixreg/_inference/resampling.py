@@ -1,0 +1,68 @@
+"""Bootstrap replicates of a fit."""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from pymixreg._arrays import Array, Params
+from pymixreg._data.rows import Rows
+from pymixreg._em.estimate import Estimate
+from pymixreg._em.optima import conclude, ranked
+from pymixreg._em.steps import Settings, runner
+from pymixreg._em.stochastic import run_chain
+from pymixreg._inference.relabelling import Labelling
+from pymixreg._specification import Specification
+
+KINDS = ("pairs", "parametric")
+REPLICATE_TOL = 1e-6
+
+
+@dataclass(frozen=True)
+class Replicate:
+    params: Params
+    switched: bool
+
+
+@dataclass(frozen=True, eq=False)
+class Resampler:
+    """Called with a generator, it draws and fits one replicate. A failed one gives None."""
+
+    spec: Specification
+    rows: Rows
+    kind: str
+    params: Params
+    starts: tuple[Array, ...]
+    settings: Settings
+    labelling: Labelling
+
+    @classmethod
+    def of(cls, estimate: Estimate, kind: str) -> "Resampler":
+        spec, rows = estimate.problem.spec, estimate.problem.rows_for("A bootstrap")
+        spec.require_likelihood("A bootstrap")
+        rows.require_whole_weights("A bootstrap")
+        starts = tuple(optimum.free for optimum in estimate.solution.kept)
+        # A fit that was held at its start still has replicates that are fitted.
+        max_iter = estimate.settings.max_iter or Settings().max_iter
+        settings = replace(estimate.settings, tol=REPLICATE_TOL, max_iter=max_iter)
+        labelling = Labelling.of(spec, rows, estimate.params)
+        return cls(spec, rows, kind, estimate.params, starts, settings, labelling)
+
+    def __call__(self, rng: np.random.Generator) -> Replicate | None:
+        spec, settings, rows = self.spec, self.settings, self._draw(rng)
+        stochastic = settings.method == "sem"
+        run = runner(spec, rows, Settings(tol=settings.tol, trim=settings.trim) if stochastic else settings)
+        ends = [conclude(spec, rows, settings.trim, *run(start)) for start in self.starts]
+        best = ranked(ends)[0]
+        if best.verdict is not None or not best.converged:
+            return None
+        switched = ends[0].verdict is not None or best.objective > ends[0].objective + 1e-3
+        state = run_chain(spec, rows, rows, settings, best.free, rng).mean if stochastic else best.free
+        state = self.labelling.apply(state[None])[0]
+        return Replicate(spec.complete(rows, spec.layout.unpack(state)), switched)
+
+    def _draw(self, rng: np.random.Generator) -> Rows:
+        rows = self.rows
+        if self.kind == "parametric":
+            return self.spec.simulate(rows.expanded(), self.params, rng)[0]
+        shares = rows.weighted(np.ones(rows.n_units)) / rows.total_weight
+        return rows.reweighted(rng.multinomial(round(rows.total_weight), shares))

@@ -1,0 +1,112 @@
+"""The marks that figures are made of, each coloured by component."""
+
+from typing import Any
+
+import numpy as np
+
+from pymixreg._arrays import Array
+from pymixreg._plots import style
+from pymixreg._plots.style import Axes
+
+_MOST_POINTS = 20_000
+
+
+def points(ax: Axes, x: Any, y: Array, classes: Array, names: list[str]) -> None:
+    shown = np.random.default_rng(0).random(len(y)) < _MOST_POINTS / max(len(y), 1)
+    size = float(np.clip(4000 / max(len(y), 1), 4, 22))
+    for j, name in enumerate(names):
+        mine = shown & (classes == j)
+        look = {"color": style.colour(j), "marker": style.marker(j), "label": style.text(name)}
+        ax.scatter(x[mine], y[mine], s=size, alpha=0.7, linewidths=0, **look)
+
+
+def crosses(ax: Axes, x: Any, y: Array, label: str) -> None:
+    if len(y):
+        ax.scatter(x, y, color="black", marker="x", s=30, linewidths=1, label=label)
+
+
+def band(ax: Axes, x: Any, values: Array, j: int, level: int = 0) -> None:
+    """`values` holds a line and, if it has any, its lower and upper ends."""
+    dashes = style.LINE_STYLES[level % len(style.LINE_STYLES)]
+    ax.plot(x, values[0], color=style.colour(j), linestyle=dashes)
+    if len(values) > 1:
+        ax.fill_between(x, values[1], values[2], color=style.colour(j), alpha=0.2, linewidth=0)
+
+
+def intervals(ax: Axes, x: Array, values: Array, j: int, k: int, label: str | None = None) -> None:
+    """The same as `band`, at separate positions, with the components side by side."""
+    x = x + 0.3 * (j - (k - 1) / 2) / k
+    join = "-" if label else ""
+    ax.plot(x, values[0], join, color=style.colour(j), marker=style.marker(j), mec="black", mew=0.5, label=label)
+    if len(values) > 1:
+        ax.vlines(x, values[1], values[2], color=style.colour(j))
+
+
+def curves(ax: Axes, x: Any, values: Array, level: int = 0, suffix: str = "", **options: Any) -> None:
+    """One labelled curve for each component."""
+    dashes = style.LINE_STYLES[level % len(style.LINE_STYLES)]
+    for j, each in enumerate(values):
+        label = style.text(style.component(j) + suffix)
+        ax.plot(x, each, color=style.colour(j), linestyle=dashes, label=label, **options)
+
+
+def key(ax: Axes, label: str, level: int) -> None:
+    """Explain a line style in the legend."""
+    dashes = style.LINE_STYLES[level % len(style.LINE_STYLES)]
+    ax.plot([], [], color=style.GREY, linestyle=dashes, label=style.text(label))
+
+
+def bin_edges(y: Array) -> Array:
+    if (y == np.round(y)).all() and np.ptp(y) <= 30:
+        return np.arange(y.min() - 0.5, y.max() + 1)
+    return np.histogram_bin_edges(y, int(np.clip(1.5 * np.sqrt(len(y)), 10, 60)))
+
+
+def histogram(ax: Axes, y: Array, weights: Array | None) -> None:
+    ax.hist(y, bin_edges(y).tolist(), weights=weights, density=True, color="#D9D9D9", edgecolor="white")
+
+
+def stacked_histogram(ax: Axes, y: Array, weights: Array, classes: Array, names: list[str]) -> None:
+    members = [classes == j for j in range(len(names))]
+    ax.hist(
+        [y[mine] for mine in members],
+        bin_edges(y).tolist(),
+        weights=[weights[mine] for mine in members],
+        stacked=True,
+        color=[style.colour(j) for j in range(len(names))],
+        label=[style.text(name) for name in names],
+        edgecolor="white",
+    )
+
+
+def ellipse(ax: Axes, centre: Array, cov: Array, prob: float, j: int) -> None:
+    """The region that holds `prob` of a bivariate normal."""
+    ax.plot(*_outline(centre, cov, -2 * np.log1p(-prob)), color=style.colour(j))
+
+
+def running_mean(x: Array, values: Array, weights: Array) -> tuple[Array, Array]:
+    """The order of x, and in that order each (component, row) value's mean over its neighbours."""
+    order, n = np.argsort(x, kind="stable"), len(x)
+    reach, sorted_x = max(n // 10, 2), x[order]
+    # Whole runs of tied x are in or out, so that the curve does not depend on the rows' order.
+    low = np.searchsorted(sorted_x, sorted_x[np.maximum(np.searchsorted(sorted_x, sorted_x) - reach, 0)])
+    last = np.minimum(np.searchsorted(sorted_x, sorted_x, "right") - 1 + reach, n - 1)
+    high = np.searchsorted(sorted_x, sorted_x[last], "right")
+    totals = np.pad(np.vstack([weights, values * weights])[:, order].cumsum(axis=1), ((0, 0), (1, 0)))
+    window = totals[:, high] - totals[:, low]
+    return order, window[1:] / window[0]
+
+
+def region(ax: Axes, draws: Array, prob: float) -> None:
+    """Outline the ellipse, shaped by their covariance, that holds `prob` of (draw, 2) points."""
+    if len(draws) > 2:
+        centred, cov = draws - draws.mean(axis=0), np.cov(draws.T)
+        z = centred / centred.std(axis=0, ddof=1)
+        distances = ((z @ np.linalg.pinv(np.cov(z.T))) * z).sum(axis=1)
+        ax.plot(*_outline(draws.mean(axis=0), cov, np.quantile(distances, prob)), "k", linewidth=1)
+
+
+def _outline(centre: Array, cov: Array, squared_radius: float) -> Array:
+    angles, (values, vectors) = np.linspace(0, 2 * np.pi, 120), np.linalg.eigh(cov)
+    radii = np.sqrt(squared_radius * np.maximum(values, 0))
+    return centre[:, None] + (vectors * radii) @ [np.cos(angles), np.sin(angles)]

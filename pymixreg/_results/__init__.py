@@ -1,0 +1,1 @@
+"""What the user gets back: thin views of the layers below."""

@@ -1,0 +1,155 @@
+"""A fit's diagnostics, as data and as plots."""
+
+from collections.abc import Hashable, Sequence
+from functools import partial
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from scipy import special
+
+from pymixreg._arguments import Seed, generator, one_of
+from pymixreg._arrays import Params
+from pymixreg._data.grid import main_predictor
+from pymixreg._data.table import Table
+from pymixreg._em.estimate import Estimate
+from pymixreg._em.starts import moments
+from pymixreg._em.starts.given import labels_by_row
+from pymixreg._inference import predictions
+from pymixreg._plots import marks, style
+from pymixreg._plots.style import Axes, Target
+from pymixreg._results.base import RowResult
+from pymixreg._results.figures import component_names, finish_against, positions
+from pymixreg._specification import Specification
+
+
+class Diagnostics(RowResult):
+    _estimate: Estimate
+
+    def residuals(self, kind: str = "standardized", *, random_seed: Seed = None) -> pd.Series:
+        """Each row's residual.
+
+        Args:
+            kind: `"standardized"`, from its most probable component and divided by that one's
+                sigma or standard deviation; `"response"`, the same undivided; or `"quantile"`,
+                its place in the whole mixture, which is standard normal if the model is right.
+            random_seed: Quantile residuals of counts are randomised; repeatably by default.
+        """
+        one_of("kind", kind, ("standardized", "response", "quantile"))
+        seed = int(generator(random_seed, default=0).integers(2**32))
+        return self._by_row(None, partial(_residuals, self._problem.spec, self._estimate.params, kind, seed))
+
+    def _own(self) -> tuple[Table, Any]:
+        """The rows to plot, with their (component, row) responsibilities."""
+        table = self._problem.table
+        return table, predictions.responsibilities(self._problem.spec, table.rows, self._draws)
+
+    def plot_residuals(self, ax: Target = None, *, x: Hashable | None = None) -> Axes:
+        """Plot the standardised residuals against a predictor."""
+        (table, shares), spec = self._own(), self._problem.spec
+        values = _residuals(spec, self._estimate.params, "standardized", 0, table).to_numpy()
+        ax, x = style.axes(ax), main_predictor(table, x)
+        marks.points(ax, positions(table, x, True), values, shares.argmax(0), component_names(self.k))
+        ax.axhline(0, color=style.GREY, linewidth=0.8)
+        return finish_against(ax, table, x, "standardised residual")
+
+    def plot_quantiles(self, ax: Target = None) -> Axes:
+        """Plot the quantile residuals against the quantiles of a standard normal."""
+        (table, shares), spec = self._own(), self._problem.spec
+        values = _residuals(spec, self._estimate.params, "quantile", 0, table).to_numpy()
+        order, ax = np.argsort(values), style.axes(ax)
+        weights = table.rows.frequencies[order]
+        normal = special.ndtri((weights.cumsum() - weights / 2) / weights.sum())
+        marks.points(ax, normal, values[order], shares.argmax(0)[order], component_names(self.k))
+        ax.axline((0, 0), slope=1, color=style.GREY, linewidth=0.8)
+        return style.finish(ax, "normal quantile", "quantile residual")
+
+    def running_responsibilities(self, x: Hashable | None = None) -> pd.DataFrame:
+        """The responsibilities' mean over the fifth of the rows that are nearest in a predictor.
+
+        It is level if the proportions are constant: De Veaux's check. Rows are in order of `x`.
+        """
+        table, shares = self._own()
+        where = positions(table, main_predictor(table, x, mixing=True))
+        order, means = marks.running_mean(np.asarray(where), shares, table.rows.frequencies)
+        return pd.DataFrame(means.T, where[order], pd.RangeIndex(self.k, name="component"))
+
+    def plot_responsibilities(
+        self, ax: Target = None, *, x: Hashable | None = None, component: int = 0
+    ) -> Axes:
+        """Plot one component's responsibilities against a predictor, with their running mean."""
+        if component not in range(self.k):
+            raise ValueError(f"component must be from 0 to {self.k - 1}, not {component!r}.")
+        (table, shares), running = self._own(), self.running_responsibilities(x)
+        ax, x = style.axes(ax), main_predictor(table, x, mixing=True)
+        ax.scatter(positions(table, x, True), shares[component], 12, style.colour(component), alpha=0.5)
+        ax.plot(running[component], color=style.colour(component), label="running mean")
+        level = self._estimate.params["proportions"][component]
+        ax.axhline(level, color=style.GREY, linestyle="--", label="overall proportion")
+        return finish_against(ax, table, x, f"responsibility of component {component}")
+
+    def plot_classes(self, ax: Target = None, *, classes: Any = None) -> Axes:
+        """Plot a histogram of the response, coloured by assigned class or by one label a row."""
+        (table, shares), ax = self._own(), style.axes(ax)
+        codes, names = shares.argmax(axis=0), component_names(self.k)
+        if classes is not None:
+            codes, labels = pd.factorize(labels_by_row(self._problem, classes, "classes"), sort=True)
+            names = [str(label) for label in labels]
+        marks.stacked_histogram(ax, np.atleast_2d(table.rows.y)[0], table.rows.frequencies, codes, names)
+        return style.finish(ax, table.encoder.response.labels[0], "rows")
+
+    def plot_history(self, ax: Target = None) -> Axes:
+        """Plot the objective at each iteration."""
+        ax, estimate = style.axes(ax), self._estimate
+        ax.plot(estimate.history, color=style.GREY, marker="." if len(estimate.history) < 99 else "")
+        if estimate.chain is not None:
+            ax.axvline(estimate.chain.burn_in, color="black", linestyle=":", label="end of burn-in")
+        ax.xaxis.get_major_locator().set_params(integer=True)  # type: ignore[call-arg]
+        kind = "classification " if estimate.settings.method == "cem" else ""
+        return style.finish(ax, "iteration", f"{kind}log-likelihood")
+
+    def moments_start(
+        self, bins: Sequence[tuple[float, float]] | None = None
+    ) -> tuple[pd.DataFrame, pd.DataFrame]:
+        """How De Veaux's start sees these data.
+
+        Returns:
+            A table of the three bins, where `by_moments` is false if the nonic had no admissible
+            root and the bin was split in two instead; and one of the two candidate pairs of lines.
+        """
+        spec, rows = self._problem.spec.ordinary, self._problem.table.rows
+        found = moments.analyse(spec, rows, moments.MomentsStart(bins).bins)
+        by_bin = [(b.low, b.high, b.centre, len(b.rows), *b.means, b.by_moments) for b in found.bins]
+        by_line = [
+            (name, j, *pair["coef"][j], pair["sigma"][j], pair["proportions"][j], rank == 0)
+            for rank, (name, pair) in enumerate(found.pairs.items())
+            for j in range(2)
+        ]
+        bin_columns = ["low", "high", "centre", "rows", "lower_mean", "upper_mean", "by_moments"]
+        line_columns = ["pair", "line", "intercept", "slope", "sigma", "proportion", "chosen"]
+        return pd.DataFrame(by_bin, columns=bin_columns), pd.DataFrame(by_line, columns=line_columns)
+
+    def plot_moments_start(
+        self, ax: Target = None, *, bins: Sequence[tuple[float, float]] | None = None
+    ) -> Axes:
+        """Plot that start's bins, its bin means and its two candidate pairs of lines."""
+        (by_bin, lines), ax, table = self.moments_start(bins), style.axes(ax), self._problem.table
+        design = table.encoder.design
+        assert design is not None
+        x = design.on_user_scale(table.rows.X)[1]
+        ax.scatter(x, table.rows.y, 10, "#999999", linewidths=0)
+        for each in by_bin.itertuples():
+            ax.axvspan(each.low, each.high, color="#EEEEEE", zorder=0)
+        means = by_bin[["lower_mean", "upper_mean"]].to_numpy()
+        marks.crosses(ax, by_bin["centre"].repeat(2), means.ravel(), "bin means")
+        ends = np.array([x.min(), x.max()])
+        for line in lines.itertuples():
+            label = f"{line.pair} pair{', chosen' if line.chosen else ''}" if line.line == 0 else None
+            dashes = "-" if line.chosen else ":"
+            ax.plot(ends, line.intercept + line.slope * ends, dashes, color="black", lw=1, label=label)
+        return style.finish(ax, design.terms[1], table.encoder.response.names[0])
+
+
+def _residuals(spec: Specification, params: Params, kind: str, seed: int, table: Table) -> pd.Series:
+    values = predictions.residuals(spec, table.rows, params, kind, np.random.default_rng(seed))
+    return pd.Series(values, table.index, name="residual")

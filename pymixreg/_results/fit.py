@@ -1,0 +1,301 @@
+"""The result of EM, CEM or SEM."""
+
+from collections.abc import Hashable, Mapping, Sequence
+from functools import cached_property, partial
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+
+from pymixreg._arguments import Seed, generator, one_of, probability, whole_number, workers
+from pymixreg._arrays import Array, Params
+from pymixreg._data.rows import Rows
+from pymixreg._em.estimate import Estimate
+from pymixreg._inference import bands as banding
+from pymixreg._inference import covariance as theory
+from pymixreg._inference import hypotheses, resampling
+from pymixreg._inference.criteria import CRITERIA, criterion
+from pymixreg._messages import counted, warn
+from pymixreg._parallel import replicate
+from pymixreg._parameters.layout import as_draws
+from pymixreg._plots.style import Axes, Target
+from pymixreg._results.base import dataset_of, summary_frame
+from pymixreg._results.bootstrap import Bootstrap
+from pymixreg._results.diagnostics import Diagnostics
+from pymixreg._results.printing import describe
+from pymixreg._results.shapes import Shapes
+
+_MOST_PRINTED_ERRORS = 200
+
+
+class Fit(Diagnostics, Shapes):
+    """A fitted mixture. `Mixture.fit` makes one.
+
+    Attributes:
+        method: `"em"`, `"cem"` or `"sem"`.
+        converged: Whether the stopping rule was met. SEM has none, and counts as converged.
+        history: The objective at the start and after each iteration: the log-likelihood, or for
+            CEM the classification log-likelihood.
+        n_iter: How many iterations that is.
+    """
+
+    def __init__(self, estimate: Estimate, notes: Sequence[str] = ()) -> None:
+        self._estimate, self._problem, self._notes = estimate, estimate.problem, tuple(notes)
+        self._covariances: dict[str, theory.Covariance] = {}
+        self.method = estimate.settings.method
+        self.converged = estimate.chain is not None or estimate.solution.best.converged
+        self.history = estimate.history.copy()
+        self.n_iter = len(self.history) - 1
+
+    @property
+    def _draws(self) -> Params:
+        return as_draws(self._estimate.params)
+
+    @cached_property
+    def params(self) -> xr.Dataset:
+        """The estimates, by `component`."""
+        return dataset_of(self._problem, self._estimate.params)
+
+    @property
+    def loglik(self) -> float:
+        """The log-likelihood, with every constant; of the rows that were kept, if trimmed."""
+        return float(self._estimate.sums["loglik"])
+
+    @property
+    def n_params(self) -> int:
+        """The number of free parameters. Integrated proportions are not among them."""
+        self._problem.spec.require_likelihood("n_params")
+        return self._problem.spec.layout.size
+
+    @property
+    def aic(self) -> float:
+        """-2 loglik + 2 n_params."""
+        return criterion(self._estimate, "aic")
+
+    @property
+    def bic(self) -> float:
+        """-2 loglik + n_params log n. Here n counts rows, or groups, with their weights."""
+        return criterion(self._estimate, "bic")
+
+    @property
+    def icl(self) -> float:
+        """BIC plus twice the entropy of the responsibilities."""
+        return criterion(self._estimate, "icl")
+
+    @property
+    def caic(self) -> float:
+        """BIC plus n_params."""
+        return criterion(self._estimate, "caic")
+
+    @cached_property
+    def optima(self) -> pd.DataFrame:
+        """Each distinct end of the search: `loglik`, `n_reached`, `converged`, `retained`, `reason`.
+
+        The fit is the first. For CEM, `loglik` is the classification one.
+        """
+        rows = [
+            (o.objective, int(o.n_reached), o.converged, not o.verdict, str(o.verdict or ""))
+            for o in self._estimate.solution.optima
+        ]
+        columns = ["loglik", "n_reached", "converged", "retained", "reason"]
+        return pd.DataFrame(rows, pd.RangeIndex(len(rows), name="optimum"), columns)
+
+    @cached_property
+    def chain(self) -> xr.Dataset:
+        """SEM's parameters at each `iteration`, with labels matched, and `burn_in` in its attrs."""
+        chain = self._estimate.chain
+        if chain is None:
+            raise AttributeError("Only a fit by method='sem' has a chain.")
+        return dataset_of(self._problem, chain.draws, ("iteration",)).assign_attrs(burn_in=chain.burn_in)
+
+    @property
+    def trimmed(self) -> pd.Index:
+        """The index of the rows that `trim` set aside."""
+        return self._problem.table.index[self._trimmed]
+
+    @property
+    def _trimmed(self) -> Array:
+        rows, kept = self._problem.table.rows, self._estimate.counted
+        if not self._estimate.settings.trim:
+            return np.zeros(rows.n_rows, dtype=bool)
+        assert isinstance(kept, Rows)
+        return kept.frequencies < rows.frequencies * (1 - 1e-9)
+
+    def responsibilities(self, data: Any = None) -> pd.DataFrame:
+        """Each row's probability of belonging to each component, given its response."""
+        result, spec = super().responsibilities(data), self._problem.spec
+        if data is None and spec.integrated:
+            # These rows also inform the proportions, so the mean of those does not stand in.
+            rows = self._problem.table.rows
+            result[:] = rows.by_row(spec.expectation(rows, self._estimate.params).responsibilities).T
+        return result
+
+    def proportions_posterior(self) -> pd.DataFrame:
+        """The posterior of integrated proportions, given the other estimates.
+
+        Each row is a set of proportions, one column a component, with its `probability`.
+        """
+        nodes, probabilities = theory.proportion_draws(self._estimate)
+        return pd.DataFrame(nodes).assign(probability=probabilities).sort_values(0, ignore_index=True)
+
+    def reorder(self, order: Sequence[int]) -> "Fit":
+        """The same fit, with the old component `order[j]` as component j."""
+        if sorted(order) != list(range(self.k)):
+            raise ValueError(f"order must hold each of 0 to {self.k - 1} once, not {order!r}.")
+        if self._problem.spec.integrated:
+            raise ValueError("The prior of integrated proportions fixes the components' order.")
+        return Fit(self._estimate.reordered(np.array(order)))
+
+    # Uncertainty.
+
+    def _covariance(self, kind: str, quiet: bool = False) -> theory.Covariance:
+        if one_of("kind", kind, theory.KINDS) not in self._covariances:
+            self._covariances[kind] = theory.covariance(self._estimate, kind)
+        warn(() if quiet else self._covariances[kind].notes)
+        return self._covariances[kind]
+
+    def covariance(self, kind: str = "observed") -> pd.DataFrame:
+        """The covariance of the estimates, labelled as in `summary`; see `standard_errors`."""
+        return pd.DataFrame(self._covariance(kind).matrix, self._problem.names, self._problem.names)
+
+    def standard_errors(self, kind: str = "observed") -> xr.Dataset:
+        """Standard errors, shaped like `params`.
+
+        Args:
+            kind: `"observed"` or `"expected"` information of the whole mixture, or `"sandwich"`,
+                which holds even if the family is not quite right.
+        """
+        return self._problem.dataset(self._problem.unflatten(self._covariance(kind).errors))
+
+    def summary(self, prob: float = 0.95, *, kind: str = "observed") -> pd.DataFrame:
+        """Each parameter's `estimate`, `sd`, `lower` and `upper`.
+
+        Intervals are formed on the log scale for widths, and the logit scale for probabilities.
+        A trimmed or nonparametric fit has estimates alone, and warns of that.
+        """
+        probability("prob", prob)
+        if reason := theory.obstacle(self._estimate, "A standard error"):
+            warn([reason])
+            return self._estimates().assign(sd=np.nan, lower=np.nan, upper=np.nan)
+        return self._summary(self._covariance(kind), prob)
+
+    def _estimates(self) -> pd.DataFrame:
+        return summary_frame(self._problem, estimate=self._estimate.flat)
+
+    def _summary(self, found: theory.Covariance, prob: float) -> pd.DataFrame:
+        ends = theory.intervals(self._estimate, self._problem.unflatten(found.errors), prob)
+        lower, upper = map(self._problem.flatten, ends)
+        return self._estimates().assign(sd=found.errors, lower=lower, upper=upper)
+
+    def test(self, values: Mapping[str, float], *, kind: str = "observed") -> hypotheses.ValueTest:
+        """A Wald test that parameters have stated values, all at once.
+
+        Args:
+            values: By their names in `summary`, as in `{"coef[0, x]": 0, "coef[1, x]": 1}`.
+            kind: As for `standard_errors`.
+        """
+        at = hypotheses.positions(self._problem.names, values)
+        matrix = self._covariance(kind).matrix[np.ix_(at, at)]
+        return hypotheses.value_test(values, self._estimate.flat[at], matrix)
+
+    def _band(self, prob: float, simultaneous: bool, kind: str, at: Rows) -> banding.Band:
+        if one_of("kind", kind, (*theory.KINDS, "assigned")) == "assigned":
+            theory.require_theory(self._estimate, "A band")
+            return banding.assigned(self._estimate, at, prob, simultaneous)
+        return banding.wald(self._estimate, self._covariance(kind), at, prob, simultaneous)
+
+    def bands(
+        self,
+        data: Any = None,
+        prob: float = 0.95,
+        simultaneous: bool = False,
+        *,
+        kind: str = "observed",
+    ) -> pd.DataFrame:
+        """Confidence bands for each component's mean, on the response's scale.
+
+        Args:
+            data: Where to evaluate them. By default, a grid along the first numeric predictor, at
+                each level of the factors, with other numbers at their median.
+            prob: Their level.
+            simultaneous: Give Working-Hotelling bands, which cover the whole of a line.
+            kind: As for `standard_errors`; or `"assigned"`, for separate regressions on the
+                assigned rows. Those ignore the uncertainty of assignment, so they are too narrow.
+
+        Returns:
+            The predictors, `component`, `estimate`, `lower` and `upper`.
+        """
+        return self._band_frame(data, partial(self._band, probability("prob", prob), simultaneous, kind))
+
+    def plot(
+        self,
+        ax: Target = None,
+        *,
+        x: Hashable | None = None,
+        prob: float | None = 0.95,
+        simultaneous: bool = False,
+        kind: str = "observed",
+    ) -> Axes:
+        """Plot the data with the components: as lines, densities, ellipses or profiles.
+
+        Args:
+            ax: Where to draw.
+            x: The column for the horizontal axis.
+            prob: The level of the bands, or None for no bands.
+            simultaneous: As for `bands`.
+            kind: As for `bands`.
+        """
+        level = 0.95 if prob is None else probability("prob", prob)
+
+        def band(at: Rows) -> Any:
+            if prob is None or theory.obstacle(self._estimate, "A band"):
+                return [self._problem.spec.family.mean(at, self._estimate.params)]
+            return self._band(level, simultaneous, kind, at)
+
+        caption = f"{100 * level:g}% {'simultaneous ' if simultaneous else ''}confidence bands"
+        return self._plot(ax, level, band, x=x, trimmed=self._trimmed, caption=caption)
+
+    def bootstrap(
+        self,
+        n_boot: int = 500,
+        kind: str = "pairs",
+        *,
+        random_seed: Seed = None,
+        cores: int | None = None,
+        progressbar: bool = True,
+    ) -> Bootstrap:
+        """Fit replicates of the data, each from every optimum that this fit retained.
+
+        Args:
+            n_boot: How many.
+            kind: `"pairs"` resamples rows, or whole groups. `"parametric"` draws new responses.
+            random_seed: A seed gives the same result on any number of cores.
+            cores: How many processes. By default all cores are used if the work proves long.
+            progressbar: Whether long work shows a bar.
+        """
+        n_boot, rng = whole_number("n_boot", n_boot, least=2), generator(random_seed)
+        if one_of("kind", kind, resampling.KINDS) == "parametric":
+            theory.require_theory(self._estimate, "A parametric bootstrap")
+        resampler = resampling.Resampler.of(self._estimate, kind)
+        replicates = replicate(resampler, n_boot, rng, workers(cores), "Bootstrap", progressbar)
+        return Bootstrap(self._estimate, kind, replicates)
+
+    def _report(self) -> tuple[list[str], pd.DataFrame]:
+        state = "converged" if self._estimate.solution.best.converged else "did not converge"
+        state = "ran" if self._estimate.chain else state
+        lines = describe(self._problem)
+        lines.append(f"{self.method.upper()} {state} in {counted(self.n_iter, 'iteration')}.")
+        if len(self.optima) > 1:
+            aside = (~self.optima["retained"]).sum()
+            lines[-1] += f" The search found {len(self.optima)} optima, and set {aside} aside."
+        if self._estimate.settings.trim:
+            lines.append(f"Trimmed {counted(len(self.trimmed), 'row')}.")
+        lines.append(f"log-likelihood {self.loglik:.4f}")
+        if theory.obstacle(self._estimate, "A summary"):
+            return [*lines, *self._notes], self._estimates()
+        lines[-1] += "".join(f"   {name.upper()} {getattr(self, name):.2f}" for name in CRITERIA)
+        if self.n_params > _MOST_PRINTED_ERRORS:
+            return [*lines, *self._notes, "summary() adds standard errors."], self._estimates()
+        found = self._covariance("observed", quiet=True)
+        return [*lines, *self._notes, *found.notes], self._summary(found, 0.95)

@@ -1,0 +1,105 @@
+"""The components' distributions, for fits that do not assume their form."""
+
+from collections.abc import Callable, Hashable
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+
+from pymixreg._arrays import Array
+from pymixreg._data.cutpoints import as_measures
+from pymixreg._em.estimate import Estimate
+from pymixreg._inference import predictions
+from pymixreg._messages import nearest
+from pymixreg._plots import marks, style
+from pymixreg._plots.style import Axes, Target
+from pymixreg._results.base import RowResult
+from pymixreg.families._nonparametric import KernelEstimate, Nonparametric
+
+_REACH, _POINTS_A_BANDWIDTH = 8, 8
+
+
+class Shapes(RowResult):
+    _estimate: Estimate
+
+    def _kernels(self) -> tuple[list[str], list[list[KernelEstimate]]]:
+        family, params = self._problem.spec.family, self._estimate.params
+        if not isinstance(family, Nonparametric):
+            raise ValueError(
+                f"The {family.name} family has no kernel densities: params holds its components."
+            )
+        blocks = range(family.n_blocks)
+        kernels = [[family.estimate(params, j, block) for block in blocks] for j in range(self.k)]
+        return list(family.block_names), kernels
+
+    def density(self, at: Any) -> xr.DataArray:
+        """Evaluate the kernel densities at some values, by `component`, `block` and `value`."""
+        (blocks, kernels), values = self._kernels(), _values(at)
+        coords = {"component": np.arange(self.k), "block": blocks, "value": values}
+        heights = [[kernel(values) for kernel in row] for row in kernels]
+        return xr.DataArray(heights, coords, tuple(coords), name="density")
+
+    def density_moments(self) -> pd.DataFrame:
+        """The `mean` and `sd` of each kernel density, the kernel's own spread included."""
+        blocks, kernels = self._kernels()
+        index = pd.MultiIndex.from_product([range(self.k), blocks], names=["component", "block"])
+        return pd.DataFrame([each.moments() for row in kernels for each in row], index, ["mean", "sd"])
+
+    def integrated_squared_error(
+        self, density: Callable[[Array], Array], component: int, block: Hashable | None = None
+    ) -> float:
+        """The integral of the squared difference between one kernel density and a function.
+
+        `block` is a block's label, or a column if the family has no blocks; by default the first.
+        """
+        from scipy import integrate
+
+        blocks, kernels = self._kernels()
+        if block is not None and str(block) not in blocks:
+            raise ValueError(f"There is no block {block!r}. {nearest(block, blocks)}")
+        if component not in range(self.k):
+            raise ValueError(f"component must be from 0 to {self.k - 1}, not {component!r}.")
+        kernel = kernels[component][0 if block is None else blocks.index(str(block))]
+        low = kernel.points.min() - _REACH * kernel.bandwidth
+        high = kernel.points.max() + _REACH * kernel.bandwidth
+        count = np.clip(_POINTS_A_BANDWIDTH * (high - low) / kernel.bandwidth, 20_000, 2e6)
+        at = np.linspace(low, high, int(count))
+        inside = integrate.trapezoid((kernel(at) - density(at)) ** 2, at)
+        tails = [(-np.inf, low), (high, np.inf)]
+        return float(inside + sum(integrate.quad(lambda v: density(v) ** 2, *t)[0] for t in tails))
+
+    def cdf(self, measures: Any = None, at: Any = None) -> pd.DataFrame:
+        """Each component's distribution function: the values, weighted by the responsibilities.
+
+        Args:
+            measures: The repeated measures, one row for each row of the data. After `cut_counts`,
+                give the table that was cut. By default, the model's own response.
+            at: Where to evaluate it. By default, at each value that occurs.
+        """
+        table, rows = self._problem.table, self._problem.rows_for("cdf()")
+        if measures is None and table.encoder.plan.request.kind in ("counts", "items"):
+            raise ValueError("measures must be given: the values from which the counts were made.")
+        values = np.atleast_2d(rows.y) if measures is None else as_measures(measures, "measures")[0].T
+        if values.shape[1] not in (rows.n_rows, len(table.kept)):
+            raise ValueError(f"measures has {values.shape[1]} rows, but the data have {len(table.kept)}.")
+        values = values if values.shape[1] == rows.n_rows else values[:, table.kept]
+        shares = predictions.responsibilities(self._problem.spec, rows, self._draws) * rows.frequencies
+        order = np.argsort(values.ravel())[: np.isfinite(values).sum()]
+        ordered, totals = values.ravel()[order], np.tile(shares, len(values))[:, order].cumsum(axis=1)
+        at = np.unique(ordered) if at is None else _values(at)
+        heights = np.pad(totals / totals[:, -1:], ((0, 0), (1, 0)))[:, ordered.searchsorted(at, "right")]
+        return pd.DataFrame(heights.T, pd.Index(at, name="value"), pd.RangeIndex(self.k, name="component"))
+
+    def plot_cdf(self, measures: Any = None, ax: Target = None) -> Axes:
+        """Plot each component's distribution function; see `cdf`."""
+        heights, ax = self.cdf(measures), style.axes(ax)
+        marks.curves(ax, heights.index, heights.to_numpy().T, drawstyle="steps-post")
+        return style.finish(ax, "value", "distribution function")
+
+
+def _values(at: Any) -> Array:
+    values = np.atleast_1d(np.asarray(at, dtype=float))
+    if values.ndim != 1 or not values.size or not np.isfinite(values).all():
+        raise ValueError("at must be a list of finite numbers.")
+    return values
