@@ -134,7 +134,9 @@ class Problem:
     @cached_property
     def dims(self) -> dict[str, tuple[str, ...]]:
         """The dimensions of each parameter that results show."""
-        shown = {p.name: ("component", *p.dims) for p in self.spec.layout.parameters if not p.hidden}
+        shown = {
+            p.name: ("component", *p.dims) for p in self.spec.layout.parameters if not p.hidden
+        }
         return {"proportions": ("component",)} | shown
 
     @cached_property
@@ -145,7 +147,9 @@ class Problem:
 
     def dataset(self, values: Params, leading: tuple[str, ...] = ()) -> xr.Dataset:
         """Label values on the user's scale, whose first axes are `leading`."""
-        variables = {name: (leading + dims, np.array(values[name])) for name, dims in self.dims.items()}
+        variables = {
+            name: (leading + dims, np.array(values[name])) for name, dims in self.dims.items()
+        }
         counts = zip(leading, values["proportions"].shape, strict=False)
         coords = {dim: np.arange(size) for dim, size in counts} | self.coords
         return xr.Dataset(variables, coords, {"format_version": FORMAT_VERSION})

@@ -41,7 +41,12 @@ def cut_counts(table: Any, cuts: Sequence[float]) -> pd.DataFrame:
         One column for each interval, under the table's index. A missing measure is not counted.
     """
     points = np.atleast_1d(np.asarray(cuts, dtype=float))
-    if points.ndim != 1 or not points.size or not np.isfinite(points).all() or (np.diff(points) <= 0).any():
+    if (
+        points.ndim != 1
+        or not points.size
+        or not np.isfinite(points).all()
+        or (np.diff(points) <= 0).any()
+    ):
         raise ValueError(f"cuts must be finite numbers in increasing order, not {cuts!r}.")
     values, index = as_measures(table, "table")
     if missing := np.isnan(values).sum():

@@ -14,7 +14,9 @@ _POINTS = 100
 _MOST_COMBINATIONS = 12
 
 
-def main_predictor(table: Table, x: Hashable | None = None, mixing: bool = False) -> Hashable | None:
+def main_predictor(
+    table: Table, x: Hashable | None = None, mixing: bool = False
+) -> Hashable | None:
     """The column to plot against: the one named, or else the first number, or the first factor."""
     plan, readings = table.encoder.plan, table.encoder.readings
     names = [*plan.mixing_predictors, *plan.predictors] if mixing else [*plan.predictors]

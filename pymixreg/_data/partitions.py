@@ -74,7 +74,9 @@ def learn_partitions(
     if _has_client():
         # Workers spill what they cannot hold, and rebuild what a lost worker held.
         pieces = list(dask.persist(*pieces))
-    sizes = np.array(_each(lambda rows, _: (0, 0) if rows is None else (rows.n_units, rows.total_weight), pieces))
+    sizes = np.array(
+        _each(lambda rows, _: (0, 0) if rows is None else (rows.n_units, rows.total_weight), pieces)
+    )
     n_units, total_weight = int(sizes[:, 0].sum()), float(sizes[:, 1].sum())
     notes = [note for note in table.notes if not note.startswith("Left out")]
     if n_units < n_rows:

@@ -1,6 +1,5 @@
 """What the user should be told about a fit."""
 
-
 import numpy as np
 
 from pymixreg._arrays import Params, normalise
@@ -80,7 +79,9 @@ def redundancy(solution: Solution, source: Source) -> list[str]:
         starts = [log_joint[:1]] if k == 1 else [np.delete(log_joint, j, 0) for j in range(spec.k)]
         states = states_from(smaller, rows, rows.weighted(normalise(np.array(starts))[1] + 1e-9))
         run = runner(smaller, rows, _BRIEF)
-        state, history, _ = max(map(run, states), key=lambda r: np.nan_to_num(r[1][-1], nan=-np.inf))
+        state, history, _ = max(
+            map(run, states), key=lambda r: np.nan_to_num(r[1][-1], nan=-np.inf)
+        )
         penalty = (spec.layout.size - smaller.layout.size) * np.log(source.total_weight) / 2
         gain = ours - history[-1]
         if gain < penalty and rows is not source:

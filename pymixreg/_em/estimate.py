@@ -50,7 +50,9 @@ class Estimate:
     def counted(self) -> Source:
         """The rows that the likelihood counts: without those that were trimmed."""
         problem, trim = self.problem, self.settings.trim
-        return trimmed(problem.spec, problem.table.rows, self.params, trim) if trim else problem.source
+        return (
+            trimmed(problem.spec, problem.table.rows, self.params, trim) if trim else problem.source
+        )
 
     @cached_property
     def sums(self) -> Sums:
@@ -62,7 +64,9 @@ class Estimate:
         if (order == np.arange(len(order))).all():
             return self
         with np.errstate(all="ignore"):
-            optima = [replace(o, free=layout.permute(o.free, order)) for o in self.solution.optima[:1]]
+            optima = [
+                replace(o, free=layout.permute(o.free, order)) for o in self.solution.optima[:1]
+            ]
         if chain is not None:
             draws = reorder(chain.draws, np.tile(order, (len(chain.draws["proportions"]), 1)))
             if "mixing_coef" in draws:

@@ -77,7 +77,9 @@ def solve(
             optima, size = Search(spec, source, settings, source).carry_over(ordinary, few), None
             rows = source
     if size is not None:
-        optima = _continue(spec, source, settings, _contenders(spec, source, settings, optima, size), rows)
+        optima = _continue(
+            spec, source, settings, _contenders(spec, source, settings, optima, size), rows
+        )
     _require_components(spec, optima)
     return Solution(spec, tuple(optima), rows)
 
@@ -138,7 +140,10 @@ def named_states(
     if start == "quantiles":
         return quantiles.states(ordinary, rows)
     if start == "random":
-        each = [weights.random_partitions(spec.k, rows, 1, rng) for _ in range(n_starts or _RANDOM_STARTS)]
+        each = [
+            weights.random_partitions(spec.k, rows, 1, rng)
+            for _ in range(n_starts or _RANDOM_STARTS)
+        ]
         return np.concatenate([weights.states_from(ordinary, rows, one) for one in each])
     bins = start.bins if isinstance(start, moments.MomentsStart) else None
     return moments.states(ordinary, moments.analyse(ordinary, rows, bins))

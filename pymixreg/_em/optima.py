@@ -68,7 +68,9 @@ def signatures(spec: Specification, states: Array) -> Array:
     for parameter, part in spec.layout.parts[len(spec.mixing.parameters) :]:
         if parameter.constraint.size:
             index = parameter.constraint.index.reshape(spec.k, -1)
-            total += 3 * (squashed[..., part][..., index] * (index >= 0)) @ _direction(index.shape[1])
+            total += (
+                3 * (squashed[..., part][..., index] * (index >= 0)) @ _direction(index.shape[1])
+            )
     return np.sort(total, axis=-1)
 
 

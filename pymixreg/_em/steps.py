@@ -48,7 +48,9 @@ def runner(
         k, p = fused.coef_index.shape
         if len(fused.y) * k * (p * p + 20) <= _MOST_COMPILED_WORK:
             return lambda state: iterate_fused(fused, state, rule)
-    step = partial(_soft_step, spec, source) if plain else partial(_hard_step, spec, source, settings)
+    step = (
+        partial(_soft_step, spec, source) if plain else partial(_hard_step, spec, source, settings)
+    )
     return lambda state: iterate(guarded(step, settings.tick), state, rule)
 
 
@@ -99,7 +101,9 @@ def assignment(
         members = np.random.default_rng([seed, position]).multinomial(copies, shares.T).T * 1.0
     else:
         members = shares
-    return objective, np.stack([members, members * shares]) if settings.posterior_weighted else members
+    return objective, np.stack(
+        [members, members * shares]
+    ) if settings.posterior_weighted else members
 
 
 def trimmed(spec: Specification, rows: Rows, params: Params, share: float) -> Rows:

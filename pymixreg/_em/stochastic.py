@@ -44,7 +44,9 @@ def run_chain(
 
     def record(params: Params) -> None:
         if spec.mixing.exchangeable and spec.k > 1:
-            agreement = sample.weighted(reference) @ spec.expectation(sample, params).responsibilities.T
+            agreement = (
+                sample.weighted(reference) @ spec.expectation(sample, params).responsibilities.T
+            )
             order = linear_sum_assignment(agreement, maximize=True)[1]
             params = layout.unpack(layout.pack(reorder(params, order)))
         if len(shown) > burn_in:

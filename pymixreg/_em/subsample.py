@@ -45,7 +45,9 @@ def with_worst(
     typical = spec.predictive(sample, params)[0] > by_unit[worst[-1]]
     if not typical.any():
         return sample, sample
-    both = concatenate([sample.take(np.flatnonzero(typical)), concatenate(list(pieces)).take(worst)])
+    both = concatenate(
+        [sample.take(np.flatnonzero(typical)), concatenate(list(pieces)).take(worst)]
+    )
     share = sample.n_units / source.n_units
     importance = np.where(np.arange(both.n_units) < typical.sum(), 1.0, share)
     return both.with_weights(both.weighted(importance)), both

@@ -68,6 +68,8 @@ def _could_be_chance(n: float, count: float, spare: float, ratio: float) -> bool
 def _are_point_masses(rows: Rows, members: Array, collapsed: Array) -> bool:
     """A large tie that stands out from the other ties. Rounding makes many ties of like size."""
     rest = members[~collapsed].sum(axis=0)
-    next_tie = max(np.bincount(np.unique(y, return_inverse=True)[1], rest).max() for y in np.atleast_2d(rows.y))
+    next_tie = max(
+        np.bincount(np.unique(y, return_inverse=True)[1], rest).max() for y in np.atleast_2d(rows.y)
+    )
     least = max(POINT_MASS_SHARE * members.sum(), _POINT_MASS_ROWS, _POINT_MASS_LEAD * next_tie)
     return bool(members[collapsed].sum(axis=1).min() >= least - 1e-3)

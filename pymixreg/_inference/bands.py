@@ -29,7 +29,9 @@ def _on_response_scale(family: Regression, centre: Array, margin: Array) -> Band
     return family.inverse_link(centre), np.minimum(*ends), np.maximum(*ends)
 
 
-def wald(estimate: Estimate, covariance: Covariance, at: Rows, prob: float, simultaneous: bool) -> Band:
+def wald(
+    estimate: Estimate, covariance: Covariance, at: Rows, prob: float, simultaneous: bool
+) -> Band:
     """Pointwise, or Working and Hotelling's: for the whole of each line, one line at a time."""
     family, layout = regression_of(estimate.problem), estimate.problem.spec.layout
     first = next(part.start for parameter, part in layout.parts if parameter.name == "coef")
@@ -55,7 +57,9 @@ def assigned(estimate: Estimate, at: Rows, prob: float, simultaneous: bool) -> B
         weights = rows.by_row(rows.weighted(1.0 * (classes == j)))
         gram, spare = (rows.X * weights) @ rows.X.T, weights.sum() - p
         if spare <= 0 or np.linalg.matrix_rank(gram) < p:
-            raise ValueError(f"Component {j} has too few assigned rows for a regression of its own.")
+            raise ValueError(
+                f"Component {j} has too few assigned rows for a regression of its own."
+            )
         coef = np.linalg.solve(gram, rows.X @ (weights * y))
         variance = weights @ (y - coef @ rows.X) ** 2 / spare
         degrees = p if simultaneous else 1
@@ -79,7 +83,9 @@ def of_draws(problem: Problem, draws: Params, at: Rows, prob: float, simultaneou
     tails = np.full(problem.k, (1 - prob) / 2)
     if simultaneous and n_draws > 1:
         depth = np.min([_depth(curves(rows)) for rows in chunks], axis=0)
-        tails = np.minimum(tails, np.quantile(depth, 1 - prob, axis=1, method="lower") / (n_draws - 1))
+        tails = np.minimum(
+            tails, np.quantile(depth, 1 - prob, axis=1, method="lower") / (n_draws - 1)
+        )
     parts = []
     for rows in chunks:
         values = curves(rows)

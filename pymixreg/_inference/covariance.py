@@ -129,7 +129,9 @@ def _slopes(estimate: Estimate) -> Array:
         params["proportions"] = np.zeros((size, spec.k))
     elif "proportions" not in params:
         pieces = batches(params, spec.k * rows.n_units)
-        params["proportions"] = np.concatenate([spec.mixing.proportions(rows, p, None) for p in pieces])
+        params["proportions"] = np.concatenate(
+            [spec.mixing.proportions(rows, p, None) for p in pieces]
+        )
     return problem.flatten(spec.layout.to_user(params)).imag * 1e30
 
 
@@ -150,5 +152,7 @@ def intervals(estimate: Estimate, errors: Params, prob: float) -> tuple[Params, 
     if problem.spec.integrated:
         nodes, probabilities = proportion_draws(estimate)
         levels = [(1 - prob) / 2, (1 + prob) / 2]
-        ends["proportions"] = tuple(np.transpose([weighted_quantile(v, levels, probabilities) for v in nodes.T]))
+        ends["proportions"] = tuple(
+            np.transpose([weighted_quantile(v, levels, probabilities) for v in nodes.T])
+        )
     return {n: end[0] for n, end in ends.items()}, {n: end[1] for n, end in ends.items()}

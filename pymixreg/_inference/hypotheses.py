@@ -49,7 +49,10 @@ def positions(names: pd.Index, values: Mapping[str, float]) -> Array:
 
 
 def value_test(
-    values: Mapping[str, float], estimates: Array, covariance: Array, replicates: Array | None = None
+    values: Mapping[str, float],
+    estimates: Array,
+    covariance: Array,
+    replicates: Array | None = None,
 ) -> ValueTest:
     sd, stated = np.sqrt(covariance.diagonal()), np.array(list(values.values()), dtype=float)
     if not (sd > 0).all():

@@ -47,6 +47,11 @@ def means(spec: Specification, rows: Rows, draws: Params, by_component: bool) ->
     return total / count_draws(draws)
 
 
+def errors(spec: Specification, rows: Rows, draws: Params) -> Array:
+    """How far each response is from the prediction that does not see it."""
+    return rows.y - means(spec, rows, draws, False) * (1 if rows.trials is None else rows.trials)
+
+
 def predictive(spec: Specification, rows: Rows, draws: Params, rng: np.random.Generator) -> Array:
     """One set of new responses for each draw: (draw, [column,] row)."""
     each = (select_draws(draws, i) for i in range(count_draws(draws)))

@@ -50,13 +50,17 @@ class Resampler:
     def __call__(self, rng: np.random.Generator) -> Replicate | None:
         spec, settings, rows = self.spec, self.settings, self._draw(rng)
         stochastic = settings.method == "sem"
-        run = runner(spec, rows, Settings(tol=settings.tol, trim=settings.trim) if stochastic else settings)
+        run = runner(
+            spec, rows, Settings(tol=settings.tol, trim=settings.trim) if stochastic else settings
+        )
         ends = [conclude(spec, rows, settings.trim, *run(start)) for start in self.starts]
         best = ranked(ends)[0]
         if best.verdict is not None or not best.converged:
             return None
         switched = ends[0].verdict is not None or best.objective > ends[0].objective + 1e-3
-        state = run_chain(spec, rows, rows, settings, best.free, rng).mean if stochastic else best.free
+        state = (
+            run_chain(spec, rows, rows, settings, best.free, rng).mean if stochastic else best.free
+        )
         state = self.labelling.apply(state[None])[0]
         return Replicate(spec.complete(rows, spec.layout.unpack(state)), switched)
 

@@ -118,3 +118,33 @@ def normal_pass(
             for b in range(a):
                 gram[j, b, a] = gram[j, a, b]
     return loglik, count, squares, cross, gram
+
+
+@compiled
+def value_and_gradient(
+    y: Array, X: Array, weights: Array, proportions: Array, coef: Array, sigma: Array
+) -> tuple[float, Array, Array, Array]:
+    """The pass for arrays that come unchecked, with the gradient in its last three."""
+    k, p = coef.shape
+    if X.shape != (p, len(y)) or len(proportions) != k or len(sigma) != k or p == 0:
+        raise ValueError("The shapes of y, X, proportions, coef and sigma do not match.")
+    if not (sigma.min() > 0 and proportions.min() >= 0 and abs(proportions.sum() - 1) < 1e-5):
+        return -np.inf, np.zeros(k), np.zeros((k, p)), np.zeros(k)
+    loglik, count, squares, cross, _ = normal_pass(
+        np.ascontiguousarray(y),
+        np.ascontiguousarray(X),
+        np.ascontiguousarray(weights),
+        proportions.copy(),
+        coef.copy(),
+        sigma.copy(),
+        0,
+        len(y),
+        False,
+    )
+    for j in range(k):
+        precision = 1.0 / (sigma[j] * sigma[j])
+        squares[j] = (squares[j] * precision - count[j]) / sigma[j]
+        count[j] /= max(proportions[j], 1e-300)
+        for a in range(p):
+            cross[j, a] *= precision
+    return loglik, count, cross, squares

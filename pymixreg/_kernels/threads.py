@@ -10,7 +10,7 @@ from pymixreg._kernels.normal_pass import normal_pass
 from pymixreg._kernels.normal_problem import NormalProblem
 from pymixreg._parallel import available_cores
 
-_ROWS_A_TASK = 1 << 17
+ROWS_A_TASK = 1 << 17
 
 
 def normal_sums(problem: NormalProblem, params: Params) -> Sums:
@@ -19,14 +19,14 @@ def normal_sums(problem: NormalProblem, params: Params) -> Sums:
     n = len(problem.y)
 
     def task(first: int) -> Sums:
-        last = min(first + _ROWS_A_TASK, n)
+        last = min(first + ROWS_A_TASK, n)
         loglik, count, squares, cross, gram = normal_pass(
             problem.y, problem.X, problem.weights, *values, first, last, True
         )  # type: ignore[call-arg]
         sums = {"count": count, "squares": squares, "cross": cross, "gram": gram}
         return {"loglik": loglik, "members": count, **sums}
 
-    firsts = range(0, n, _ROWS_A_TASK)
+    firsts = range(0, n, ROWS_A_TASK)
     threads = 1 if len(firsts) == 1 else int(os.getenv("NUMBA_NUM_THREADS") or available_cores())
     if threads <= 1:
         return add_sums([task(first) for first in firsts])

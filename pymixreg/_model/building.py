@@ -70,7 +70,9 @@ def family_options(family: Any) -> FamilyOptions:
     if not isinstance(family, str):
         raise TypeError(f"family must be a name or an object from pmr.families, not {family!r}.")
     if family not in families._BY_NAME:
-        raise ValueError(f"There is no family {family!r}. {nearest(family, list(families._BY_NAME))}")
+        raise ValueError(
+            f"There is no family {family!r}. {nearest(family, list(families._BY_NAME))}"
+        )
     return families._BY_NAME[family]
 
 
@@ -85,7 +87,9 @@ def _mixing_options(mixing: Any) -> MixingOptions:
 
 
 def _names(shared: Any) -> tuple[str, ...]:
-    names = tuple(shared) if isinstance(shared, Iterable) and not isinstance(shared, str) else (shared,)
+    names = (
+        tuple(shared) if isinstance(shared, Iterable) and not isinstance(shared, str) else (shared,)
+    )
     if shared is not None and not all(isinstance(name, str) for name in names):
         raise TypeError(f"shared must be a list of names, not {shared!r}.")
     return () if shared is None else names
@@ -117,7 +121,9 @@ def _with_columns(
 def _aligned(values: Any, frame: pd.DataFrame, argument: str) -> Any:
     column = as_column(values, argument)
     if len(column) != len(frame):
-        raise ValueError(f"{argument} has {len(column)} values, but the data have {len(frame)} rows.")
+        raise ValueError(
+            f"{argument} has {len(column)} values, but the data have {len(frame)} rows."
+        )
     if isinstance(values, pd.Series) and not values.index.equals(frame.index):
         raise ValueError(f"{argument} has another index than the data. Align it, or give an array.")
     return column.array
@@ -139,7 +145,9 @@ def _require_shareable(table: Table, family: FamilyOptions) -> None:
         known += term_positions(design.spec, table.frame.columns)
     for name in table.encoder.plan.request.shared:
         if name not in known:
-            raise ValueError(f"shared names {name!r}, which this model lacks. {nearest(name, known)}")
+            raise ValueError(
+                f"shared names {name!r}, which this model lacks. {nearest(name, known)}"
+            )
 
 
 def formula_and_frame(y: Any, X: Any, intercept: bool, family: Any) -> tuple[Any, pd.DataFrame]:

@@ -36,8 +36,12 @@ def fit(
     random_seed: Seed = None,
     progressbar: bool = False,
     checked: bool = True,
+    compared: bool = False,
 ) -> Fit:
-    """Fit without warning. If `checked`, the result holds the notes that a warning would."""
+    """Fit without warning. If `checked`, the result holds the notes that a warning would.
+
+    A fit that is `compared` with other k's by its caller is not checked for redundancy.
+    """
     one_of("method", method, ("em", "cem", "sem"))
     if max_iter is None:
         max_iter = DEFAULT_ITERATIONS if method == "sem" else Settings().max_iter
@@ -59,11 +63,13 @@ def fit(
     if n_starts is not None:
         n_starts = whole_number("n_starts", n_starts)
         if n_starts > 1 and not (searched or (isinstance(first, str) and first == "random")):
-            raise ValueError("n_starts is for start='auto' and start='random'; others are one start.")
+            raise ValueError(
+                "n_starts is for start='auto' and start='random'; others are one start."
+            )
     rng = generator(random_seed, default=0)
     with progress("Fitting", None, progressbar) as tick:
         result = estimate(problem, replace(settings, tick=tick), rng, first, n_starts)
-    return Fit(result, result.notes(searched) if checked else ())
+    return Fit(result, result.notes(searched and not compared) if checked else ())
 
 
 def _require_compatible(problem: Problem, settings: Settings) -> None:
@@ -76,9 +82,13 @@ def _require_compatible(problem: Problem, settings: Settings) -> None:
         rows = problem.rows_for("trim")
         spec.require_likelihood("trim")
         if spec.integrated:
-            raise ValueError("trim needs each row's own likelihood, which integrated proportions lack.")
+            raise ValueError(
+                "trim needs each row's own likelihood, which integrated proportions lack."
+            )
         if rows.frequencies.sum() * (1 - settings.trim) < spec.family.rows_needed:
-            raise ValueError(f"trim={settings.trim} leaves under the {spec.family.rows_needed} rows needed.")
+            raise ValueError(
+                f"trim={settings.trim} leaves under the {spec.family.rows_needed} rows needed."
+            )
 
 
 def _read_start(problem: Problem, start: Any) -> tuple[Problem, Start]:
@@ -93,7 +103,9 @@ def _read_start(problem: Problem, start: Any) -> tuple[Problem, Start]:
     elif isinstance(start, Mapping):
         state = given.from_params(ordinary, start)
     elif start is None or np.isscalar(start):
-        raise TypeError(f"start must be a name, a Fit, a mapping or one label a row, not {start!r}.")
+        raise TypeError(
+            f"start must be a name, a Fit, a mapping or one label a row, not {start!r}."
+        )
     else:
         state = given.from_labels(ordinary, start)
     if ordinary is problem:
@@ -107,15 +119,25 @@ def states_of(problem: Problem, other: Fit) -> list[Array]:
     theirs, spec = other._estimate, other._problem.spec
     if other.k != problem.k:
         raise ValueError(f"start is a fit with k={other.k}, but this model has k={problem.k}.")
-    rest = [o.free for o in theirs.solution.optima[1:] if not o.verdict or o.verdict.kind == "spurious"]
+    rest = [
+        o.free for o in theirs.solution.optima[1:] if not o.verdict or o.verdict.kind == "spurious"
+    ]
     if spec.layout is problem.spec.layout:
         return [theirs.free, *rest]
-    same = all(problem.coords.get(dim) == names for dim, names in other._problem.coords.items() if dim in ("term", "response", "item", "level"))
-    if not (same and problem.spec.family.parametric and spec.family.name == problem.spec.family.name):
+    same = all(
+        problem.coords.get(dim) == names
+        for dim, names in other._problem.coords.items()
+        if dim in ("term", "response", "item", "level")
+    )
+    if not (
+        same and problem.spec.family.parametric and spec.family.name == problem.spec.family.name
+    ):
         return [_through_responsibilities(problem, other)]
     states = []
     for state in [theirs.free, *rest]:
-        values = spec.layout.to_user(spec.complete(other._problem.source, spec.layout.unpack(state)))
+        values = spec.layout.to_user(
+            spec.complete(other._problem.source, spec.layout.unpack(state))
+        )
         shapes = {name: constraint.index.shape for name, constraint in problem.constraints.items()}
         usable = {name: value for name, value in values.items() if shapes.get(name) == value.shape}
         states.append(given.from_params(problem, usable, strict=False))

@@ -3,14 +3,15 @@
 from collections.abc import Hashable, Mapping, Sequence
 from typing import TYPE_CHECKING, Any, Self
 
-from pymixreg._arguments import Seed, generator, one_of, probability, whole_number, workers
+from pymixreg._arguments import Seed, generator
 from pymixreg._messages import warn
 from pymixreg._model import building, fitting
+from pymixreg._model.sampling import draw_posterior, sampling_options
 from pymixreg._problem import Problem
 from pymixreg._results.fit import Fit
 from pymixreg._results.posterior import Posterior
 from pymixreg._results.printing import Printable, describe
-from pymixreg.bayes._sampling import Options, require_samplable, sample
+from pymixreg.bayes._sampling import require_samplable
 from pymixreg.families._contract import FamilyOptions
 from pymixreg.mixing._contract import MixingOptions
 
@@ -162,16 +163,8 @@ class Mixture(Printable):
             sampler_options: Goes to the back end as given. For NUTS, the keywords of
                 `nutpie.sample`; for Metropolis, `thin`, the steps between draws.
         """
-        options = Options(
-            one_of("sampler", sampler, ("nuts", "metropolis")),
-            one_of("modes", modes, ("all", "best")),
-            whole_number("draws", draws, least=4),
-            whole_number("tune", tune),
-            whole_number("chains", chains),
-            workers(cores),
-            None if target_accept is None else probability("target_accept", target_accept),
-            progressbar,
-            dict(sampler_options or {}),
+        options = sampling_options(
+            sampler, modes, draws, tune, chains, cores, target_accept, progressbar, sampler_options
         )
         posterior = draw_posterior(self._problem, start, priors, options, generator(random_seed))
         warn(posterior._notes)
@@ -192,15 +185,7 @@ class Mixture(Printable):
         return [f"Mixture: {first}", *rest], None
 
 
-def draw_posterior(problem: Problem, start: Any, priors: Any, options: Options, rng: Any) -> Posterior:
-    """Sample without warning. The result holds the notes that a warning would."""
-    require_samplable(problem)
-    if not isinstance(start, Fit):
-        start = fitting.fit(problem, start="auto" if start is None else start, checked=False)
-    elif start._estimate.settings.trim:
-        raise ValueError(
-            "start is a trimmed fit, and trimming has no posterior: the likelihood would count "
-            "the rows that it set aside. Use family='t', or drop those rows first."
-        )
-    sampled = sample(problem, fitting.states_of(problem, start), priors, options, rng)
-    return Posterior(problem, sampled, [*problem.spec.family.data_doubts(problem.table), *sampled.notes])
+def problem_of(model: Mixture) -> Problem:
+    if not isinstance(model, Mixture):
+        raise TypeError(f"model must be a pmr.Mixture, not {type(model).__name__}.")
+    return model._problem

@@ -4,9 +4,9 @@ Those coordinates have no units, so the priors follow the data's scale by constr
 """
 
 import math
+from abc import ABC, abstractmethod
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Protocol
 
 import numpy as np
 from scipy import special
@@ -15,21 +15,32 @@ from pymixreg._arrays import NUMPY, Array, Namespace, Tensor
 from pymixreg._parameters.constraints import Simplex
 
 
-class Prior(Protocol):
+class Prior(ABC):
     @property
+    @abstractmethod
     def size(self) -> int: ...
 
+    @abstractmethod
     def log_density(self, free: Tensor, xp: Namespace = NUMPY) -> Tensor: ...
 
+    @abstractmethod
     def gradient(self, free: Array) -> Array: ...
 
+    @abstractmethod
     def draw(self, rng: np.random.Generator) -> Array: ...
+
+    def value_and_gradient(self, free: Array) -> tuple[float, Array]:
+        return self.log_density(free), self.gradient(free)
 
 
 @dataclass(frozen=True, eq=False)
-class NormalPrior:
-    size: int
+class NormalPrior(Prior):
+    count: int
     sd: float = 3.0
+
+    @property
+    def size(self) -> int:
+        return self.count
 
     def log_density(self, free: Tensor, xp: Namespace = NUMPY) -> Tensor:
         variance = self.sd**2
@@ -43,7 +54,7 @@ class NormalPrior:
 
 
 @dataclass(frozen=True, eq=False)
-class ContrastPrior:
+class ContrastPrior(Prior):
     """Differences of k independent normal vectors from the first: no component is special."""
 
     k: int
@@ -70,7 +81,7 @@ class ContrastPrior:
 
 
 @dataclass(frozen=True, eq=False)
-class GammaPrior:
+class GammaPrior(Prior):
     """exp(power × free) has a gamma distribution. A power of -2 puts it on a precision."""
 
     shape: float
@@ -103,7 +114,7 @@ class GammaPrior:
 
 
 @dataclass(frozen=True, eq=False)
-class DirichletPrior:
+class DirichletPrior(Prior):
     simplex: Simplex
     concentration: float
 
@@ -117,6 +128,15 @@ class DirichletPrior:
     def gradient(self, free: Array) -> Array:
         return self.concentration * self.simplex.log_jacobian_gradient(free)
 
+    def value_and_gradient(self, free: Array) -> tuple[float, Array]:
+        if self.simplex.possible.ndim > 1:
+            return super().value_and_gradient(free)
+        # The proportions of every model take this path at each step of a sampler.
+        log_total, weight = np.logaddexp.reduce(free, initial=0.0), self.concentration
+        k = len(free) + 1
+        value = weight * (free.sum() - k * log_total) + self._constant
+        return value, weight - weight * k * np.exp(free - log_total)
+
     def draw(self, rng: np.random.Generator) -> Array:
         possible = self.simplex.possible
         return self.simplex.free(rng.gamma(self.concentration, size=possible.shape) * possible)
@@ -128,7 +148,7 @@ class DirichletPrior:
 
 
 @dataclass(frozen=True, eq=False)
-class CorrelationPrior:
+class CorrelationPrior(Prior):
     """tanh(free) has a symmetric beta distribution on (-1, 1), as under an LKJ prior."""
 
     shape: Array
@@ -149,7 +169,7 @@ class CorrelationPrior:
 
 
 @dataclass(frozen=True, eq=False)
-class JoinedPrior:
+class JoinedPrior(Prior):
     """Independent priors on the leading coordinates and on the rest."""
 
     head: Prior

@@ -25,10 +25,11 @@ def crosses(ax: Axes, x: Any, y: Array, label: str) -> None:
         ax.scatter(x, y, color="black", marker="x", s=30, linewidths=1, label=label)
 
 
-def band(ax: Axes, x: Any, values: Array, j: int, level: int = 0) -> None:
+def band(ax: Axes, x: Any, values: Array, j: int, level: int = 0, line: bool = True) -> None:
     """`values` holds a line and, if it has any, its lower and upper ends."""
     dashes = style.LINE_STYLES[level % len(style.LINE_STYLES)]
-    ax.plot(x, values[0], color=style.colour(j), linestyle=dashes)
+    if line:
+        ax.plot(x, values[0], color=style.colour(j), linestyle=dashes)
     if len(values) > 1:
         ax.fill_between(x, values[1], values[2], color=style.colour(j), alpha=0.2, linewidth=0)
 
@@ -37,12 +38,23 @@ def intervals(ax: Axes, x: Array, values: Array, j: int, k: int, label: str | No
     """The same as `band`, at separate positions, with the components side by side."""
     x = x + 0.3 * (j - (k - 1) / 2) / k
     join = "-" if label else ""
-    ax.plot(x, values[0], join, color=style.colour(j), marker=style.marker(j), mec="black", mew=0.5, label=label)
+    ax.plot(
+        x,
+        values[0],
+        join,
+        color=style.colour(j),
+        marker=style.marker(j),
+        mec="black",
+        mew=0.5,
+        label=label,
+    )
     if len(values) > 1:
         ax.vlines(x, values[1], values[2], color=style.colour(j))
 
 
-def curves(ax: Axes, x: Any, values: Array, level: int = 0, suffix: str = "", **options: Any) -> None:
+def curves(
+    ax: Axes, x: Any, values: Array, level: int = 0, suffix: str = "", **options: Any
+) -> None:
     """One labelled curve for each component."""
     dashes = style.LINE_STYLES[level % len(style.LINE_STYLES)]
     for j, each in enumerate(values):
@@ -63,7 +75,9 @@ def bin_edges(y: Array) -> Array:
 
 
 def histogram(ax: Axes, y: Array, weights: Array | None) -> None:
-    ax.hist(y, bin_edges(y).tolist(), weights=weights, density=True, color="#D9D9D9", edgecolor="white")
+    ax.hist(
+        y, bin_edges(y).tolist(), weights=weights, density=True, color="#D9D9D9", edgecolor="white"
+    )
 
 
 def stacked_histogram(ax: Axes, y: Array, weights: Array, classes: Array, names: list[str]) -> None:
@@ -89,10 +103,14 @@ def running_mean(x: Array, values: Array, weights: Array) -> tuple[Array, Array]
     order, n = np.argsort(x, kind="stable"), len(x)
     reach, sorted_x = max(n // 10, 2), x[order]
     # Whole runs of tied x are in or out, so that the curve does not depend on the rows' order.
-    low = np.searchsorted(sorted_x, sorted_x[np.maximum(np.searchsorted(sorted_x, sorted_x) - reach, 0)])
+    low = np.searchsorted(
+        sorted_x, sorted_x[np.maximum(np.searchsorted(sorted_x, sorted_x) - reach, 0)]
+    )
     last = np.minimum(np.searchsorted(sorted_x, sorted_x, "right") - 1 + reach, n - 1)
     high = np.searchsorted(sorted_x, sorted_x[last], "right")
-    totals = np.pad(np.vstack([weights, values * weights])[:, order].cumsum(axis=1), ((0, 0), (1, 0)))
+    totals = np.pad(
+        np.vstack([weights, values * weights])[:, order].cumsum(axis=1), ((0, 0), (1, 0))
+    )
     window = totals[:, high] - totals[:, low]
     return order, window[1:] / window[0]
 

@@ -53,11 +53,15 @@ class Result(Printable):
         shown = at.shown(at.frame.columns)
         # A predictor may have the name of one of our own columns.
         shown.columns = [f"{c}_" if c in ("component", *values) else c for c in shown.columns]
-        parts = [shown.assign(component=j, **{n: v[j] for n, v in values.items()}) for j in range(self.k)]
+        parts = [
+            shown.assign(component=j, **{n: v[j] for n, v in values.items()}) for j in range(self.k)
+        ]
         return pd.concat(parts, ignore_index=data is None)
 
     def _plot(self, ax: Target, prob: float, band: Callable[[Rows], Any], **more: Any) -> Axes:
-        scene = figures.Scene(self._problem, self._draws, prob, lambda at: np.array(band(at)), **more)
+        scene = figures.Scene(
+            self._problem, self._draws, prob, lambda at: np.array(band(at)), **more
+        )
         return figures.draw(self._problem.spec.family, scene, style.axes(ax))
 
 
@@ -74,7 +78,9 @@ class DrawsResult(Result):
         """(draw, shown number)."""
         return self._problem.flatten(self._problem.spec.layout.to_user(self._draws))
 
-    def bands(self, data: Any = None, prob: float = 0.95, simultaneous: bool = False) -> pd.DataFrame:
+    def bands(
+        self, data: Any = None, prob: float = 0.95, simultaneous: bool = False
+    ) -> pd.DataFrame:
         """Equal-tailed bands for each component's mean, on the response's scale.
 
         Args:
@@ -97,9 +103,15 @@ class DrawsResult(Result):
         simultaneous: bool = False,
     ) -> Axes:
         """Plot the data and the components with their bands, against the column `x`."""
+        return self._plot_draws(ax, x, prob, simultaneous)
+
+    def _plot_draws(
+        self, ax: Target, x: Any, prob: float, simultaneous: bool, remark: str = "", modes: Any = ()
+    ) -> Axes:
         band = partial(self._band, probability("prob", prob), simultaneous)
         kind = f"simultaneous {self._interval}" if simultaneous else self._interval
-        return self._plot(ax, prob, band, x=x, caption=f"{100 * prob:g}% {kind} bands")
+        caption = f"{100 * prob:g}% {kind} bands{remark}"
+        return self._plot(ax, prob, band, x=x, caption=caption, modes=modes)
 
     def plot_joint(
         self, ax: Target = None, *, terms: Sequence[str] | None = None, prob: float = 0.95
@@ -206,7 +218,9 @@ class RowResult(Result):
         where = figures.positions(table, x)
         values, order = _proportions(self._problem.spec, self._draws, table), np.argsort(where)
         alone = len(table.encoder.plan.mixing_predictors) <= 1
-        marks.curves(ax, where[order], values.to_numpy()[order].T, marker=".", linewidth=1.5 * alone)
+        marks.curves(
+            ax, where[order], values.to_numpy()[order].T, marker=".", linewidth=1.5 * alone
+        )
         ax.set_ylim(-0.03, 1.03)
         return figures.finish_against(ax, table, x, "proportion")
 
@@ -224,12 +238,21 @@ def _proportions(spec: Specification, draws: Params, table: Table) -> pd.DataFra
 
 
 def _predictions(spec: Specification, draws: Params, by_component: bool, table: Table) -> Any:
-    values, response = predictions.means(spec, table.rows, draws, by_component), table.encoder.response
+    values, response = (
+        predictions.means(spec, table.rows, draws, by_component),
+        table.encoder.response,
+    )
     if table.rows.y.ndim == 1:
-        return _by_component(values, table) if by_component else pd.Series(values, table.index, name=response.names[0])
+        return (
+            _by_component(values, table)
+            if by_component
+            else pd.Series(values, table.index, name=response.names[0])
+        )
     if not by_component:
         return pd.DataFrame(values.T, table.index, response.labels)
-    frames = {j: pd.DataFrame(each.T, table.index, response.labels) for j, each in enumerate(values)}
+    frames = {
+        j: pd.DataFrame(each.T, table.index, response.labels) for j, each in enumerate(values)
+    }
     return pd.concat(frames, axis=1, names=["component"])
 
 

@@ -63,7 +63,9 @@ class Bootstrap(DrawsResult):
         tail = (1 - probability("prob", prob)) / 2
         lower, upper = np.quantile(self._flat, [tail, 1 - tail], axis=0)
         sd = self._flat.std(axis=0, ddof=1)
-        return summary_frame(self._problem, estimate=self._estimate.flat, sd=sd, lower=lower, upper=upper)
+        return summary_frame(
+            self._problem, estimate=self._estimate.flat, sd=sd, lower=lower, upper=upper
+        )
 
     def test(self, values: Mapping[str, float]) -> hypotheses.ValueTest:
         """Test stated values, as `Fit.test` does, against the spread of the replicates."""

@@ -37,7 +37,9 @@ class Diagnostics(RowResult):
         """
         one_of("kind", kind, ("standardized", "response", "quantile"))
         seed = int(generator(random_seed, default=0).integers(2**32))
-        return self._by_row(None, partial(_residuals, self._problem.spec, self._estimate.params, kind, seed))
+        return self._by_row(
+            None, partial(_residuals, self._problem.spec, self._estimate.params, kind, seed)
+        )
 
     def _own(self) -> tuple[Table, Any]:
         """The rows to plot, with their (component, row) responsibilities."""
@@ -49,7 +51,9 @@ class Diagnostics(RowResult):
         (table, shares), spec = self._own(), self._problem.spec
         values = _residuals(spec, self._estimate.params, "standardized", 0, table).to_numpy()
         ax, x = style.axes(ax), main_predictor(table, x)
-        marks.points(ax, positions(table, x, True), values, shares.argmax(0), component_names(self.k))
+        marks.points(
+            ax, positions(table, x, True), values, shares.argmax(0), component_names(self.k)
+        )
         ax.axhline(0, color=style.GREY, linewidth=0.8)
         return finish_against(ax, table, x, "standardised residual")
 
@@ -82,7 +86,9 @@ class Diagnostics(RowResult):
             raise ValueError(f"component must be from 0 to {self.k - 1}, not {component!r}.")
         (table, shares), running = self._own(), self.running_responsibilities(x)
         ax, x = style.axes(ax), main_predictor(table, x, mixing=True)
-        ax.scatter(positions(table, x, True), shares[component], 12, style.colour(component), alpha=0.5)
+        ax.scatter(
+            positions(table, x, True), shares[component], 12, style.colour(component), alpha=0.5
+        )
         ax.plot(running[component], color=style.colour(component), label="running mean")
         level = self._estimate.params["proportions"][component]
         ax.axhline(level, color=style.GREY, linestyle="--", label="overall proportion")
@@ -93,15 +99,21 @@ class Diagnostics(RowResult):
         (table, shares), ax = self._own(), style.axes(ax)
         codes, names = shares.argmax(axis=0), component_names(self.k)
         if classes is not None:
-            codes, labels = pd.factorize(labels_by_row(self._problem, classes, "classes"), sort=True)
+            codes, labels = pd.factorize(
+                labels_by_row(self._problem, classes, "classes"), sort=True
+            )
             names = [str(label) for label in labels]
-        marks.stacked_histogram(ax, np.atleast_2d(table.rows.y)[0], table.rows.frequencies, codes, names)
+        marks.stacked_histogram(
+            ax, np.atleast_2d(table.rows.y)[0], table.rows.frequencies, codes, names
+        )
         return style.finish(ax, table.encoder.response.labels[0], "rows")
 
     def plot_history(self, ax: Target = None) -> Axes:
         """Plot the objective at each iteration."""
         ax, estimate = style.axes(ax), self._estimate
-        ax.plot(estimate.history, color=style.GREY, marker="." if len(estimate.history) < 99 else "")
+        ax.plot(
+            estimate.history, color=style.GREY, marker="." if len(estimate.history) < 99 else ""
+        )
         if estimate.chain is not None:
             ax.axvline(estimate.chain.burn_in, color="black", linestyle=":", label="end of burn-in")
         ax.xaxis.get_major_locator().set_params(integer=True)  # type: ignore[call-arg]
@@ -119,7 +131,9 @@ class Diagnostics(RowResult):
         """
         spec, rows = self._problem.spec.ordinary, self._problem.table.rows
         found = moments.analyse(spec, rows, moments.MomentsStart(bins).bins)
-        by_bin = [(b.low, b.high, b.centre, len(b.rows), *b.means, b.by_moments) for b in found.bins]
+        by_bin = [
+            (b.low, b.high, b.centre, len(b.rows), *b.means, b.by_moments) for b in found.bins
+        ]
         by_line = [
             (name, j, *pair["coef"][j], pair["sigma"][j], pair["proportions"][j], rank == 0)
             for rank, (name, pair) in enumerate(found.pairs.items())
@@ -127,7 +141,9 @@ class Diagnostics(RowResult):
         ]
         bin_columns = ["low", "high", "centre", "rows", "lower_mean", "upper_mean", "by_moments"]
         line_columns = ["pair", "line", "intercept", "slope", "sigma", "proportion", "chosen"]
-        return pd.DataFrame(by_bin, columns=bin_columns), pd.DataFrame(by_line, columns=line_columns)
+        return pd.DataFrame(by_bin, columns=bin_columns), pd.DataFrame(
+            by_line, columns=line_columns
+        )
 
     def plot_moments_start(
         self, ax: Target = None, *, bins: Sequence[tuple[float, float]] | None = None
@@ -144,12 +160,18 @@ class Diagnostics(RowResult):
         marks.crosses(ax, by_bin["centre"].repeat(2), means.ravel(), "bin means")
         ends = np.array([x.min(), x.max()])
         for line in lines.itertuples():
-            label = f"{line.pair} pair{', chosen' if line.chosen else ''}" if line.line == 0 else None
+            label = (
+                f"{line.pair} pair{', chosen' if line.chosen else ''}" if line.line == 0 else None
+            )
             dashes = "-" if line.chosen else ":"
-            ax.plot(ends, line.intercept + line.slope * ends, dashes, color="black", lw=1, label=label)
+            ax.plot(
+                ends, line.intercept + line.slope * ends, dashes, color="black", lw=1, label=label
+            )
         return style.finish(ax, design.terms[1], table.encoder.response.names[0])
 
 
-def _residuals(spec: Specification, params: Params, kind: str, seed: int, table: Table) -> pd.Series:
+def _residuals(
+    spec: Specification, params: Params, kind: str, seed: int, table: Table
+) -> pd.Series:
     values = predictions.residuals(spec, table.rows, params, kind, np.random.default_rng(seed))
     return pd.Series(values, table.index, name="residual")

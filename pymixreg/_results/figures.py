@@ -36,10 +36,14 @@ class Scene:
     x: Hashable | None = None
     trimmed: Array | None = None
     caption: str | None = None
+    modes: tuple[tuple[str, Params], ...] = ()
+    """The name and the draws of each mode, if there are several."""
 
     @property
     def few_draws(self) -> Params:
-        return select_draws(self.draws, slice(None, None, 1 + count_draws(self.draws) // _MOST_DRAWS))
+        return select_draws(
+            self.draws, slice(None, None, 1 + count_draws(self.draws) // _MOST_DRAWS)
+        )
 
     @property
     def classes(self) -> Array:
@@ -110,9 +114,20 @@ def _lines(family: Regression, scene: Scene, ax: Axes) -> Axes:
             if readings[x].is_factor:
                 marks.intervals(ax, where[mine], values[:, j, mine], j, family.k)
             else:
-                marks.band(ax, where[mine], values[:, j, mine], j, level)
+                marks.band(
+                    ax,
+                    where[mine],
+                    values[:, j, mine],
+                    j,
+                    level,
+                    line=bool(factors) or not scene.modes,
+                )
         if factors and not readings[x].is_factor:
             marks.key(ax, name, level)
+    for level, (name, draws) in enumerate(() if factors or readings[x].is_factor else scene.modes):
+        for j, line in enumerate(predictions.means(scene.problem.spec, at.rows, draws, True)):
+            marks.band(ax, where, line[None], j, level)
+        marks.key(ax, name, level)
     label = response if rows.trials is None else f"{response} / trials"
     return finish_against(ax, table, x, label, scene.caption if len(values) > 1 else None)
 
@@ -122,7 +137,9 @@ def _densities(scene: Scene, ax: Axes, y: Array, label: object) -> Axes:
     marks.histogram(ax, y, rows.row_weights)
     reach = 0.0 if spec.family.discrete else 0.08 * np.ptp(y)
     # A response that must be positive has no density to show below zero.
-    at = np.linspace(max(y.min() - reach, y.min() / 2) if y.min() > 0 else y.min() - reach, y.max() + reach, 400)
+    at = np.linspace(
+        max(y.min() - reach, y.min() / 2) if y.min() > 0 else y.min() - reach, y.max() + reach, 400
+    )
     at = np.unique(np.round(at)) if spec.family.discrete else at
     heights = np.zeros((count_draws(draws), spec.k, len(at)))
     # Offsets and trials differ between rows, so the curve is a mean over some of them.

@@ -107,7 +107,9 @@ class Fit(Diagnostics, Shapes):
         chain = self._estimate.chain
         if chain is None:
             raise AttributeError("Only a fit by method='sem' has a chain.")
-        return dataset_of(self._problem, chain.draws, ("iteration",)).assign_attrs(burn_in=chain.burn_in)
+        return dataset_of(self._problem, chain.draws, ("iteration",)).assign_attrs(
+            burn_in=chain.burn_in
+        )
 
     @property
     def trimmed(self) -> pd.Index:
@@ -128,7 +130,9 @@ class Fit(Diagnostics, Shapes):
         if data is None and spec.integrated:
             # These rows also inform the proportions, so the mean of those does not stand in.
             rows = self._problem.table.rows
-            result[:] = rows.by_row(spec.expectation(rows, self._estimate.params).responsibilities).T
+            result[:] = rows.by_row(
+                spec.expectation(rows, self._estimate.params).responsibilities
+            ).T
         return result
 
     def proportions_posterior(self) -> pd.DataFrame:
@@ -137,7 +141,9 @@ class Fit(Diagnostics, Shapes):
         Each row is a set of proportions, one column a component, with its `probability`.
         """
         nodes, probabilities = theory.proportion_draws(self._estimate)
-        return pd.DataFrame(nodes).assign(probability=probabilities).sort_values(0, ignore_index=True)
+        return (
+            pd.DataFrame(nodes).assign(probability=probabilities).sort_values(0, ignore_index=True)
+        )
 
     def reorder(self, order: Sequence[int]) -> "Fit":
         """The same fit, with the old component `order[j]` as component j."""
@@ -226,7 +232,9 @@ class Fit(Diagnostics, Shapes):
         Returns:
             The predictors, `component`, `estimate`, `lower` and `upper`.
         """
-        return self._band_frame(data, partial(self._band, probability("prob", prob), simultaneous, kind))
+        return self._band_frame(
+            data, partial(self._band, probability("prob", prob), simultaneous, kind)
+        )
 
     def plot(
         self,

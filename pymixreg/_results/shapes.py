@@ -44,7 +44,9 @@ class Shapes(RowResult):
         """The `mean` and `sd` of each kernel density, the kernel's own spread included."""
         blocks, kernels = self._kernels()
         index = pd.MultiIndex.from_product([range(self.k), blocks], names=["component", "block"])
-        return pd.DataFrame([each.moments() for row in kernels for each in row], index, ["mean", "sd"])
+        return pd.DataFrame(
+            [each.moments() for row in kernels for each in row], index, ["mean", "sd"]
+        )
 
     def integrated_squared_error(
         self, density: Callable[[Array], Array], component: int, block: Hashable | None = None
@@ -80,16 +82,29 @@ class Shapes(RowResult):
         table, rows = self._problem.table, self._problem.rows_for("cdf()")
         if measures is None and table.encoder.plan.request.kind in ("counts", "items"):
             raise ValueError("measures must be given: the values from which the counts were made.")
-        values = np.atleast_2d(rows.y) if measures is None else as_measures(measures, "measures")[0].T
+        values = (
+            np.atleast_2d(rows.y) if measures is None else as_measures(measures, "measures")[0].T
+        )
         if values.shape[1] not in (rows.n_rows, len(table.kept)):
-            raise ValueError(f"measures has {values.shape[1]} rows, but the data have {len(table.kept)}.")
+            raise ValueError(
+                f"measures has {values.shape[1]} rows, but the data have {len(table.kept)}."
+            )
         values = values if values.shape[1] == rows.n_rows else values[:, table.kept]
-        shares = predictions.responsibilities(self._problem.spec, rows, self._draws) * rows.frequencies
+        shares = (
+            predictions.responsibilities(self._problem.spec, rows, self._draws) * rows.frequencies
+        )
         order = np.argsort(values.ravel())[: np.isfinite(values).sum()]
-        ordered, totals = values.ravel()[order], np.tile(shares, len(values))[:, order].cumsum(axis=1)
+        ordered, totals = (
+            values.ravel()[order],
+            np.tile(shares, len(values))[:, order].cumsum(axis=1),
+        )
         at = np.unique(ordered) if at is None else _values(at)
-        heights = np.pad(totals / totals[:, -1:], ((0, 0), (1, 0)))[:, ordered.searchsorted(at, "right")]
-        return pd.DataFrame(heights.T, pd.Index(at, name="value"), pd.RangeIndex(self.k, name="component"))
+        heights = np.pad(totals / totals[:, -1:], ((0, 0), (1, 0)))[
+            :, ordered.searchsorted(at, "right")
+        ]
+        return pd.DataFrame(
+            heights.T, pd.Index(at, name="value"), pd.RangeIndex(self.k, name="component")
+        )
 
     def plot_cdf(self, measures: Any = None, ax: Target = None) -> Axes:
         """Plot each component's distribution function; see `cdf`."""

@@ -48,7 +48,10 @@ class Gamma(FamilyOptions):
         logs = np.log(sample.y)
         spread = measure_spread(logs, logs - logs.mean(), sample.row_weights)
         if self.link == "log":
-            centre, scale = regression.project(rows, regression.without_offset(rows, link(rows.y))), 1.0
+            centre, scale = (
+                regression.project(rows, regression.without_offset(rows, link(rows.y))),
+                1.0,
+            )
         else:
             # Only a flat line is sure to give every row a positive mean.
             scale = float(link(np.average(rows.y, weights=rows.row_weights)))

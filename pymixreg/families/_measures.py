@@ -21,7 +21,9 @@ class Measures(Family):
         y, weights = table.rows.y, table.rows.row_weights
         for name, values in zip(table.encoder.response.names, y, strict=True):
             if values.min() == values.max():
-                raise ValueError(f"The response {name!r} is constant: every value is {values[0]:g}.")
+                raise ValueError(
+                    f"The response {name!r} is constant: every value is {values[0]:g}."
+                )
         centre = np.average(y, axis=1, weights=weights)
         return centre, np.sqrt(np.average((y - centre[:, None]) ** 2, axis=1, weights=weights))
 

@@ -15,7 +15,9 @@ from pymixreg._parameters.constraints import Fixed
 from pymixreg._problem import Problem
 
 
-def from_params(problem: Problem, values: Mapping[Any, Any], argument: str = "start", strict: bool = True) -> Array:
+def from_params(
+    problem: Problem, values: Mapping[Any, Any], argument: str = "start", strict: bool = True
+) -> Array:
     """What is left out is taken from one component fitted to all rows, in equal proportions.
 
     Unless `strict`, a parameter that this model shares takes the value of component 0.
@@ -47,7 +49,9 @@ def from_params(problem: Problem, values: Mapping[Any, Any], argument: str = "st
                 params[name] = constraint.value(constraint.free(working))
         except np.linalg.LinAlgError:
             params[name] = working * np.nan
-        if strict and not np.allclose(params[name], working, rtol=2e-3, atol=1e-9 * np.abs(working).max()):
+        if strict and not np.allclose(
+            params[name], working, rtol=2e-3, atol=1e-9 * np.abs(working).max()
+        ):
             raise ValueError(
                 f"{name!r} in {argument} is not allowed by the model. Widths must be above 0, "
                 "probabilities sum to 1, what is shared be equal, and mixing_coef[0] be 0."
@@ -66,7 +70,9 @@ def _as_array(problem: Problem, name: str, value: Any, argument: str) -> Array:
     if array.shape == shape[:1] and np.prod(shape) == shape[0]:
         array = array.reshape(shape)
     if array.shape not in (shape, ()):
-        raise ValueError(f"{name!r} in {argument} must have shape {shape}, {dims}, not {array.shape}.")
+        raise ValueError(
+            f"{name!r} in {argument} must have shape {shape}, {dims}, not {array.shape}."
+        )
     if not np.isfinite(array).all():
         raise ValueError(f"{name!r} in {argument} is not finite.")
     return np.broadcast_to(array, shape).copy()
@@ -76,7 +82,9 @@ def labels_by_row(problem: Problem, values: Any, argument: str) -> pd.Series:
     """Take one label for each row of the data, as given or as used."""
     labels, kept = as_column(values, argument), problem.table.kept
     if len(labels) not in (len(kept), kept.sum()):
-        raise ValueError(f"{argument} has {len(labels)} labels, but the data have {len(kept)} rows.")
+        raise ValueError(
+            f"{argument} has {len(labels)} labels, but the data have {len(kept)} rows."
+        )
     labels = labels[kept] if len(labels) == len(kept) else labels
     problem.table.refuse_rows(labels.isna().to_numpy(), f"{argument} needs a label for each row")
     return labels

@@ -71,7 +71,9 @@ def obstacle(spec: Specification, rows: Rows) -> str | None:
     return None
 
 
-def analyse(spec: Specification, rows: Rows, limits: Sequence[tuple[float, float]] | None) -> Moments:
+def analyse(
+    spec: Specification, rows: Rows, limits: Sequence[tuple[float, float]] | None
+) -> Moments:
     if reason := obstacle(spec, rows):
         raise ValueError(f"start='moments' does not apply: {reason}.")
     family = spec.family
@@ -130,7 +132,11 @@ def _split(z: Array, share: Array) -> tuple[Array, Array, Array]:
     between = total**2 / (below * (1 - below))
     cut = between.argmax()
     proportions = np.array([below[cut], 1 - below[cut]])
-    return proportions, total[cut] * np.array([1, -1]) / proportions, np.full(2, 1.001 - between[cut])
+    return (
+        proportions,
+        total[cut] * np.array([1, -1]) / proportions,
+        np.full(2, 1.001 - between[cut]),
+    )
 
 
 def _refine(
@@ -139,7 +145,9 @@ def _refine(
     """EM within one bin, whose responsibilities weight the adjusted variances."""
     index = np.arange(2)
     ones = np.ones((1, len(z)))
-    problem = NormalProblem(z, ones, counts, index.reshape(2, 1), index, np.zeros(1), 1.0, 0.01, 0.0)
+    problem = NormalProblem(
+        z, ones, counts, index.reshape(2, 1), index, np.zeros(1), 1.0, 0.01, 0.0
+    )
     state = np.array([np.log(proportions[1] / proportions[0]), *means, *np.log(variances) / 2])
     state, _, status = iterate_fused(problem, state, _WITHIN_BIN)
     if status == FAILED:
@@ -166,5 +174,7 @@ def _pair(x: Array, y: Array, bins: tuple[Bin, ...], partner: list[int]) -> Para
 def states(spec: Specification, moments: Moments) -> Array:
     layout = spec.layout
     pooled, coef = layout.unpack(np.zeros(layout.size)), layout.by_name["coef"]
-    each = [pooled | pair | {"coef": coef.from_user(pair["coef"])} for pair in moments.pairs.values()]
+    each = [
+        pooled | pair | {"coef": coef.from_user(pair["coef"])} for pair in moments.pairs.values()
+    ]
     return np.array([layout.pack(spec.family.admissible(params)) for params in each])

@@ -1,0 +1,199 @@
+"""The scikit-learn estimator. The only module that imports scikit-learn."""
+
+from collections.abc import Sequence
+from typing import Any, Self
+
+import numpy as np
+from scipy import linalg, special
+from sklearn.base import BaseEstimator, RegressorMixin
+from sklearn.utils.validation import (
+    _check_sample_weight,
+    check_is_fitted,
+    check_random_state,
+    validate_data,
+)
+
+from pymixreg._arguments import whole_number
+from pymixreg._arrays import NUMPY, Array
+from pymixreg._messages import UnsupportedError, warn
+from pymixreg._model import fitting
+from pymixreg._model.mixture import Mixture
+from pymixreg._results.fit import Fit
+from pymixreg.families._contract import FLOOR
+from pymixreg.families._normal import normal_log_density
+
+_RANK_TOLERANCE = 1e-9
+
+
+class MixtureRegressor(RegressorMixin, BaseEstimator):
+    """A mixture of normal regressions, for scikit-learn.
+
+    Where `Mixture` would refuse the data, this class warns and falls back: to fewer components,
+    and to minimum-norm coefficients for collinear columns.
+
+    Args:
+        n_components: k.
+        fit_intercept: Whether each line has an intercept.
+        shared: Any of `"sigma"`, `"Intercept"` and `"slopes"`.
+        method: As for `Mixture.fit`.
+        n_starts: As for `Mixture.fit`.
+        max_iter: As for `Mixture.fit`.
+        random_state: Without one the fit is still repeatable.
+
+    Attributes:
+        n_components_: How many components were fitted.
+        proportions_: (component,).
+        coef_: (component, feature).
+        intercept_: (component,).
+        sigma_: (component,).
+        n_iter_: The iterations of the best run.
+    """
+
+    def __init__(
+        self,
+        n_components: int = 2,
+        *,
+        fit_intercept: bool = True,
+        shared: Sequence[str] = (),
+        method: str = "em",
+        n_starts: int | None = None,
+        max_iter: int | None = None,
+        random_state: Any = None,
+    ) -> None:
+        self.n_components = n_components
+        self.fit_intercept = fit_intercept
+        self.shared = shared
+        self.method = method
+        self.n_starts = n_starts
+        self.max_iter = max_iter
+        self.random_state = random_state
+
+    def fit(self, X: Any, y: Any, sample_weight: Any = None) -> Self:
+        """Fit by the default search. `sample_weight` holds frequency weights."""
+        X, y = validate_data(self, X, y, dtype=np.float64, y_numeric=True)
+        weights = _check_sample_weight(sample_weight, X, ensure_non_negative=True)
+        if not weights.any():
+            raise ValueError("sample_weight must have at least one weight that is not zero.")
+        X, y, weights = _merge_repeats(X, y.astype(float), weights)
+        # Averaging about the first row leaves a constant column exactly zero.
+        centre = (X[0] + np.average(X - X[0], axis=0, weights=weights)) * self.fit_intercept
+        basis, notes = _row_space(X - centre, weights), []
+        if basis.shape[1] < X.shape[1]:
+            notes.append("The columns of X are collinear, so the coefficients have minimum norm.")
+
+        Z, wanted = (X - centre) @ basis, whole_number("n_components", self.n_components)
+        fit = self._largest_supported(Z, y, weights, wanted)
+        coef, self.sigma_, self.proportions_ = (
+            _single_line(Z, y, weights, self.fit_intercept)
+            if fit is None
+            else (fit.params[name].to_numpy() for name in ("coef", "sigma", "proportions"))
+        )
+        self.coef_ = coef[:, int(self.fit_intercept) :] @ basis.T
+        self.intercept_ = (
+            coef[:, 0] - self.coef_ @ centre if self.fit_intercept else np.zeros(len(coef))
+        )
+        self.n_components_, self.n_iter_ = len(coef), 1 if fit is None else fit.n_iter
+        if len(coef) < wanted:
+            notes.append(
+                f"The data do not support {wanted} components, so {len(coef)} were fitted."
+            )
+        warn([*notes, *(() if fit is None else fit._notes)])
+        return self
+
+    def _largest_supported(self, Z: Array, y: Array, weights: Array, wanted: int) -> Fit | None:
+        if unknown := set(self.shared) - {"sigma", "Intercept", "slopes"}:
+            raise ValueError(f"shared takes 'sigma', 'Intercept' and 'slopes', not {unknown}.")
+        if np.ptp(y) == 0 or not (Z.shape[1] or self.fit_intercept):
+            return None
+        slopes = {f"x{j}": column for j, column in enumerate(Z.T)}
+        formula = " + ".join([f"y ~ {int(self.fit_intercept)}", *slopes])
+        shared = [term for name in self.shared for term in (slopes if name == "slopes" else [name])]
+        seed = (
+            None
+            if self.random_state is None
+            else check_random_state(self.random_state).randint(2**31)
+        )
+        options = {"n_starts": self.n_starts, "max_iter": self.max_iter, "random_seed": seed}
+        for k in range(wanted, 0, -1):
+            try:
+                model = Mixture(
+                    formula,
+                    slopes | {"y": y},
+                    k,
+                    shared=shared,
+                    freq_weights=None if (weights == 1).all() else weights,
+                )
+                fit = fitting.fit(model._problem, self.method, compared=True, **options)  # type: ignore[arg-type]
+            except UnsupportedError:
+                continue
+            if fit._estimate.solution.best.verdict is None:
+                return fit
+        return None
+
+    def predict_components(self, X: Any) -> Array:
+        """Each component's line, as (sample, component)."""
+        check_is_fitted(self)
+        return (
+            validate_data(self, X, dtype=np.float64, reset=False) @ self.coef_.T + self.intercept_
+        )
+
+    def predict(self, X: Any) -> Array:
+        """The proportion-weighted mean of the lines."""
+        return self.predict_components(X) @ self.proportions_
+
+    def _log_joint(self, X: Any, y: Any) -> Array:
+        means, y = self.predict_components(X), np.ravel(y).astype(float)
+        if len(y) != len(means) or not np.isfinite(y).all():
+            raise ValueError(f"y must hold {len(means)} finite numbers, one for each row of X.")
+        return np.log(self.proportions_) + normal_log_density(
+            y[:, None] - means, self.sigma_, NUMPY
+        )
+
+    def responsibilities(self, X: Any, y: Any) -> Array:
+        """Each sample's probability of belonging to each component, as (sample, component)."""
+        return special.softmax(self._log_joint(X, y), axis=1)
+
+    def log_likelihood(self, X: Any, y: Any, sample_weight: Any = None) -> float:
+        """The mean log density of y.
+
+        Unlike `score`, which is R², it can choose `n_components`. Give
+        `scoring=MixtureRegressor.log_likelihood`, or `pmr.log_likelihood_scorer` for a pipeline.
+        """
+        return float(
+            np.average(special.logsumexp(self._log_joint(X, y), axis=1), weights=sample_weight)
+        )
+
+
+def log_likelihood_scorer(estimator: Any, X: Any, y: Any, sample_weight: Any = None) -> float:
+    """A `scoring` for a `MixtureRegressor`, or a `Pipeline` that ends in one: its `log_likelihood`."""
+    if hasattr(estimator, "steps"):
+        return log_likelihood_scorer(
+            estimator[-1],
+            estimator[:-1].transform(X) if len(estimator) > 1 else X,
+            y,
+            sample_weight,
+        )
+    return float(estimator.log_likelihood(X, y, sample_weight))
+
+
+def _merge_repeats(X: Array, y: Array, weights: Array) -> tuple[Array, Array, Array]:
+    """Sort and merge equal rows, so that weights and copies lead the search along the same path."""
+    rows, inverse = np.unique(np.column_stack([X, y])[weights > 0], axis=0, return_inverse=True)
+    return rows[:, :-1], rows[:, -1], np.bincount(inverse, weights[weights > 0])
+
+
+def _row_space(X: Array, weights: Array) -> Array:
+    """An orthonormal basis of the coefficients that the data can tell apart."""
+    lengths = np.sqrt(weights @ X**2)
+    scaled = np.divide(X, lengths, out=np.zeros_like(X), where=lengths > 0)
+    _, values, directions = linalg.svd(scaled * np.sqrt(weights)[:, None], full_matrices=False)
+    rank = int((values > _RANK_TOLERANCE).sum())
+    return np.eye(rank) if rank == X.shape[1] else np.linalg.qr((directions[:rank] * lengths).T)[0]
+
+
+def _single_line(Z: Array, y: Array, weights: Array, intercept: bool) -> tuple[Array, Array, Array]:
+    """Least squares, for data that one line fits exactly or that are too few for a sigma."""
+    design, root = np.column_stack([np.ones((len(y), int(intercept))), Z]), np.sqrt(weights)
+    coef = np.linalg.lstsq(design * root[:, None], y * root, rcond=None)[0]
+    sigma = np.sqrt(np.average((y - design @ coef) ** 2, weights=weights))
+    return coef[None], np.array([max(sigma, FLOOR * (np.abs(y).max() or 1.0))]), np.ones(1)

@@ -1,0 +1,213 @@
+"""The likelihood-ratio test of the number of components, by parametric bootstrap."""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+import pandas as pd
+from scipy import special
+
+from pymixreg._arguments import Seed, generator, whole_number, workers
+from pymixreg._arrays import Array, Params
+from pymixreg._data.rows import Rows
+from pymixreg._em.fitting import Solution, solve
+from pymixreg._em.steps import Settings
+from pymixreg._inference.hypotheses import monte_carlo_pvalue
+from pymixreg._inference.resampling import REPLICATE_TOL
+from pymixreg._messages import UnsupportedError, warn
+from pymixreg._model import fitting
+from pymixreg._model.mixture import Mixture, problem_of
+from pymixreg._parallel import replicate
+from pymixreg._plots import marks, style
+from pymixreg._plots.style import Axes, Target
+from pymixreg._problem import Problem
+from pymixreg._results.fit import Fit
+from pymixreg._results.printing import Printable, describe
+from pymixreg._specification import Specification
+
+
+@dataclass(frozen=True, repr=False, eq=False)
+class LikelihoodRatioTest(Printable):
+    """The result of `lr_test`.
+
+    Attributes:
+        statistic: Twice the gain in log-likelihood.
+        pvalue: (1 + replicates at least as large) / (1 + replicates).
+        replicates: The statistics of data drawn from the null fit.
+        n_failed: Replicates that the null model could not fit. They are left out, never redrawn.
+        null_fit: The fit with fewer components.
+        fit: The fit of the model itself.
+    """
+
+    statistic: float
+    pvalue: float
+    replicates: Array
+    n_failed: int
+    null_fit: Fit
+    fit: Fit
+
+    @property
+    def df(self) -> int:
+        """How many more parameters the model has than the null."""
+        return self.fit.n_params - self.null_fit.n_params
+
+    @property
+    def chi2_pvalue(self) -> float | None:
+        """Aitkin and Rubin's p-value on `df`, if the proportions are integrated; else None.
+
+        It is too small in small samples. Report `pvalue` first.
+        """
+        integrated = self.fit._problem.spec.integrated
+        return float(special.chdtrc(self.df, self.statistic)) if integrated else None
+
+    @property
+    def correlation(self) -> float | None:
+        """The correlation between rows that integrating the proportions induces.
+
+        It is that of Aitkin and Rubin's Appendix, at the fit with ordinary proportions, and is a
+        mean over the rows if there are predictors. It is None for other models.
+        """
+        problem = self.fit._problem
+        if problem.spec.integrated is None or problem.table.rows.y.ndim > 1:
+            return None
+        ordinary = fitting.fit(replace(problem, spec=problem.spec.ordinary), checked=False)
+        return correlation(problem, ordinary._estimate.params)
+
+    def plot(self, ax: Target = None) -> Axes:
+        """Plot the statistic among its replicates."""
+        ax = style.axes(ax)
+        marks.histogram(ax, self.replicates, None)
+        ax.axvline(self.statistic, color="black", label=f"observed, p = {self.pvalue:.3g}")
+        return style.finish(ax, f"statistic under k={self.null_fit.k}", "density")
+
+    def _report(self) -> tuple[list[str], pd.DataFrame | None]:
+        line = (
+            f"k={self.null_fit.k} against k={self.fit.k}: statistic {self.statistic:.4g}, "
+            f"p = {self.pvalue:.3g} from {len(self.replicates)} replicates"
+        )
+        if self.chi2_pvalue is not None:
+            line += f" (by χ² on {self.df} df, {self.chi2_pvalue:.3g})"
+        return [*describe(self.fit._problem), line], None
+
+
+def correlation(problem: Problem, params: Params) -> float:
+    spec, rows = problem.spec, problem.table.rows.thinned(5000)
+    assert spec.integrated is not None
+    nodes, probabilities = (
+        spec.integrated.prior.nodes @ spec.integrated.vertices,
+        spec.integrated.prior.probabilities,
+    )
+    distribution = spec.family.distribution(rows, params)
+    means, mean = distribution.mean(), probabilities @ nodes
+    means = means - mean @ means
+    between = (means * (np.cov(nodes.T, aweights=probabilities, ddof=0) @ means)).sum(axis=0)
+    return float(
+        np.average(between / (mean @ (distribution.var() + means**2)), weights=rows.frequencies)
+    )
+
+
+def gain(null: Solution, alternative: Solution) -> float:
+    """With no retained maximum, the larger model has nothing to show over the null within it."""
+    if alternative.best.verdict is not None:
+        return 0.0
+    statistic = 2 * (alternative.best.objective - null.best.objective)
+    # Fits that end at the null differ from it only by the error of stopping, and must tie.
+    return statistic if statistic > 1e-3 else 0.0
+
+
+@dataclass(frozen=True, eq=False)
+class _Replicate:
+    null: Specification
+    alternative: Specification
+    rows: Rows
+    params: Params
+
+    def __call__(self, rng: np.random.Generator) -> float:
+        rows, settings = (
+            self.null.simulate(self.rows, self.params, rng)[0],
+            Settings(tol=REPLICATE_TOL),
+        )
+        try:
+            null = solve(self.null, rows, settings, rng)
+        except UnsupportedError:
+            return np.nan
+        if null.best.verdict is not None:
+            return np.nan
+        try:
+            return gain(null, solve(self.alternative, rows, settings, rng))
+        except UnsupportedError:
+            return 0.0
+
+
+def compare_fits(
+    null: Fit, fit: Fit, n_boot: int, rng: np.random.Generator, cores: int | None, progressbar: bool
+) -> tuple[LikelihoodRatioTest, list[str]]:
+    problem = fit._problem
+    problem.spec.require_likelihood("A likelihood-ratio test")
+    rows = problem.rows_for("A likelihood-ratio test")
+    rows.require_whole_weights("A likelihood-ratio test")
+    task = _Replicate(null._problem.spec, problem.spec, rows.expanded(), null._estimate.params)
+    values = np.array(
+        replicate(task, whole_number("n_boot", n_boot), rng, workers(cores), "Test", progressbar)
+    )
+    failed, statistic = np.isnan(values), gain(null._estimate.solution, fit._estimate.solution)
+    notes = [f"At k={each.k}: {note}" for each in (null, fit) for note in each._notes]
+    if failed.any():
+        notes.append(
+            f"{failed.sum()} of {n_boot} replicates could not be fitted with k={null.k}, and are "
+            "left out. The p-value may be off; test a smaller k."
+        )
+    pvalue = monte_carlo_pvalue(statistic, values[~failed])
+    return LikelihoodRatioTest(
+        statistic, pvalue, values[~failed], int(failed.sum()), null, fit
+    ), notes
+
+
+def run_test(
+    problem: Problem,
+    null_k: int | None,
+    n_boot: int,
+    random_seed: Seed,
+    cores: int | None,
+    progressbar: bool,
+) -> tuple[LikelihoodRatioTest, list[str]]:
+    integrated = problem.spec.integrated is not None
+    if problem.k == 1:
+        raise ValueError("The model must have k of 2 or more to be tested against fewer.")
+    null_k = (
+        (1 if integrated else problem.k - 1) if null_k is None else whole_number("null_k", null_k)
+    )
+    if null_k >= problem.k:
+        raise ValueError(f"null_k must be below the model's k={problem.k}, not {null_k}.")
+    if integrated and null_k != 1:
+        raise ValueError(
+            "With integrated proportions null_k must be 1. Models with more components have "
+            "priors of their own, and are not nested."
+        )
+    fits = [fitting.fit(each, compared=True) for each in (problem.with_k(null_k), problem)]
+    return compare_fits(fits[0], fits[1], n_boot, generator(random_seed), cores, progressbar)
+
+
+def lr_test(
+    model: Mixture,
+    null_k: int | None = None,
+    n_boot: int = 999,
+    *,
+    random_seed: Seed = None,
+    cores: int | None = None,
+    progressbar: bool = True,
+) -> LikelihoodRatioTest:
+    """Test fewer components against the model's, on data drawn from the smaller fit.
+
+    Each replicate gets the same search as the data did.
+
+    Args:
+        model: The larger model.
+        null_k: By default one fewer. With integrated proportions it can only be 1.
+        n_boot: How many replicates.
+        random_seed: A seed gives the same result on any number of cores.
+        cores: How many processes. By default all cores are used if the work proves long.
+        progressbar: Whether long work shows a bar.
+    """
+    test, notes = run_test(problem_of(model), null_k, n_boot, random_seed, cores, progressbar)
+    warn(notes)
+    return test

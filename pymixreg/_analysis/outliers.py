@@ -1,0 +1,143 @@
+"""Aitkin and Rubin's test for outliers."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass, fields, replace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from pymixreg._analysis.lr_test import LikelihoodRatioTest, run_test
+from pymixreg._arguments import Seed, generator, one_of
+from pymixreg._data.grid import main_predictor
+from pymixreg._messages import counted, listing, warn
+from pymixreg._model.building import build
+from pymixreg._model.sampling import draw_posterior, sampling_options
+from pymixreg._plots import marks, style
+from pymixreg._plots.style import Axes, Target
+from pymixreg._problem import Problem
+from pymixreg._results.figures import finish_against, positions
+from pymixreg._results.posterior import Posterior
+from pymixreg.families._inflated import Inflated
+from pymixreg.mixing._integrated import Integrated, IntegratedBeta
+
+_UNIFORM = IntegratedBeta(1, 1)
+_LEVEL = 0.05
+
+
+@dataclass(frozen=True, repr=False, eq=False)
+class OutlierTest(LikelihoodRatioTest):
+    """The result of `outlier_test`: a likelihood-ratio test, and more.
+
+    Attributes:
+        kind: `"shift"` or `"scale"`.
+        probabilities: Each row's probability of being an outlier at the estimates, supposing that
+            there is a second component.
+        posterior: With `bayes=True`, that of the model with outliers.
+        bayes_factor: With `bayes=True`, for outliers against none.
+        posterior_probabilities: With `bayes=True`, `probabilities` averaged over the posterior.
+    """
+
+    kind: str
+    probabilities: pd.Series
+    posterior: Posterior | None = None
+    bayes_factor: float | None = None
+    posterior_probabilities: pd.Series | None = None
+
+    @property
+    def outliers(self) -> pd.Index:
+        """The rows whose probability is above one half."""
+        return self.probabilities.index[self.probabilities.to_numpy() > 0.5]
+
+    def plot(self, ax: Target = None) -> Axes:
+        """Plot the rows, with the probability beside each likely outlier."""
+        table, ax = self.fit._problem.table, style.axes(ax)
+        x, chances = main_predictor(table), self.probabilities.to_numpy()
+        where, y, likely = positions(table, x, jitter=True), table.rows.y, chances > 0.5
+        marks.points(ax, where, y, likely, ["ordinary", "likely outlier"])
+        for i in np.flatnonzero(likely)[:20]:
+            ax.annotate(
+                f"{chances[i]:.2f}",
+                (where[i], y[i]),
+                (5, 3),
+                textcoords="offset points",
+                size="small",
+            )
+        title = f"Outliers by {self.kind}: p = {self.pvalue:.3g}"
+        return finish_against(ax, table, x, table.encoder.response.names[0], title)
+
+    def _report(self) -> tuple[list[str], None]:
+        lines, rows = super()._report()[0], self.outliers
+        verdict = "There is" if self.pvalue <= _LEVEL else "There is no clear"
+        lines.append(f"{verdict} evidence of outliers by {self.kind} at the {_LEVEL:.0%} level.")
+        if len(rows):
+            lead = "The likely outliers are" if self.pvalue <= _LEVEL else "The most suspect are"
+            lines.append(f"{lead} {counted(len(rows), 'row')}: {listing(rows)}.")
+        if self.bayes_factor is not None:
+            lines.append(f"The Bayes factor for outliers against none is {self.bayes_factor:.3g}.")
+        return lines, None
+
+
+def outlier_problem(formula: str, data: Any, prior: Any, kind: str) -> Problem:
+    if not isinstance(prior, Integrated):
+        raise TypeError(f"prior must be a pmr.mixing.IntegratedBeta, not {prior!r}.")
+    columns = dict.fromkeys(("group", "trials", "offset", "freq_weights"))
+    if one_of("kind", kind, ("shift", "scale")) == "scale":
+        return build(formula, data, 2, Inflated(), prior, ["coef"], **columns)
+    design = build(formula, data, 1, "normal", None, (), **columns).table.encoder.design
+    if design is None or "Intercept" not in design.terms:
+        raise ValueError("kind='shift' needs an intercept in the formula.")
+    shared = ["sigma", *(term for term in design.terms if term != "Intercept")]
+    return build(formula, data, 2, "normal", prior, shared, **columns)
+
+
+def outlier_test(
+    formula: str,
+    data: Any,
+    prior: IntegratedBeta = _UNIFORM,
+    kind: str = "shift",
+    n_boot: int = 999,
+    *,
+    bayes: bool = False,
+    sample_options: Mapping[str, Any] | None = None,
+    random_seed: Seed = None,
+    cores: int | None = None,
+    progressbar: bool = True,
+) -> OutlierTest:
+    """Test a sample or a normal regression for a second, smaller component of outliers.
+
+    Args:
+        formula: `"y ~ 1"` for a sample, or a regression.
+        data: As for `Mixture`.
+        prior: On the proportion of ordinary rows, which is integrated out.
+        kind: `"shift"` gives the outliers their own intercept, and `"scale"` their own, larger
+            sigma. All else is shared.
+        n_boot: Replicates for the p-value.
+        bayes: Also sample, under the default priors, for the Bayes factor and averaged probabilities.
+        sample_options: Keywords for that `sample`.
+        random_seed: A seed gives the same result on any number of cores.
+        cores: How many processes fit the replicates.
+        progressbar: Whether long work shows a bar.
+    """
+    problem, rng = outlier_problem(formula, data, prior, kind), generator(random_seed)
+    test, notes = run_test(problem, 1, n_boot, rng, cores, progressbar)
+    values = {field.name: getattr(test, field.name) for field in fields(test)}
+    result = OutlierTest(
+        **values, kind=kind, probabilities=test.fit.responsibilities()[1].rename("outlier")
+    )
+    if bayes:
+        options = sampling_options(**(sample_options or {}))
+        null, posterior = (
+            draw_posterior(f._problem, f, None, options, rng) for f in (test.null_fit, test.fit)
+        )
+        log_factor = float(posterior.log_evidence()) - float(null.log_evidence())
+        averaged = posterior.responsibilities()[1].rename("outlier")
+        factor = float(np.exp(min(log_factor, 700)))
+        result = replace(
+            result, posterior=posterior, bayes_factor=factor, posterior_probabilities=averaged
+        )
+        notes += posterior._notes
+    # A wild value is what this test is for.
+    expected = problem.spec.family.data_doubts(problem.table)
+    warn([*problem.table.notes, *(note for note in notes if not any(e in note for e in expected))])
+    return result

@@ -1,0 +1,212 @@
+"""The choice of the number of components."""
+
+from collections.abc import Iterable, Mapping
+from dataclasses import dataclass
+from typing import Any
+
+import pandas as pd
+from scipy import special
+
+from pymixreg._analysis.cross_validation import cross_validate, fold_weights
+from pymixreg._analysis.lr_test import compare_fits
+from pymixreg._arguments import Seed, generator, one_of, probability, whole_number
+from pymixreg._inference.criteria import CRITERIA
+from pymixreg._messages import UnsupportedError, warn
+from pymixreg._model import fitting
+from pymixreg._model.mixture import Mixture, problem_of
+from pymixreg._model.sampling import draw_posterior, sampling_options
+from pymixreg._plots import style
+from pymixreg._plots.style import Axes, Target
+from pymixreg._problem import Problem
+from pymixreg._progress import progress
+from pymixreg._results.fit import Fit
+from pymixreg._results.posterior import Posterior
+from pymixreg._results.printing import Printable
+
+_SCORES = {"cv": "cv_loglik", "evidence": "log_evidence", "loo": "elpd_loo"}
+"""The column that each of these ways maximises."""
+
+
+@dataclass(frozen=True, repr=False, eq=False)
+class Selection(Printable):
+    """The result of `select`.
+
+    Attributes:
+        table: One row for each k. Where the data cannot support it, `note` gives the reason.
+        k: The chosen number of components.
+        by: What chose it.
+        fits: The fit at each supported k.
+        posteriors: The posterior at each, if `by` needed them.
+    """
+
+    table: pd.DataFrame
+    k: int
+    by: str
+    fits: dict[int, Fit]
+    posteriors: dict[int, Posterior]
+
+    @property
+    def best(self) -> Fit:
+        """The fit at the chosen k."""
+        return self.fits[self.k]
+
+    def plot(self, ax: Target = None) -> Axes:
+        """Plot the criteria over k, or the score that chose it."""
+        ax = style.axes(ax)
+        curves = {name.upper(): self.table[name] for name in CRITERIA} | {
+            "-2 log-likelihood": -2 * self.table["loglik"]
+        }
+        label = "deviance scale (lower is better)"
+        if self.by in _SCORES:
+            curves, label = (
+                {_SCORES[self.by]: self.table[_SCORES[self.by]]},
+                f"{_SCORES[self.by]} (higher is better)",
+            )
+        for i, (name, values) in enumerate(curves.items()):
+            dashes = style.LINE_STYLES[i % len(style.LINE_STYLES)]
+            ax.plot(
+                values,
+                color=style.GREY,
+                marker=style.marker(i),
+                fillstyle="none",
+                linestyle=dashes,
+                label=name,
+            )
+        ax.axvline(self.k, color="#CCCCCC", linewidth=6, zorder=0, label=f"chosen by {self.by}")
+        ax.set_xticks(self.table.index)
+        return style.finish(ax, "number of components", label)
+
+    def _report(self) -> tuple[list[str], pd.DataFrame]:
+        notes = [f"k={k}: {note}" for k, note in self.table["note"].items() if note]
+        return [f"k={self.k} is chosen by {self.by}.", *notes], self.table.drop(columns="note")
+
+
+def select(
+    model: Mixture,
+    k: Iterable[int] = range(1, 6),
+    by: str = "bic",
+    *,
+    folds: int = 10,
+    n_boot: int = 199,
+    alpha: float = 0.05,
+    priors: Any = None,
+    fit_options: Mapping[str, Any] | None = None,
+    sample_options: Mapping[str, Any] | None = None,
+    random_seed: Seed = None,
+    cores: int | None = None,
+    progressbar: bool = True,
+) -> Selection:
+    """Fit a model at several k, and choose one.
+
+    Args:
+        model: The model. Its own k plays no part.
+        k: The numbers to try.
+        by: `"aic"`, `"bic"`, `"icl"` or `"caic"`; `"cv"`, the held-out log-likelihood; `"lr_test"`,
+            which tests upwards until a test does not reject; `"evidence"`, which gives each k
+            equal prior probability; or `"loo"`.
+        folds: For `"cv"`, which also reports RMSEP.
+        n_boot: Replicates for each test of `"lr_test"`.
+        alpha: The level of those tests.
+        priors: For `"evidence"` and `"loo"`: as for `sample`, or a function from k to that.
+        fit_options: Keywords for each `fit`.
+        sample_options: Keywords for each `sample`.
+        random_seed: Without one, criteria and folds are still repeatable.
+        cores: For the tests of `"lr_test"`.
+        progressbar: Whether long work shows a bar.
+    """
+    problem, options = problem_of(model), dict(fit_options or {})
+    one_of("by", by, (*CRITERIA, *_SCORES, "lr_test"))
+    problem.spec.require_likelihood("Choosing k by the likelihood")
+    if not isinstance(k, Iterable) or not (ks := sorted({whole_number("k", each) for each in k})):
+        raise TypeError(
+            f"k must list the numbers of components to try, as range(1, 6) does, not {k!r}."
+        )
+    if by == "lr_test" and options:
+        raise ValueError(
+            "by='lr_test' takes no fit_options: data and replicates get the default search."
+        )
+    rng = generator(random_seed, default=None if by in ("lr_test", "evidence", "loo") else 0)
+    held = None
+    if by == "cv":
+        held = fold_weights(
+            problem.rows_for("Cross-validation"), whole_number("folds", folds, 2), rng
+        )
+
+    rows: dict[int, dict[str, Any]] = {}
+    fits, posteriors = {}, {}
+    with progress("Selecting", len(ks), progressbar) as advance:
+        for each in ks:
+            try:
+                fit = _supported_fit(problem, each, options)
+                rows[each] = _criteria(fit) | (
+                    {} if held is None else cross_validate(fit._problem, held, options)
+                )
+                fits[each] = fit
+            except UnsupportedError as error:
+                rows[each] = {"note": f"Not supported: {error}"}
+            if each in fits and by in ("evidence", "loo"):
+                given = priors(each) if callable(priors) else priors
+                settings = sampling_options(**(sample_options or {}))
+                posteriors[each] = draw_posterior(fit._problem, fit, given, settings, rng)
+                rows[each] |= _bayesian_scores(posteriors[each], by)
+            advance()
+    if not fits:
+        raise UnsupportedError(f"The data support none of k={ks}. {rows[ks[0]]['note']}")
+    table = pd.DataFrame.from_dict(rows, orient="index").reindex(ks).rename_axis("k")
+    notes = [f"At k={each}: {note}" for each, found in posteriors.items() for note in found._notes]
+
+    if by == "lr_test":
+        chosen, tests, remarks = _test_upwards(
+            fits, probability("alpha", alpha), n_boot, rng, cores, progressbar
+        )
+        table, notes = table.join(tests), remarks
+    else:
+        chosen = int(table[_SCORES[by]].idxmax() if by in _SCORES else table[by].idxmin())
+    if by == "evidence":
+        table["probability"] = pd.Series(
+            special.softmax(table.loc[list(fits), "log_evidence"]), list(fits)
+        )
+    table["note"] = table.pop("note")
+    warn([*notes, *(f"At k={chosen}: {note}" for note in fits[chosen]._notes)])
+    return Selection(table, chosen, by, fits, posteriors)
+
+
+def _supported_fit(problem: Problem, k: int, options: dict[str, Any]) -> Fit:
+    fit = fitting.fit(problem.with_k(k), compared=True, **options)
+    if verdict := fit._estimate.solution.best.verdict:
+        raise UnsupportedError(f"every maximum was set aside. In the best, {verdict.reason}.")
+    return fit
+
+
+def _criteria(fit: Fit) -> dict[str, Any]:
+    return {name: getattr(fit, name) for name in ("loglik", "n_params", *CRITERIA)} | {
+        "note": " ".join(fit._notes)
+    }
+
+
+def _bayesian_scores(posterior: Posterior, by: str) -> dict[str, float]:
+    from pymixreg.bayes._compat import loo_estimate
+
+    if by == "loo":
+        return dict(zip(("elpd_loo", "elpd_se"), loo_estimate(posterior.loo()), strict=True))
+    evidence = posterior.log_evidence()
+    return {"log_evidence": evidence.estimate, "mcse": evidence.mcse}
+
+
+def _test_upwards(
+    fits: dict[int, Fit], alpha: float, *arguments: Any
+) -> tuple[int, pd.DataFrame, list[str]]:
+    """Each row of the table tests the supported k before it against its own."""
+    chosen, *larger = fits
+    if any(fit._problem.spec.integrated for fit in fits.values()) and list(fits) != [1, 2]:
+        raise ValueError(
+            "With integrated proportions by='lr_test' takes k=[1, 2]: others are not nested."
+        )
+    tests, notes = pd.DataFrame(columns=["statistic", "pvalue"], dtype=float), []
+    for k in larger:
+        test, remarks = compare_fits(fits[chosen], fits[k], *arguments)
+        tests.loc[k], notes = (test.statistic, test.pvalue), notes + remarks
+        if test.pvalue > alpha:
+            break
+        chosen = k
+    return chosen, tests, notes

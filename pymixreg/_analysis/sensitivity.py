@@ -1,0 +1,174 @@
+"""How much a test of two components owes to its prior, and what the likelihood alone says."""
+
+import itertools
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from scipy import special
+
+from pymixreg._analysis.lr_test import correlation, gain
+from pymixreg._arguments import probability
+from pymixreg._arrays import Array, Params
+from pymixreg._em.loop import Rule, iterate
+from pymixreg._em.steps import guarded
+from pymixreg._model import fitting
+from pymixreg._model.mixture import Mixture, problem_of
+from pymixreg._plots import style
+from pymixreg._plots.style import Axes, Target
+from pymixreg._results.printing import Printable
+from pymixreg._specification import Specification
+from pymixreg.families._regression import Regression, project
+from pymixreg.mixing._integrated import IntegratedBeta
+
+_SHAPES = (0.5, 1.0, 1.5, 2.0, 2.5, 3.0)
+
+
+@dataclass(frozen=True, repr=False, eq=False)
+class PriorSensitivity(Printable):
+    """The result of `prior_sensitivity`.
+
+    Attributes:
+        table: For each `a` and `b`, the `statistic`, its `chi2_pvalue` and the `correlation`.
+    """
+
+    table: pd.DataFrame
+
+    def _wide(self) -> pd.DataFrame:
+        return self.table.pivot(index="b", columns="a", values="statistic")
+
+    def plot(self, ax: Target = None) -> Axes:
+        """Plot the statistic at each prior."""
+        ax, wide = style.axes(ax), self._wide()
+        image = ax.imshow(wide, cmap="cividis", origin="lower", aspect="auto")
+        for (row, column), value in np.ndenumerate(wide.to_numpy()):
+            ink = "black" if image.norm(value) > 0.5 else "white"
+            ax.text(column, row, f"{value:.2f}", ha="center", va="center", color=ink)
+        style.name_ticks(ax, wide.columns)
+        ax.set_yticks(range(len(wide)), [str(b) for b in wide.index])
+        return style.finish(ax, "a", "b", "Likelihood-ratio statistic under IntegratedBeta(a, b)")
+
+    def _report(self) -> tuple[list[str], pd.DataFrame]:
+        return ["The likelihood-ratio statistic under IntegratedBeta(a, b)"], self._wide()
+
+
+def prior_sensitivity(
+    model: Mixture, a: Sequence[float] = _SHAPES, b: Sequence[float] = _SHAPES
+) -> PriorSensitivity:
+    """Test one component against two under a grid of `IntegratedBeta(a, b)` priors.
+
+    The defaults give Aitkin and Rubin's Table 1. A model that has such a prior keeps its `lower`.
+    """
+    problem = problem_of(model)
+    problem.spec.require_likelihood("A likelihood-ratio test")
+    rows, lower = problem.rows_for("Integrating"), getattr(problem.mixing_options, "lower", 0.5)
+    if problem.k != 2 or problem.spec.mixing.varies:
+        raise ValueError("model must have k=2, and proportions that are the same for all rows.")
+    ordinary = replace(problem, spec=problem.spec.ordinary)
+    null, plain = (
+        fitting.fit(each, checked=False)._estimate for each in (ordinary.with_k(1), ordinary)
+    )
+    records = []
+    for shapes in itertools.product(a, b):
+        mixing = IntegratedBeta(*shapes, lower)._bind(problem.table, 2)
+        each = replace(problem, spec=Specification(problem.spec.family, mixing))
+        statistic = gain(null.solution, fitting.fit(each, checked=False)._estimate.solution)
+        pvalue = special.chdtrc(each.spec.layout.size - null.problem.spec.layout.size, statistic)
+        records.append(
+            (
+                *shapes,
+                statistic,
+                pvalue,
+                correlation(each, plain.params) if rows.y.ndim == 1 else np.nan,
+            )
+        )
+    return PriorSensitivity(
+        pd.DataFrame(records, columns=["a", "b", "statistic", "chi2_pvalue", "correlation"])
+    )
+
+
+@dataclass(frozen=True, repr=False, eq=False)
+class ProfileLikelihood(Printable):
+    """The result of `profile_likelihood`.
+
+    Attributes:
+        table: For each `shift` and `proportion`, the greatest `loglik`.
+    """
+
+    table: pd.DataFrame
+
+    def plot(self, ax: Target = None) -> Axes:
+        """Plot contours of the likelihood, relative to its greatest."""
+        ax, wide = (
+            style.axes(ax),
+            self.table.pivot(index="proportion", columns="shift", values="loglik"),
+        )
+        relative = np.exp(wide.to_numpy() - self.table["loglik"].max())
+        levels = [0.01, 0.025, 0.05, 0.1, 0.25, 0.5, 0.75, 0.9]
+        ax.clabel(
+            ax.contour(wide.columns, wide.index, relative, levels, colors="black", linewidths=0.8),
+            fmt="%g",
+        )
+        return style.finish(
+            ax, "shift", "proportion of the upper component", "Relative profile likelihood"
+        )
+
+    def _report(self) -> tuple[list[str], pd.DataFrame]:
+        return ["The profile likelihood's highest points"], self.table.nlargest(5, "loglik")
+
+
+def profile_likelihood(
+    model: Mixture, shifts: Any = None, proportions: Any = None
+) -> ProfileLikelihood:
+    """Maximise over all but the shift between two components and the upper one's proportion.
+
+    Args:
+        model: A regression with k=2 in which all but the intercept is shared, as in Aitkin and
+            Rubin's Figure 1.
+        shifts: Differences of the intercepts. By default 30, up to the range of the residuals.
+        proportions: By default 25, from 0.01 to 0.99.
+    """
+    problem = problem_of(model)
+    spec, rows = problem.spec.ordinary, problem.rows_for("A profile likelihood")
+    family, layout = spec.family, spec.layout
+    one = fitting.fit(replace(problem, spec=spec).with_k(1), checked=False)._estimate
+    own = ~family.design.shared if isinstance(family, Regression) else None
+    if (
+        not isinstance(family, Regression)
+        or spec.k != 2
+        or layout.size != len(one.free) + 2
+        or family.design.terms[own.argmax()] != "Intercept"
+    ):
+        raise ValueError("model must be a regression with k=2 that shares all but the intercept.")
+    shifts = (
+        np.linspace(0, np.ptp(family.features(rows)), 30) if shifts is None else np.ravel(shifts)
+    )
+    levels = np.linspace(0.01, 0.99, 25) if proportions is None else np.ravel(proportions)
+    # With every term shared, EM moves the two lines together and so keeps their shift.
+    together = replace(family, design=replace(family.design, shared=np.ones_like(own)))
+    constant = project(rows, np.ones(rows.n_rows))
+
+    def step(state: Array) -> tuple[float, Array]:
+        params = layout.unpack(state)
+        sums = spec.sums(rows, params)
+        return sums["loglik"], layout.pack(params | together.maximise(params, sums))
+
+    def profile(shift: float, upper: float) -> float:
+        heights = []
+        for centre in {0.0, 1 - probability("proportions", upper), 1.0}:
+            params: Params = {
+                name: np.repeat(value, 2, axis=0) for name, value in one.params.items()
+            }
+            params["proportions"] = np.array([upper, 1 - upper])
+            params["coef"] += np.outer([centre * shift, (centre - 1) * shift], constant)
+            heights.append(
+                iterate(guarded(step), layout.pack(params), Rule(1e-5, 500, True, True))[1][-1]
+            )
+        return float(np.nanmax(heights))
+
+    records = [
+        (*point, profile(*point)) for point in itertools.product(shifts.tolist(), levels.tolist())
+    ]
+    return ProfileLikelihood(pd.DataFrame(records, columns=["shift", "proportion", "loglik"]))

@@ -1,0 +1,173 @@
+"""Simulation studies: how well ways of fitting recover a known truth."""
+
+from collections.abc import Callable, Iterable, Mapping
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from pymixreg._analysis.study_table import Outcome, Study, tabulate
+from pymixreg._arguments import Seed, generator, probability, whole_number, workers
+from pymixreg._arrays import Params
+from pymixreg._data import formulas
+from pymixreg._data.frames import as_frame
+from pymixreg._data.table import Table
+from pymixreg._em.estimate import Estimate
+from pymixreg._inference import covariance, predictions
+from pymixreg._inference.relabelling import Labelling
+from pymixreg._messages import UnsupportedError, warn
+from pymixreg._model import fitting
+from pymixreg._model.building import family_options
+from pymixreg._model.mixture import Mixture
+from pymixreg._parallel import replicate
+from pymixreg._parameters.layout import as_draws
+from pymixreg._problem import Problem
+from pymixreg._results.fit import Fit
+
+
+@dataclass(frozen=True, eq=False)
+class _Experiment:
+    """Called with a generator, it draws one sample and fits it in each way."""
+
+    problem: Problem
+    truth: Params
+    design: Callable[[int, np.random.Generator], Any] | None
+    n: int
+    fits: dict[str, dict[str, Any]]
+    prob: float
+
+    def _table(self, rng: np.random.Generator) -> Table:
+        table = self.problem.table
+        if self.design is not None:
+            return self.problem.encode(self.design(self.n, rng), design=True)
+        if self.n == table.rows.n_units:
+            return table
+        return table.take(rng.integers(table.rows.n_units, size=self.n))
+
+    def __call__(self, rng: np.random.Generator) -> list[Outcome | None]:
+        spec, table = self.problem.spec, self._table(rng)
+        rows, labels = spec.simulate(table.rows, self.truth, rng)
+        fresh = spec.simulate(self._table(rng).rows, self.truth, rng)[0]
+        labelling, seed = Labelling.of(spec, rows, self.truth), int(rng.integers(2**32))
+        try:
+            problem = self.problem.with_table(replace(table, rows=rows))
+        except ValueError:  # This sample cannot be fitted at all: its response is constant, say.
+            return [None] * len(self.fits)
+        outcomes: list[Outcome | None] = []
+        for options in self.fits.values():
+            if (estimate := self._fit(problem, options, seed, labelling)) is None:
+                outcomes.append(None)
+                continue
+            classes = rows.by_row(
+                spec.expectation(rows, estimate.params).responsibilities.argmax(0)
+            )
+            errors = (
+                predictions.errors(spec, fresh, as_draws(estimate.params))
+                if rows.y.ndim == 1
+                else np.nan
+            )
+            rmsep, correct = np.sqrt(np.mean(errors**2)), np.mean(classes == labels)
+            ends = self._intervals(estimate)
+            outcomes.append(
+                Outcome(estimate.flat, *ends, len(estimate.history) - 1, rmsep, correct)
+            )
+        return outcomes
+
+    def _fit(
+        self, problem: Problem, options: dict[str, Any], seed: int, labelling: Labelling
+    ) -> Estimate | None:
+        options = {"random_seed": seed} | options
+        if isinstance(options.get("start"), str) and options["start"] == "truth":
+            options["start"] = problem.spec.layout.to_user(self.truth)
+        try:
+            fit = fitting.fit(problem, checked=False, **options)
+        except UnsupportedError:
+            return None
+        estimate = fit._estimate
+        if estimate.chain is None and estimate.solution.best.verdict is not None:
+            return None
+        if not problem.spec.mixing.exchangeable:
+            return estimate
+        return estimate.reordered(labelling.orders(as_draws(estimate.params))[0])
+
+    def _intervals(self, estimate: Estimate) -> list[Any]:
+        problem = estimate.problem
+        if covariance.obstacle(estimate, "An interval"):
+            return [estimate.flat * np.nan] * 2
+        errors = problem.unflatten(covariance.covariance(estimate, "observed").errors)
+        return [problem.flatten(end) for end in covariance.intervals(estimate, errors, self.prob)]
+
+
+def study(
+    truth: Fit | Mapping[str, Any],
+    design: Any = None,
+    n: int | Iterable[int] | None = None,
+    fits: Mapping[str, Mapping[str, Any]] | None = None,
+    *,
+    formula: str = "y ~ x",
+    model_options: Mapping[str, Any] | None = None,
+    n_samples: int = 200,
+    prob: float = 0.95,
+    random_seed: Seed = None,
+    cores: int | None = None,
+    progressbar: bool = True,
+) -> Study:
+    """Draw samples from a known mixture, fit each in several ways, and measure how they do.
+
+    Args:
+        truth: A `Fit`, or the parameters of a regression as for `fit(start=...)`.
+        design: The predictors: a function of `(n, rng)` that returns a frame, or a frame whose rows
+            are drawn with replacement, unless n is its length. By default, the rows of the `Fit`.
+        n: The sample sizes, in rows or groups. By default, that of the frame or the `Fit`.
+        fits: Keywords for `fit` by a name, as in `{"SEM": {"method": "sem"}}`. Here `start` may
+            also be `"truth"`. By default, the default fit.
+        formula: The model, if `truth` is not a `Fit`.
+        model_options: Its other keywords for `Mixture`, such as `family`.
+        n_samples: How many samples of each size.
+        prob: The level of the intervals whose coverage is measured.
+        random_seed: A seed gives the same table on any number of cores.
+        cores: How many processes. By default all cores are used if the work proves long.
+        progressbar: Whether long work shows a bar.
+    """
+    rng, count = generator(random_seed), whole_number("n_samples", n_samples, least=2)
+    if n is None and not isinstance(truth, Fit) and (design is None or callable(design)):
+        raise ValueError("n must be given, since neither truth nor design has a number of rows.")
+    sizes = [] if n is None else [whole_number("n", each) for each in np.ravel(n).tolist()]  # type: ignore[arg-type]
+    if not isinstance(truth, Fit):
+        example = design(max(sizes), rng) if callable(design) else design
+        truth = _as_fit(truth, formula, example, max(sizes, default=0), dict(model_options or {}))
+    problem = truth._problem
+    problem.spec.require_likelihood("A study")
+    problem.rows_for("A study").require_whole_weights("A study")
+    given = design is not None and not callable(design)
+    table = problem.encode(design, design=True) if given else problem.table.expanded()
+    problem = replace(problem, table=table, source=table.rows)
+
+    ways = {name: dict(options) for name, options in (fits or {"default": {}}).items()}
+    outcomes = {}
+    for size in sizes or [table.rows.n_units]:
+        function = design if callable(design) else None
+        experiment = _Experiment(
+            problem, truth._estimate.params, function, size, ways, probability("prob", prob)
+        )
+        samples = replicate(experiment, count, rng, workers(cores), f"n = {size}", progressbar)
+        outcomes |= {(size, name): [sample[i] for sample in samples] for i, name in enumerate(ways)}
+    warn(
+        f"No sample of n={size} could be fitted by {name!r}, so the table has only its failures."
+        for (size, name), each in outcomes.items()
+        if not any(each)
+    )
+    return tabulate(outcomes, pd.Series(truth._estimate.flat, problem.names))
+
+
+def _as_fit(truth: Any, formula: str, design: Any, n: int, options: dict[str, Any]) -> Fit:
+    if not isinstance(truth, Mapping) or "coef" not in truth:
+        raise TypeError("truth must be a Fit, or a mapping of parameters that has 'coef'.")
+    frame = pd.DataFrame(index=range(n)) if design is None else as_frame(design, "design")
+    response = str(formulas.parse(formula, frame.columns, "formula")[0])
+    # A model needs some response to be built on. Each sample then brings its own.
+    lowest = 0 if family_options(options.get("family", "normal"))._takes_trials else 1
+    frame = frame.assign(**{response: lowest + np.arange(len(frame)) % 2})
+    model = Mixture(formula, frame, len(truth["coef"]), **options)
+    return fitting.fit(model._problem, start=truth, max_iter=0, checked=False)

@@ -1,0 +1,95 @@
+"""A mixture of normal regressions as a PyMC distribution."""
+
+from typing import Any
+
+import pytensor.tensor as pt
+from pymc.distributions.distribution import Continuous, SymbolicRandomVariable
+from pymc.distributions.shape_utils import implicit_size_from_params, rv_size_is_none
+from pymc.pytensorf import normalize_rng_param
+from pytensor.tensor.random.utils import normalize_size_param
+
+from pymixreg._arrays import Tensor
+from pymixreg.bayes._compat import draw_with
+from pymixreg.bayes._fused import mixture_logp
+
+
+class RegressionMixtureRV(SymbolicRandomVariable):
+    name = "regression_mixture"
+    extended_signature = "[rng],[size],(k),(k,p),(k),(p)->[rng],()"
+    _print_name = ("RegressionMixture", "\\operatorname{RegressionMixture}")
+
+    @classmethod
+    def rv_op(cls, *parameters: Tensor, size: Any = None, rng: Any = None) -> Tensor:
+        rng, size = normalize_rng_param(rng), normalize_size_param(size)
+        if rv_size_is_none(size):
+            size = implicit_size_from_params(*parameters, ndims_params=cls.ndims_params)
+        inputs = [each.type() for each in parameters]
+        proportions, coef, sigma, X = inputs
+        middle, labels = draw_with(pt.random.categorical, proportions, size=size, rng=rng)
+        chosen = pt.eq(labels[..., None], pt.arange(coef.shape[-2]))
+        mean = ((coef * X[..., None, :]).sum(axis=-1) * chosen).sum(axis=-1)
+        last, draws = draw_with(
+            pt.random.normal, mean, (sigma * chosen).sum(-1), size=size, rng=middle
+        )
+        return cls(inputs=[rng, size, *inputs], outputs=[last, draws])(rng, size, *parameters)
+
+
+class RegressionMixture(Continuous):
+    """A mixture of normal regressions, with the labels summed out.
+
+    `RegressionMixture(name, proportions, coef, sigma, X, observed=y)` takes PyMC's usual keywords,
+    `dims` among them, and `RegressionMixture.dist(...)` makes one outside a model.
+
+    | Parameter | Shape |
+    |---|---|
+    | `proportions` | (component,), or (row, component) |
+    | `coef` | (component, term), or (row, component, term) |
+    | `sigma` | a number, (component,), or (row, component) |
+    | `X` | (row, term), with a column of ones for an intercept |
+
+    Sampling uses the fused pass unless a parameter varies by row.
+    """
+
+    rv_type = RegressionMixtureRV
+    rv_op = RegressionMixtureRV.rv_op
+
+    def __new__(
+        cls, name: str, proportions: Any, coef: Any, sigma: Any, X: Any, **keywords: Any
+    ) -> Any:
+        X = _tensor(X)
+        if X.ndim == 2 and not keywords.keys() & {"shape", "size"}:
+            # Following X lets pm.set_data change the number of rows without a new y.
+            keywords["shape"] = X.shape[:1]
+        return super().__new__(cls, name, proportions, coef, sigma, X, **keywords)
+
+    @classmethod
+    def dist(cls, proportions: Any, coef: Any, sigma: Any, X: Any, **keywords: Any) -> Tensor:
+        proportions, coef, sigma, X = map(_tensor, (proportions, coef, sigma, X))
+        if coef.ndim < 2 or proportions.ndim < 1 or X.ndim < 1:
+            raise ValueError(
+                "coef must be (component, term), proportions (component,), and X (row, term)."
+            )
+        if sigma.ndim == 0 or sigma.broadcastable[-1]:
+            sigma = sigma * pt.ones_like(proportions)
+        k, p = coef.type.shape[-2:]
+        for name, each, size in (("proportions", proportions, k), ("sigma", sigma, k), ("X", X, p)):
+            if None not in (size, each.type.shape[-1]) and size != each.type.shape[-1]:
+                raise ValueError(
+                    f"{name} has shape {each.type.shape}, which does not fit coef's {coef.type.shape}."
+                )
+        return super().dist([proportions, coef, sigma, X], **keywords)
+
+    def support_point(
+        rv: Tensor, size: Any, proportions: Tensor, coef: Tensor, sigma: Tensor, X: Tensor
+    ) -> Tensor:
+        mean = ((coef * X[..., None, :]).sum(axis=-1) * proportions).sum(axis=-1)
+        return mean if rv_size_is_none(size) else pt.full(size, mean)
+
+    def logp(value: Tensor, proportions: Tensor, coef: Tensor, sigma: Tensor, X: Tensor) -> Tensor:
+        return mixture_logp(value, X, proportions, coef, sigma)
+
+
+def _tensor(values: Any) -> Tensor:
+    return pt.as_tensor(values.to_numpy() if hasattr(values, "to_numpy") else values).astype(
+        "float64"
+    )
