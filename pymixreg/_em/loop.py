@@ -11,8 +11,8 @@ import numpy as np
 from numba.extending import overload, register_jitable
 
 from pymixreg._arrays import Array
-from pymixreg._kernels.compiler import compiled
-from pymixreg._kernels.normal_problem import NormalProblem, em_step
+from pymixreg._kernels.compiler import OPTIONS, compiled
+from pymixreg._kernels.normal_problem import em_step
 
 UNFINISHED, CONVERGED, FAILED = 0, 1, 2
 _ROUNDING = 4e-15
@@ -27,16 +27,15 @@ class Rule(NamedTuple):
     accelerate: bool
 
 
-def take(step: Any, state: Array) -> tuple[float, Array]:
-    return step(state)
+def take(problem: Any, state: Array) -> tuple[float, Array]:
+    return problem(state)
 
 
-@overload(take, strict=False)
-def _take_fused(step: Any, state: Any) -> Any:
-    return lambda step, state: em_step(step, state)
+@overload(take, strict=False, jit_options=OPTIONS)
+def _take_fused(problem: Any, state: Any) -> Any:
+    return em_step
 
 
-@register_jitable
 def iterate(step: Any, state: Array, rule: Rule) -> tuple[Array, Array, int]:
     """Returns the last state, the objective at each state on the way, and how it ended."""
     value, following = take(step, state)
@@ -113,6 +112,4 @@ def _largest_change(state: Array, following: Array) -> float:
     return np.abs(following - state).max()
 
 
-@compiled
-def iterate_fused(problem: NormalProblem, state: Array, rule: Rule) -> tuple[Array, Array, int]:
-    return iterate(problem, state, rule)
+iterate_fused = compiled(iterate)

@@ -26,14 +26,15 @@ def normal_pass(
     proportions: Array,
     coef: Array,
     sigma: Array,
-    first: int,
+    first: int | np.int64,
     last: int,
-    with_gram: bool,
+    with_gram: bool | np.bool_,
 ) -> tuple[float, Array, Array, Array, Array]:
     """Sum over the rows from `first` up to `last`. Empty `weights` mean that each counts once.
 
     Returns the log-likelihood and, with w a component's responsibilities and r its residuals,
     the sums of w, w r², w x r and w x x'. A gradient needs no Gram matrix.
+    Compiled callers pass NumPy scalars, as numba would compile the pass anew for each literal.
     """
     k, p = coef.shape
     count, squares = np.zeros(k), np.zeros(k)
@@ -137,9 +138,7 @@ def value_and_gradient(
         proportions.copy(),
         coef.copy(),
         sigma.copy(),
-        0,
-        len(y),
-        False,
+        np.int64(0), len(y), np.bool_(False),
     )
     for j in range(k):
         precision = 1.0 / (sigma[j] * sigma[j])

@@ -81,14 +81,13 @@ def maximise_each(
     return results
 
 
-@compiled
-def em_step(problem: NormalProblem, free: Array) -> tuple[float, Array]:
-    """The log-likelihood at `free`, and where EM goes from there."""
-    proportions, coef, sigma = _unpack(problem, free)
+def em_step(problem: NormalProblem, state: Array) -> tuple[float, Array]:
+    """The log-likelihood at `state`, and where EM goes from there. The loop compiles it."""
+    proportions, coef, sigma = _unpack(problem, state)
     loglik, count, squares, cross, gram = normal_pass(
-        problem.y, problem.X, problem.weights, proportions, coef, sigma, 0, len(problem.y), True
+        problem.y, problem.X, problem.weights, proportions, coef, sigma, np.int64(0), len(problem.y), np.bool_(True)
     )
-    return loglik, maximise(problem, free, count, squares, cross, gram)
+    return loglik, maximise(problem, state, count, squares, cross, gram)
 
 
 @compiled
@@ -96,7 +95,7 @@ def loglik_and_gradient(problem: NormalProblem, free: Array) -> tuple[float, Arr
     """By Fisher's identity, the gradient is made of the M-step's sums."""
     proportions, coef, sigma = _unpack(problem, free)
     loglik, count, squares, cross, _ = normal_pass(
-        problem.y, problem.X, problem.weights, proportions, coef, sigma, 0, len(problem.y), False
+        problem.y, problem.X, problem.weights, proportions, coef, sigma, np.int64(0), len(problem.y), np.bool_(False)
     )
     k, p = coef.shape
     sigma_at, total = k + problem.coef_index.max(), count.sum()

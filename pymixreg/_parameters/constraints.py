@@ -49,9 +49,6 @@ class Constraint(ABC):
         """The log volume of the distinct values for a unit volume of free coordinates."""
         return 0.0 * free.sum()
 
-    def log_jacobian_gradient(self, free: Array) -> Array:
-        return np.zeros_like(free)
-
     def interval(self, estimate: Array, margin: Array) -> tuple[Array, Array]:
         """Form estimate ± margin on a scale where it cannot leave the parameter's range."""
         return estimate - margin, estimate + margin
@@ -147,9 +144,6 @@ class Positive(Constraint):
     def log_jacobian(self, free: Tensor, xp: Namespace = NUMPY) -> Tensor:
         return free.sum() + self.size * np.log(self.scale)
 
-    def log_jacobian_gradient(self, free: Array) -> Array:
-        return np.ones_like(free)
-
     def interval(self, estimate: Array, margin: Array) -> tuple[Array, Array]:
         return estimate * np.exp(-margin / estimate), estimate * np.exp(margin / estimate)
 
@@ -175,9 +169,15 @@ class Simplex(Constraint):
         return logits - xp.logsumexp(logits, -1)
 
     def value(self, free: Tensor, xp: Namespace = NUMPY) -> Tensor:
+        if xp is NUMPY and free.ndim == 1 == self.index.ndim:
+            # Every step of EM takes this path for its proportions, so it is kept short.
+            odds = np.exp(np.concatenate([[0.0], free]) - free.max(initial=0.0))
+            return odds / odds.sum()
         return xp.exp(self.log_value(free, xp))
 
     def free(self, value: Tensor, xp: Namespace = NUMPY) -> Tensor:
+        if self.index.ndim == 1:
+            return xp.log(value[..., 1:] / value[..., :1])
         logs = xp.log(value + ~self.possible)
         return self._distinct(logs - (logs * self._reference).sum(axis=-1, keepdims=True))
 

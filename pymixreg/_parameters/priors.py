@@ -29,8 +29,10 @@ class Prior(ABC):
     @abstractmethod
     def draw(self, rng: np.random.Generator) -> Array: ...
 
-    def value_and_gradient(self, free: Array) -> tuple[float, Array]:
-        return self.log_density(free), self.gradient(free)
+    @property
+    def terms(self) -> tuple[Array | float, ...] | None:
+        """Its rows in `add_simple_priors`, if it has that form."""
+        return None
 
 
 @dataclass(frozen=True, eq=False)
@@ -51,6 +53,10 @@ class NormalPrior(Prior):
 
     def draw(self, rng: np.random.Generator) -> Array:
         return rng.normal(0, self.sd, self.size)
+
+    @property
+    def terms(self) -> tuple[Array | float, ...]:
+        return 0, self.sd**-2, 0, 0, 0
 
 
 @dataclass(frozen=True, eq=False)
@@ -107,6 +113,10 @@ class GammaPrior(Prior):
     def draw(self, rng: np.random.Generator) -> Array:
         return np.log(rng.gamma(self.shape, 1 / self.rate)) / self.power
 
+    @property
+    def terms(self) -> tuple[Array | float, ...]:
+        return self.shape * self.power, 0, self.rate, self.power, 0
+
     @cached_property
     def _constant(self) -> float:
         each = self.shape * np.log(self.rate) - math.lgamma(self.shape) + math.log(abs(self.power))
@@ -128,14 +138,10 @@ class DirichletPrior(Prior):
     def gradient(self, free: Array) -> Array:
         return self.concentration * self.simplex.log_jacobian_gradient(free)
 
-    def value_and_gradient(self, free: Array) -> tuple[float, Array]:
-        if self.simplex.possible.ndim > 1:
-            return super().value_and_gradient(free)
-        # The proportions of every model take this path at each step of a sampler.
-        log_total, weight = np.logaddexp.reduce(free, initial=0.0), self.concentration
-        k = len(free) + 1
-        value = weight * (free.sum() - k * log_total) + self._constant
-        return value, weight - weight * k * np.exp(free - log_total)
+    @property
+    def terms(self) -> tuple[Array | float, ...] | None:
+        single, alpha = self.simplex.possible.ndim == 1, self.concentration
+        return (alpha, 0, 0, 0, alpha * (self.size + 1)) if single else None
 
     def draw(self, rng: np.random.Generator) -> Array:
         possible = self.simplex.possible

@@ -95,7 +95,7 @@ def draw(family: Family, scene: Scene, ax: Axes) -> Axes:
     raise ValueError(f"The {family.name} family has no plot.")
 
 
-@draw.register
+@draw.register(Regression)
 def _lines(family: Regression, scene: Scene, ax: Axes) -> Axes:
     table, rows = scene.problem.table, scene.problem.table.rows
     x, response = main_predictor(table, scene.x), table.encoder.response.names[0]
@@ -161,7 +161,7 @@ def _densities(scene: Scene, ax: Axes, y: Array, label: object) -> Axes:
     return style.finish(ax, label, "density", scene.caption if len(values) > 1 else None)
 
 
-@draw.register
+@draw.register(MultivariateNormalFamily)
 def _ellipses(family: MultivariateNormalFamily, scene: Scene, ax: Axes) -> Axes:
     y, names = scene.problem.table.rows.y, scene.problem.table.encoder.response.names
     if len(y) == 1:
@@ -178,7 +178,7 @@ def _ellipses(family: MultivariateNormalFamily, scene: Scene, ax: Axes) -> Axes:
     return style.finish(ax, names[pair[0]], names[pair[1]], title)
 
 
-@draw.register
+@draw.register(CellFamily)
 def _profiles(family: CellFamily, scene: Scene, ax: Axes) -> Axes:
     labels = scene.problem.table.encoder.response.labels
     values, names = scene.spread(scene.draws["probs"][(..., *family.cells)]), list(labels)
@@ -196,7 +196,7 @@ def _profiles(family: CellFamily, scene: Scene, ax: Axes) -> Axes:
     return style.finish(ax, axis, height, scene.caption if len(values) > 1 else None)
 
 
-@draw.register
+@draw.register(Nonparametric)
 def _kernel_densities(family: Nonparametric, scene: Scene, ax: Axes) -> Axes:
     names, params = scene.problem.table.encoder.response.names, select_draws(scene.draws, 0)
     if scene.x is not None and scene.x not in names:

@@ -109,10 +109,11 @@ def _sample_mode(target: Target, peak: Region, options: Options, rng: np.random.
 
 def _crosses_freely(mode: Mode, other: Region) -> bool:
     """Chains that pass to and fro between two peaks already give each its due."""
-    sides = owners([mode.peak, other], mode.run.states)
+    states = mode.run.thinned
+    sides = owners([mode.peak, other], states)
     crossings = (np.diff(sides, axis=1) != 0).sum(axis=1)
     typical = (
-        other.shape.squared_distance(other.canonical(mode.run.states[sides == 1]))
+        other.shape.squared_distance(other.canonical(states[sides == 1]))
         if sides.any()
         else [np.inf]
     )
@@ -123,5 +124,5 @@ def _crosses_freely(mode: Mode, other: Region) -> bool:
 
 def _coincide(known: Mode, new: Mode) -> bool:
     """Runs of one distribution divide their time alike between the two peaks' regions."""
-    shares = [owners([known.peak, new.peak], mode.run.states).mean() for mode in (known, new)]
+    shares = [owners([known.peak, new.peak], mode.run.thinned).mean() for mode in (known, new)]
     return bool(abs(shares[0] - shares[1]) < _SAME_SHARE)

@@ -40,6 +40,10 @@ class Run:
     """(chain, draw, coordinate)."""
     statistics: dict[str, Array]
 
+    @property
+    def thinned(self) -> Array:
+        return self.states[:, :: 1 + self.states.shape[1] // 300]
+
 
 def run_chains(target: Target, peak: Gaussian, options: Options, rng: np.random.Generator) -> Run:
     centre, factor = peak.centre, peak.factor

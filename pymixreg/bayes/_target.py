@@ -10,6 +10,7 @@ import numpy as np
 from pymixreg._arrays import Array
 from pymixreg._data.rows import Rows
 from pymixreg._kernels import normal_problem
+from pymixreg._kernels.priors import add_simple_priors
 from pymixreg._kernels.threads import ROWS_A_TASK
 from pymixreg._parameters.priors import Prior
 from pymixreg._problem import Problem
@@ -39,7 +40,7 @@ class Target:
             if parameter.prior and parameter.prior.size and parameter.name not in (priors or ())
         )
         return cls(
-            problem.spec, problem.table.rows, defaults, user if user and user.given else None
+            problem.spec, problem.table.rows, defaults, user
         )
 
     @cached_property
@@ -59,14 +60,27 @@ class Target:
             value += self.add_prior(free, gradient)
         return (value, gradient) if -np.inf < value < np.inf else (-np.inf, np.zeros_like(free))
 
+    @cached_property
+    def _split_defaults(self) -> tuple[Array, float, list[tuple[Prior, slice]]]:
+        """The terms of the priors that can be compiled, their constant, and the other priors."""
+        origin = np.zeros(self.spec.layout.size)
+        terms, constant, others = np.zeros((5, len(origin))), 0.0, []
+        for prior, part in self.defaults:
+            if prior.terms is None:
+                others.append((prior, part))
+                continue
+            terms[:, part] = [np.broadcast_to(row, prior.size) for row in prior.terms]
+            constant += prior.log_density(origin[part])
+        return terms, constant - add_simple_priors(origin, origin.copy(), terms), others
+
     def add_prior(self, free: Array, gradient: Array) -> float:
         """Return the log prior density, and add its gradient in place."""
-        value = 0.0 if self.user is None else self.user.add(free, gradient)
-        for prior, part in self.defaults:
-            density, slope = prior.value_and_gradient(free[part])
-            value += density
-            gradient[part] += slope
-        return value
+        terms, value, others = self._split_defaults
+        value += add_simple_priors(free, gradient, terms)
+        for prior, part in others:
+            value += prior.log_density(free[part])
+            gradient[part] += prior.gradient(free[part])
+        return value if self.user is None else value + self.user.add(free, gradient)
 
     def log_densities(self, states: Array) -> Array:
         return np.array([self(state)[0] for state in np.ascontiguousarray(states)])

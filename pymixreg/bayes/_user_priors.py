@@ -1,5 +1,6 @@
 """Priors that the user gives as PyMC distributions, on the data's own scale."""
 
+import math
 import threading
 from collections.abc import Mapping
 from dataclasses import dataclass
@@ -30,6 +31,7 @@ class UserPrior:
 
     distribution: Any
     shape: tuple[int, ...]
+    link: str
     counted: tuple[bool, ...]
     """Which of its terms count: a shared entry has its prior once."""
 
@@ -86,8 +88,9 @@ def _read(parameter: Parameter, distribution: Any) -> UserPrior:
         if not simplex and (whole != distinct.all(axis=-1)).any():
             raise ValueError(f"{what} cannot be multivariate when only some entries are shared.")
         distinct = whole
-    prior = UserPrior(distribution, shape, tuple(distinct.ravel().tolist()))
-    if isinstance(constraint, Positive | Simplex):
+    link = "logit" if simplex else "log" if isinstance(constraint, Positive) else "identity"
+    prior = UserPrior(distribution, shape, link, tuple(distinct.ravel().tolist()))
+    if link != "identity":
         outside = pt.as_tensor(np.full(shape, -1e-3))
         with np.errstate(all="ignore"), _LOCK:
             if np.isfinite(prior.log_density(outside).eval(mode="FAST_COMPILE")):
@@ -97,12 +100,19 @@ def _read(parameter: Parameter, distribution: Any) -> UserPrior:
 
 @lru_cache(maxsize=32)
 def _compiled(priors: tuple[UserPrior, ...]) -> Any:
-    values = [pt.tensor(shape=prior.shape, dtype="float64") for prior in priors]
-    terms = [prior.log_density(value) for prior, value in zip(priors, values, strict=True)]
-    total = rewrite_pregrad(pt.add(0.0, *terms))
-    function = compile_graph(
-        values, [total, *pytensor.grad(total, values, disconnected_inputs="ignore")]
-    )
+    """The density of the linked values. It knows no data, so every model of a shape can use it."""
+    linked, total, first = pt.dvector(), 0.0, 0
+    for prior in priors:
+        values = linked[first : (first := first + math.prod(prior.shape))].reshape(prior.shape)
+        if prior.link == "logit":
+            values = pt.special.log_softmax(values, axis=-1)
+            total += values.sum()
+        elif prior.link == "log":
+            total += values.ravel()[np.flatnonzero(prior.counted)].sum()
+        total += prior.log_density(values if prior.link == "identity" else pt.exp(values))
+    total = rewrite_pregrad(total)
+    gradient = pytensor.grad(total, linked, disconnected_inputs="ignore")
+    function = compile_graph([linked], [total, gradient])
     function.trust_input = True
     return function
 
@@ -118,29 +128,35 @@ def basis_volume(parameter: Parameter) -> float:
 
 @dataclass(frozen=True, eq=False)
 class UserPriors:
+    """On the scale of its link, each parameter is an affine function of the free vector."""
+
     given: tuple[UserPrior, ...]
-    parts: tuple[tuple[Parameter, slice], ...]
+    origin: Array
+    slopes: Array
     log_volume: float
 
     @classmethod
-    def of(cls, problem: Problem, priors: Mapping[str, Any]) -> "UserPriors":
-        read = read_priors(problem, priors)
-        parts = tuple(part for part in problem.spec.layout.parts if part[0].name in read)
-        given = tuple(read[parameter.name] for parameter, _ in parts)
-        return cls(given, parts, sum(basis_volume(parameter) for parameter, _ in parts))
+    def of(cls, problem: Problem, priors: Mapping[str, Any]) -> "UserPriors | None":
+        read, layout = read_priors(problem, priors), problem.spec.layout
+        if not read:
+            return None
+        # A complex step gives the value and the slopes at once, and loses no digits.
+        steps, linked, log_volume = 1e-30j * np.eye(layout.size), [], 0.0
+        for parameter, part in layout.parts:
+            if (prior := read.get(parameter.name)) is None:
+                continue
+            constraint = parameter.constraint
+            values = parameter.to_user(constraint.value(steps[:, part]))
+            if prior.link == "identity":
+                log_volume += basis_volume(parameter) + constraint.log_jacobian(np.zeros(constraint.size))
+            linked.append((values if prior.link == "identity" else np.log(values)).reshape(layout.size, -1))
+        flat = np.concatenate(linked, axis=1)
+        given = tuple(read[name] for name in layout.by_name if name in read)
+        return cls(given, flat[0].real.copy(), flat.imag * 1e30, log_volume)
 
     def add(self, free: Array, gradient: Array) -> float:
         """Return the log density of the free coordinates, and add its gradient in place."""
-        values = [parameter.constraint.value(free[part]) for parameter, part in self.parts]
-        shown = [p.to_user(value) for (p, _), value in zip(self.parts, values, strict=True)]
         with _LOCK:
-            density, *slopes = _compiled(self.given)(*shown)
-        total = float(density) + self.log_volume
-        for (parameter, part), value, slope in zip(self.parts, values, slopes, strict=True):
-            constraint, at = parameter.constraint, free[part]
-            working = slope if parameter.basis is None else slope @ parameter.basis
-            gradient[part] += constraint.pullback(
-                at, value, working
-            ) + constraint.log_jacobian_gradient(at)
-            total += constraint.log_jacobian(at)
-        return total
+            density, slope = _compiled(self.given)(self.origin + free @ self.slopes)
+        gradient += self.slopes @ slope
+        return float(density) + self.log_volume
