@@ -75,7 +75,7 @@ class Estimate:
         solution = replace(self.solution, optima=(*optima, *self.solution.optima[1:]))
         return replace(self, solution=solution, chain=chain)
 
-    def notes(self, searched: bool) -> list[str]:
+    def notes(self, redundancy: bool) -> list[str]:
         problem, spec, settings = self.problem, self.problem.spec, self.settings
         notes = spec.family.data_doubts(problem.table) if not settings.trim else []
         if not settings.max_iter:
@@ -91,7 +91,14 @@ class Estimate:
         notes += spec.mixing.doubts(self.params, self.sums)
         notes += checks.unseen_levels(problem, problem.table.rows, self.params)
         comparable = spec.parametric and spec.additive and not settings.trim
-        if searched and comparable and settings.method != "cem" and not self.solution.best.verdict:
+        best = self.solution.best
+        if (
+            redundancy
+            and comparable
+            and settings.method != "cem"
+            and best.converged
+            and not best.verdict
+        ):
             with np.errstate(all="ignore"):
                 notes += checks.redundancy(self.solution, problem.source)
         return notes

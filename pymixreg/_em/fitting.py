@@ -141,7 +141,7 @@ def named_states(
         return quantiles.states(ordinary, rows)
     if start == "random":
         each = [
-            weights.random_partitions(spec.k, rows, 1, rng)
+            weights.random_subsets(ordinary, rows, 1, rng)
             for _ in range(n_starts or _RANDOM_STARTS)
         ]
         return np.concatenate([weights.states_from(ordinary, rows, one) for one in each])
@@ -159,9 +159,8 @@ def tuned(spec: Specification, source: Source, ordinary_state: Array) -> Specifi
 
 
 def _require_components(spec: Specification, optima: list[Optimum]) -> None:
-    verdict = optima[0].verdict
-    if verdict is not None and verdict.kind == "emptied":
+    if optima[0].emptied:
         raise UnsupportedError(
-            f"The data do not support k={spec.k}: from every start, {verdict.reason}. "
+            f"The data do not support k={spec.k}: from every start a component lost its rows. "
             "Lower k, or try another start."
         )

@@ -2,6 +2,7 @@
 
 from dataclasses import dataclass, replace
 from functools import lru_cache
+from typing import Any
 
 import numpy as np
 
@@ -9,7 +10,7 @@ from pymixreg._arrays import Array
 from pymixreg._data.rows import Rows
 from pymixreg._em.loop import CONVERGED, FAILED
 from pymixreg._em.steps import trimmed
-from pymixreg._em.verdicts import Verdict, judge
+from pymixreg._em.verdicts import EMPTIED, Verdict, judge
 from pymixreg._specification import Specification
 
 _SAME_HEIGHT, _SAME_PLACE = 1e-3, 0.02
@@ -28,13 +29,17 @@ class Optimum:
     def objective(self) -> float:
         return float(self.history[-1])
 
+    @property
+    def emptied(self) -> bool:
+        return self.verdict == EMPTIED
+
 
 def conclude(
     spec: Specification, rows: Rows, trim: float, state: Array, history: Array, status: int
 ) -> Optimum:
     """Judge the end of a run."""
     if status == FAILED:
-        verdict: Verdict | None = Verdict("emptied", "a component has lost all its rows")
+        verdict: Verdict | None = EMPTIED
     else:
         params = spec.layout.unpack(state)
         verdict = judge(spec, trimmed(spec, rows, params, trim) if trim else rows, params)
@@ -45,9 +50,9 @@ def ranked(optima: list[Optimum]) -> list[Optimum]:
     """The retained from best to worst, and then the rest, with those that lost a component last."""
 
     def rank(optimum: Optimum) -> tuple[int, float]:
-        kind = optimum.verdict and optimum.verdict.kind
+        kind = optimum.verdict.kind if optimum.verdict else None
         order = [None, "spurious", "collapsed", "emptied"].index(kind)
-        return order, -np.nan_to_num(optimum.objective, nan=-np.inf)
+        return order, 0.0 if optimum.emptied else -optimum.objective
 
     return sorted(optima, key=rank)
 
@@ -74,19 +79,21 @@ def signatures(spec: Specification, states: Array) -> Array:
     return np.sort(total, axis=-1)
 
 
-def alike(heights: Array, places: Array, height: float, place: Array) -> Array:
-    near = np.abs(heights - height) < _SAME_HEIGHT + 1e-12 * abs(height)
-    return near & (np.abs(places - place).max(axis=-1) < _SAME_PLACE)
+def _level(heights: Array | float, height: float) -> Any:
+    return abs(heights - height) < _SAME_HEIGHT + 1e-12 * abs(height)
+
+
+def alike(heights: Array | float, places: Array, height: float, place: Array) -> Array:
+    return _level(heights, height) & (np.abs(places - place).max(axis=-1) < _SAME_PLACE)
 
 
 def merged(spec: Specification, known: list[Optimum], new: Optimum) -> list[Optimum]:
     """Add an optimum to a list, or count it towards the one that it repeats."""
     for position, old in enumerate(known):
-        lost = [each.verdict is not None and each.verdict.kind == "emptied" for each in (old, new)]
-        same = all(lost)
-        if not any(lost) and abs(old.objective - new.objective) < 1:
+        same = old.emptied and new.emptied
+        if not (old.emptied or new.emptied) and _level(old.objective, new.objective):
             places = signatures(spec, np.array([old.free, new.free]))
-            same = bool(alike(np.array(old.objective), places[0], new.objective, places[1]))
+            same = bool(alike(old.objective, places[0], new.objective, places[1]))
         if same:
             better = new if new.objective > old.objective + 1e-7 else old
             both = replace(better, n_reached=old.n_reached + new.n_reached)

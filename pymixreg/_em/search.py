@@ -16,7 +16,7 @@ from pymixreg._em.verdicts import POINT_MASS_SHARE
 from pymixreg._specification import Specification
 
 _BRIEF = 15
-_MOST_RETAINED, _MOST_FINISHED = 6, 40
+_MOST_RETAINED, _PATIENCE = 6, 40
 _CELLS_A_BATCH = 4_000_000
 _MOST_ORDERS = 24
 
@@ -55,8 +55,10 @@ class Search:
             optima = merged(spec, optima, replace(lost, n_reached=int((~pending).sum())))
         places = signatures(spec, np.nan_to_num([state for state, _, _ in runs]))
         n_retained = 0
-        for turn in range(_MOST_FINISHED):
-            if n_retained >= most or not pending.any():
+        for turn in itertools.count():
+            # However many collapsed runs stand at the top, the search goes on below them.
+            enough = most if turn < _PATIENCE else 0 if retained(known or []) else 2
+            if n_retained >= enough or not pending.any():
                 break
             top = int(np.where(pending, heights, -np.inf).argmax())
             same = pending & alike(heights, places, heights[top], places[top])
@@ -96,7 +98,7 @@ class Search:
         count = min(count, max(spec.k, _CELLS_A_BATCH // (spec.k * rows.n_units)))
         for _ in range(2 * spec.k):
             best = optima[0]
-            if best.verdict is not None and best.verdict.kind == "emptied":
+            if best.emptied:
                 break
             starts = weights.neighbours(spec, rows, best.free, count, rng)
             optima = self.screen(weights.states_from(spec, rows, starts), optima, most=2)

@@ -28,6 +28,9 @@ class Verdict:
         return f"{self.kind}: {self.reason}"
 
 
+EMPTIED = Verdict("emptied", "a component has lost all its rows")
+
+
 def judge(spec: Specification, rows: Rows, params: Params) -> Verdict | None:
     """Say why a maximum is set aside, or return None to retain it."""
     family = spec.family
@@ -36,7 +39,7 @@ def judge(spec: Specification, rows: Rows, params: Params) -> Verdict | None:
     members = rows.by_row(rows.weighted(shares))
     counts = members.sum(axis=1)
     if not counts.min() > _EMPTY * min(1.0, rows.total_weight / rows.n_units):
-        return Verdict("emptied", "a component has lost all its rows")
+        return EMPTIED
     collapsed = family.collapsed(params)
     if collapsed.any() and not _are_point_masses(rows, members, collapsed):
         held = counts[collapsed].min()

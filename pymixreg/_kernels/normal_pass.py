@@ -138,7 +138,9 @@ def value_and_gradient(
         proportions.copy(),
         coef.copy(),
         sigma.copy(),
-        np.int64(0), len(y), np.bool_(False),
+        np.int64(0),
+        len(y),
+        np.bool_(False),
     )
     for j in range(k):
         precision = 1.0 / (sigma[j] * sigma[j])

@@ -85,7 +85,15 @@ def em_step(problem: NormalProblem, state: Array) -> tuple[float, Array]:
     """The log-likelihood at `state`, and where EM goes from there. The loop compiles it."""
     proportions, coef, sigma = _unpack(problem, state)
     loglik, count, squares, cross, gram = normal_pass(
-        problem.y, problem.X, problem.weights, proportions, coef, sigma, np.int64(0), len(problem.y), np.bool_(True)
+        problem.y,
+        problem.X,
+        problem.weights,
+        proportions,
+        coef,
+        sigma,
+        np.int64(0),
+        len(problem.y),
+        np.bool_(True),
     )
     return loglik, maximise(problem, state, count, squares, cross, gram)
 
@@ -95,7 +103,15 @@ def loglik_and_gradient(problem: NormalProblem, free: Array) -> tuple[float, Arr
     """By Fisher's identity, the gradient is made of the M-step's sums."""
     proportions, coef, sigma = _unpack(problem, free)
     loglik, count, squares, cross, _ = normal_pass(
-        problem.y, problem.X, problem.weights, proportions, coef, sigma, np.int64(0), len(problem.y), np.bool_(False)
+        problem.y,
+        problem.X,
+        problem.weights,
+        proportions,
+        coef,
+        sigma,
+        np.int64(0),
+        len(problem.y),
+        np.bool_(False),
     )
     k, p = coef.shape
     sigma_at, total = k + problem.coef_index.max(), count.sum()

@@ -69,7 +69,7 @@ def fit(
     rng = generator(random_seed, default=0)
     with progress("Fitting", None, progressbar) as tick:
         result = estimate(problem, replace(settings, tick=tick), rng, first, n_starts)
-    return Fit(result, result.notes(searched and not compared) if checked else ())
+    return Fit(result, result.notes(isinstance(first, str) and not compared) if checked else ())
 
 
 def _require_compatible(problem: Problem, settings: Settings) -> None:

@@ -145,6 +145,17 @@ class Fit(Diagnostics, Shapes):
             pd.DataFrame(nodes).assign(probability=probabilities).sort_values(0, ignore_index=True)
         )
 
+    @property
+    def integration_error(self) -> float:
+        """The error of `loglik` from integrating the proportions, or 0 if they are not.
+
+        It is a bound for two components, and a standard error for more.
+        """
+        spec, rows = self._problem.spec, self._problem.table.rows
+        if spec.integrated is None:
+            return 0.0
+        return spec.integrated.error(rows, spec.log_density(rows, self._estimate.params))
+
     def reorder(self, order: Sequence[int]) -> "Fit":
         """The same fit, with the old component `order[j]` as component j."""
         if sorted(order) != list(range(self.k)):

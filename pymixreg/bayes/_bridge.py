@@ -26,7 +26,7 @@ class Evidence:
     mcse: float
 
     def __float__(self) -> float:
-        return self.estimate
+        return float(self.estimate)
 
 
 def mode_evidence(target: Target, modes: list[Mode], which: int, seed: int) -> Evidence:

@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from pymixreg._arrays import Array, Params, draw_labels
+from pymixreg._arrays import Array, Params
 from pymixreg._inference.relabelling import Labelling
 from pymixreg._messages import counted, listing
 from pymixreg._parameters.layout import batches, count_draws, select_draws
@@ -128,11 +128,8 @@ def with_proportions(problem: Problem, draws: Params, rng: np.random.Generator) 
         return draws | {
             "proportions": np.concatenate([spec.mixing.proportions(rows, p, None) for p in pieces])
         }
-    values = []
-    for i in range(count_draws(draws)):
-        log_density = spec.log_density(rows, select_draws(draws, i))
-        nodes, probabilities = spec.integrated.posterior_nodes(rows, log_density)
-        values.append(nodes[draw_labels(probabilities[:, None], rng)[0]])
+    densities = (spec.log_density(rows, select_draws(draws, i)) for i in range(count_draws(draws)))
+    values = [spec.integrated.draw_posterior(rows, each, rng) for each in densities]
     return draws | {"proportions": np.array(values)}
 
 

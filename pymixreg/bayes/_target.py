@@ -39,9 +39,7 @@ class Target:
             for parameter, part in problem.spec.layout.parts
             if parameter.prior and parameter.prior.size and parameter.name not in (priors or ())
         )
-        return cls(
-            problem.spec, problem.table.rows, defaults, user
-        )
+        return cls(problem.spec, problem.table.rows, defaults, user)
 
     @cached_property
     def _fused(self) -> normal_problem.NormalProblem | None:

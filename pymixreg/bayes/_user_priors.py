@@ -148,8 +148,12 @@ class UserPriors:
             constraint = parameter.constraint
             values = parameter.to_user(constraint.value(steps[:, part]))
             if prior.link == "identity":
-                log_volume += basis_volume(parameter) + constraint.log_jacobian(np.zeros(constraint.size))
-            linked.append((values if prior.link == "identity" else np.log(values)).reshape(layout.size, -1))
+                log_volume += basis_volume(parameter) + constraint.log_jacobian(
+                    np.zeros(constraint.size)
+                )
+            linked.append(
+                (values if prior.link == "identity" else np.log(values)).reshape(layout.size, -1)
+            )
         flat = np.concatenate(linked, axis=1)
         given = tuple(read[name] for name in layout.by_name if name in read)
         return cls(given, flat[0].real.copy(), flat.imag * 1e30, log_volume)

@@ -11,14 +11,21 @@ from functools import cached_property
 import numpy as np
 
 from pymixreg._arguments import number_between
-from pymixreg._arrays import Array, Params, Sums, Tensor
+from pymixreg._arrays import Array, Params, Sums, Tensor, draw_labels
 from pymixreg._data.rows import Rows
 from pymixreg._data.table import Table
 from pymixreg._messages import UnsupportedError
 from pymixreg._parameters.layout import Parameter
 from pymixreg.mixing._constant import ConstantMixing
 from pymixreg.mixing._contract import Expectation, Mixing, MixingOptions
-from pymixreg.mixing._quadrature import Integrand, Rule, integrate, sobol_error, sobol_rule
+from pymixreg.mixing._quadrature import (
+    SOBOL_POINTS,
+    Integrand,
+    Rule,
+    integrate,
+    sobol_error,
+    sobol_rule,
+)
 
 _MOST_COMPONENTS = 6
 
@@ -142,7 +149,8 @@ class IntegratedMixing(Mixing):
         )
         scaling = top.sum() if weights is None else top @ weights
         loglik = scaling + rule.log_integral - self.prior.log_integral
-        return Expectation(float(loglik), densities * ratios[:, : len(top)], None)
+        shares = densities * ratios[:, : len(top)]
+        return Expectation(float(loglik), shares / shares.sum(axis=0), None)
 
     def expectation(self, rows: Rows, params: Params, log_density: Array) -> Expectation:
         return self.integrate(log_density, rows.weights)
@@ -160,8 +168,17 @@ class IntegratedMixing(Mixing):
         return rule.nodes @ self.vertices, rule.probabilities
 
     def draw_prior(self, rng: np.random.Generator) -> Array:
-        rule = sobol_rule(self._integrand(np.empty((self.k, 0)), None))
-        return rng.choice(rule.nodes, p=rule.probabilities) @ self.vertices
+        return self._draw(self._integrand(np.empty((self.k, 0)), None), rng)
+
+    def draw_posterior(self, rows: Rows, log_density: Array, rng: np.random.Generator) -> Array:
+        return self._draw(self._posterior(rows, log_density), rng)
+
+    def _draw(self, integrand: Integrand, rng: np.random.Generator) -> Array:
+        """Resample from a run of the Sobol' points, which is itself evenly spread."""
+        size = 128 if self.k == 2 else 1024
+        first = size * int(rng.integers(SOBOL_POINTS // size))
+        rule = sobol_rule(integrand, slice(first, first + size))
+        return rule.nodes[draw_labels(rule.probabilities[:, None], rng)[0]] @ self.vertices
 
     def error(self, rows: Rows, log_density: Array) -> float:
         """The standard error of the log-likelihood, or its bound for two components."""

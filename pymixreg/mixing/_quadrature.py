@@ -14,6 +14,7 @@ from pymixreg._arrays import NUMPY, Array
 
 _MOST_EXACT_ROWS = 100
 _SCRAMBLES, _POINTS_A_SCRAMBLE = 4, 1024
+SOBOL_POINTS = _SCRAMBLES * _POINTS_A_SCRAMBLE
 _TAIL_DEGREES = 5
 _CELLS_A_CHUNK = 1 << 18
 
@@ -114,10 +115,10 @@ def _trapezoid_rule(integrand: Integrand) -> Rule:
     return rule
 
 
-def sobol_rule(integrand: Integrand) -> Rule:
+def sobol_rule(integrand: Integrand, part: slice = slice(None)) -> Rule:
     """Importance sampling at fixed Sobol' points of a heavy-tailed proposal around the mode."""
     mode, factor = _peak(integrand)
-    points, log_proposal = _sobol_points(len(mode))
+    points, log_proposal = (each[part] for each in _sobol_points(len(mode)))
     nodes, values = integrand.at_logits(mode + points @ factor.T)
     log_volume = np.linalg.slogdet(factor)[1] - np.log(len(points))
     return Rule(nodes, values - log_proposal + log_volume)

@@ -80,9 +80,16 @@ def softened(labels: Array, k: int, rows: Rows) -> Array:
     return rows.weighted(indicators(labels, k) + 0.02 / rows.n_units)
 
 
-def random_partitions(k: int, rows: Rows, count: int, rng: np.random.Generator) -> Array:
-    labels = rng.permuted(np.tile(np.arange(rows.n_units) % k, (count, 1)), axis=1)
-    return softened(labels, k, rows)
+def random_subsets(spec: Specification, rows: Rows, count: int, rng: np.random.Generator) -> Array:
+    """Fit each component to a handful of random units.
+
+    A random partition of all the rows would make twins, and EM hardly leaves that saddle.
+    """
+    k, n = spec.k, rows.n_units
+    size = max(1, min(3 * (spec.family.rows_to_fit + 1) * n // rows.n_rows, n // k))
+    labels = rng.permuted(np.tile(np.arange(n) // size, (count, 1)), axis=1)
+    weights = softened(labels, k, rows)
+    return weights * (rows.total_weight / k / weights.sum(axis=-1, keepdims=True))
 
 
 def varied(spec: Specification, rows: Rows, count: int, rng: np.random.Generator) -> Array:
@@ -96,7 +103,7 @@ def varied(spec: Specification, rows: Rows, count: int, rng: np.random.Generator
     labels[::2] = k_means(features, labels[::2], k)
     among = rows.weighted(np.ones(rows.n_units))
     through_rows = few_rows(spec, rows, (count - n_seeded - n_random, k), rng, among)
-    shuffled = random_partitions(k, rows, n_random, rng)
+    shuffled = random_subsets(spec, rows, n_random, rng)
     return np.concatenate([through_rows, softened(labels, k, rows), shuffled])
 
 

@@ -1,0 +1,201 @@
+"""One table of cases: every family and every mixing, with a known truth."""
+
+from dataclasses import dataclass, field
+from functools import cache
+
+import numpy as np
+import pandas as pd
+from scipy import special, stats
+
+import pymixreg as pmr
+from pymixreg import families, mixing
+
+N = 480
+MEASURES, ITEMS = ["a", "b", "c"], [f"i{j}" for j in range(6)]
+
+
+@dataclass(frozen=True)
+class Case:
+    formula: object
+    options: dict
+    truth: dict
+    component: object
+    """From the data, the parameters and j to that component's scipy.stats distribution."""
+    parametric: bool = True
+    more: dict = field(default_factory=dict)
+
+
+def predictor(data, params, j):
+    return params["coef"][j][0] + params["coef"][j][1] * data["x"].to_numpy() + data["o"].to_numpy()
+
+
+def normal(d, p, j):
+    return stats.norm(predictor(d, p, j), p["sigma"][j])
+
+
+def student(d, p, j):
+    return stats.t(p["nu"][j], predictor(d, p, j), p["sigma"][j])
+
+
+def poisson(d, p, j):
+    return stats.poisson(np.exp(predictor(d, p, j)))
+
+
+def binomial(d, p, j):
+    return stats.binom(d["m"].to_numpy(), special.expit(predictor(d, p, j)))
+
+
+def gamma(inverse_link):
+    def component(d, p, j):
+        return stats.gamma(p["shape"][j], scale=inverse_link(predictor(d, p, j)) / p["shape"][j])
+
+    return component
+
+
+def multivariate(d, p, j):
+    return stats.multivariate_normal(p["location"][j], p["cov"][j])
+
+
+def multinomial(d, p, j):
+    return stats.multinomial(12, np.array(p["probs"][j]) / np.sum(p["probs"][j]))
+
+
+def items(d, p, j):
+    return stats.bernoulli(np.array(p["probs"][j])[:, 1])
+
+
+LINES = {"coef": [[0, 1], [4, -0.5]], "sigma": [0.5, 0.8]}
+COUNTS = {"coef": [[0.5, 0.5], [3, -0.3]]}
+LOGITS = {"coef": [[-1.5, 0.5], [1.5, -0.3]]}
+CLOUDS = {"location": [[0, 0, 0], [3, 4, 5]], "cov": [np.eye(3) * 0.6 + 0.4, np.diag([1, 2, 0.5])]}
+BALLS = CLOUDS | {"cov": [np.eye(3)] * 2}
+ANSWERS = {"probs": [[[0.85, 0.15]] * 6, [[0.2, 0.8]] * 6]}
+
+
+def regression(family, truth, component, parametric=True, **options):
+    return Case("y ~ x", {"family": family, "offset": "o", **options}, truth, component, parametric)
+
+
+CASES = {
+    "normal": regression("normal", LINES, normal),
+    "normal, shared": regression(
+        "normal", {"coef": [[0, 1], [4, 1]], "sigma": [0.7, 0.7]}, normal, shared=["x", "sigma"]
+    ),
+    "normal, shared slope": regression(
+        "normal", LINES | {"coef": [[0, 1], [4, 1]]}, normal, shared=["x"]
+    ),
+    "normal, groups": regression("normal", LINES, normal, group="g"),
+    "normal, logistic": regression("normal", LINES, normal, mixing="~ z"),
+    "normal, integrated": regression("normal", LINES, normal, mixing=mixing.IntegratedBeta(1, 1)),
+    "normal, local": regression("normal", LINES, normal, False, mixing=mixing.Local("z")),
+    "t": regression("t", LINES | {"nu": [4, 4]}, student, shared=["nu"]),
+    "t, fixed": regression(families.StudentT(nu=5), LINES | {"nu": [5, 5]}, student),
+    "poisson": regression("poisson", COUNTS, poisson),
+    "poisson, groups, logistic": regression("poisson", COUNTS, poisson, group="g", mixing="~ z"),
+    "poisson, integrated": regression(
+        "poisson", COUNTS, poisson, mixing=mixing.IntegratedDirichlet(1)
+    ),
+    "binomial": regression("binomial", LOGITS, binomial, trials="m"),
+    "binomial, local": regression(
+        "binomial", LOGITS, binomial, False, trials="m", mixing=mixing.Local("z", 2)
+    ),
+    "gamma": regression("gamma", COUNTS | {"shape": [8, 15]}, gamma(np.exp)),
+    "gamma, inverse": regression(
+        families.Gamma("inverse"),
+        {"coef": [[6, 1], [1, 0.2]], "shape": [20, 20]},
+        gamma(np.reciprocal),
+        shared=["shape"],
+    ),
+    "gamma, identity": regression(
+        families.Gamma("identity"),
+        {"coef": [[2, 0.5], [12, 2]], "shape": [20, 15]},
+        gamma(np.positive),
+    ),
+    "mvnormal": Case(MEASURES, {"family": "mvnormal"}, CLOUDS, multivariate),
+    "mvnormal, diagonal, shared": Case(
+        MEASURES,
+        {"family": families.MultivariateNormal("diagonal"), "shared": ["cov"]},
+        BALLS,
+        multivariate,
+    ),
+    "multinomial": Case(
+        MEASURES,
+        {"family": "multinomial"},
+        {"probs": [[0.6, 0.3, 0.1], [0.1, 0.3, 0.6]]},
+        multinomial,
+    ),
+    "categorical": Case(ITEMS, {"family": "categorical"}, ANSWERS, items),
+    "kernel": Case(
+        MEASURES, {"family": families.Kernel(bandwidth="adaptive")}, BALLS, multivariate, False
+    ),
+    "location-scale": Case(
+        MEASURES, {"family": families.LocationScale()}, BALLS, multivariate, False
+    ),
+    "symmetric": Case(["c"], {"family": families.SymmetricLocation()}, BALLS, multivariate, False),
+}
+PARAMETRIC = [name for name, case in CASES.items() if case.parametric]
+
+
+@cache
+def data_of(name):
+    case, rng = CASES[name], np.random.default_rng(1)
+    group = rng.integers(N // 4, size=N) if "group" in case.options else np.arange(N)
+    z = rng.normal(size=N)
+    varies = isinstance(case.options.get("mixing"), str | mixing.Local)
+    label = (rng.random(N) < special.expit(special.logit(0.35) + varies * z))[group].astype(int)
+    data = pd.DataFrame({"x": rng.uniform(-1, 1, N), "z": z[group], "g": group, "label": label})
+    data = data.assign(o=rng.uniform(0, 0.2, N), m=rng.integers(10, 30, N))
+    columns = (
+        ["y"] if isinstance(case.formula, str) else ITEMS if case.formula == ITEMS else MEASURES
+    )
+    size = (N, len(ITEMS)) if columns == ITEMS else N
+    first, second = (
+        case.component(data, case.truth, j).rvs(size, random_state=rng) for j in (0, 1)
+    )
+    data[columns] = np.where(label[:, None], second.reshape(N, -1), first.reshape(N, -1))
+    return data
+
+
+def model_of(name, data=None, **options):
+    case = CASES[name]
+    return pmr.Mixture(
+        case.formula, data_of(name) if data is None else data, **(case.options | options)
+    )
+
+
+@cache
+def fit_of(name):
+    return model_of(name).fit()
+
+
+def log_densities(name, params):
+    """(component, unit), by scipy.stats."""
+    case, data = CASES[name], data_of(name)
+    y, by_component = data["y" if isinstance(case.formula, str) else case.formula].to_numpy(), []
+    for j in (0, 1):
+        distribution = case.component(data, params, j)
+        by_row = (getattr(distribution, "logpmf", None) or distribution.logpdf)(y)
+        by_component.append(pd.Series(by_row.reshape(N, -1).sum(axis=1)).groupby(data["g"]).sum())
+    return np.array(by_component)
+
+
+def loglik(name, params):
+    densities, data = log_densities(name, params), data_of(name)
+    if "integrated" in name:
+        # Both priors of the table are uniform on (1/2, 1).
+        nodes, weights = np.polynomial.legendre.leggauss(N)
+        first = 0.75 + nodes[:, None] / 4
+        each = np.logaddexp(np.log(first) + densities[0], np.log1p(-first) + densities[1]).sum(
+            axis=1
+        )
+        return special.logsumexp(each, b=weights / 2)
+    if "mixing_coef" in params:
+        coef, z = params["mixing_coef"], data.groupby("g")["z"].first().to_numpy()
+        log_proportions = special.log_softmax(coef[:, :1] + coef[:, 1:] * z, axis=0)
+    else:
+        log_proportions = np.log(params["proportions"])[:, None]
+    return special.logsumexp(densities + log_proportions, axis=0).sum()
+
+
+def values(params):
+    return {name: value.to_numpy() for name, value in params.items()}
