@@ -1,0 +1,38 @@
+"""Run the code of the README and the manual, the reproductions at a small size, and the notebooks."""
+
+import re
+import subprocess
+import sys
+import tempfile
+from pathlib import Path
+
+import nbformat
+from nbclient import NotebookClient
+
+ROOT = Path(__file__).resolve().parent.parent
+REPRODUCTIONS = ("de_veaux", "faria_soromenho", "grimes", "aitkin_rubin", "mixtools_paper")
+
+
+def run(folder: str, *arguments: object) -> None:
+    command = [sys.executable, *map(str, arguments)]
+    subprocess.run(command, cwd=folder, check=True, stdout=subprocess.DEVNULL)
+
+
+def main(folder: str) -> None:
+    for page in [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]:
+        if blocks := re.findall(r"^```python\n(.*?)^```", page.read_text("utf-8"), re.S | re.M):
+            print(page.name, flush=True)
+            script = Path(folder, f"page_{page.stem}.py")
+            script.write_text("\n".join(blocks), "utf-8")
+            run(folder, script)
+    for name in REPRODUCTIONS:
+        print(name, flush=True)
+        run(folder, ROOT / "examples" / f"{name}.py", "--samples", 3)
+    for path in sorted(ROOT.glob("examples/*.ipynb")):
+        print(path.name, flush=True)
+        NotebookClient(nbformat.read(path, as_version=4), timeout=900).execute(cwd=folder)
+
+
+if __name__ == "__main__":
+    with tempfile.TemporaryDirectory() as scratch:
+        main(scratch)

@@ -1,0 +1,100 @@
+"""Tone's two modes over five seeds, and simulation-based calibration of both samplers.
+
+If a sampler is right, the truth's rank among its draws is uniform (Talts et al., 2018).
+"""
+
+from functools import cache
+
+import numpy as np
+import pandas as pd
+from common import without_doubts
+from joblib import Parallel, delayed
+from scipy import special, stats
+
+import pymixreg as pmr
+
+DATA_SETS, DRAWS, BINS = 300, 19, 10
+
+
+def tone():
+    import pymc as pm
+
+    priors = {
+        "coef": pm.Normal.dist(0, 5),
+        "sigma": pm.InverseGamma.dist(1, 0.01),
+        "proportions": pm.Dirichlet.dist([2, 2]),
+    }
+    model = pmr.Mixture("tuned ~ stretchratio", pmr.datasets.load("tone"))
+    print(
+        "tone. Importance sampling gives 0.647, 110.415 and 0.646 1.686 0.156 -0.004 0.996 0.159 0.052"
+    )
+    for seed in range(5):
+        posterior = model.sample(priors=priors, random_seed=seed, progressbar=False)
+        means = posterior.summary()["estimate"].drop("proportions[1]").round(3).tolist()
+        print(
+            f"mass {posterior.modes['mass'][0]:.3f}, log evidence {float(posterior.log_evidence()):.3f}, means {means}",
+            flush=True,
+        )
+
+
+@cache
+def fixed_priors():
+    import pymc as pm
+
+    return {
+        "coef": pm.Normal.dist(0, 2),
+        "sigma": pm.LogNormal.dist(-0.5, 0.4),
+        "proportions": pm.Dirichlet.dist([3, 3]),
+    }
+
+
+def quantities(x, y, proportions, coef, sigma):
+    """Functions of the parameters that do not depend on the labels."""
+    densities = stats.norm.logpdf(y, coef[:, :1] + coef[:, 1:] * x, sigma[:, None])
+    return {
+        "larger proportion": proportions.max(),
+        "lower intercept": coef[:, 0].min(),
+        "upper slope": coef[:, 1].max(),
+        "mean slope": proportions @ coef[:, 1],
+        "smaller sigma": sigma.min(),
+        "log-likelihood": special.logsumexp(densities, b=proportions[:, None], axis=0).sum(),
+    }
+
+
+def ranks(sampler, seed):
+    rng = np.random.default_rng(seed)
+    proportions, coef, sigma = (
+        rng.dirichlet([3, 3]),
+        rng.normal(0, 2, (2, 2)),
+        rng.lognormal(-0.5, 0.4, 2),
+    )
+    x, label = rng.uniform(-1, 1, 100), rng.choice(2, 100, p=proportions)
+    y = rng.normal(coef[label, 0] + coef[label, 1] * x, sigma[label])
+    options = {"draws": 10 * DRAWS, "tune": 100, "chains": 1, "progressbar": False}
+    params = (
+        pmr.Mixture.from_arrays(y, x)
+        .sample(sampler=sampler, priors=fixed_priors(), random_seed=rng, **options)
+        .params
+    )
+    thinned = [params[name].values[0, ::10] for name in ("proportions", "coef", "sigma")]
+    draws = pd.DataFrame([quantities(x, y, *draw) for draw in zip(*thinned, strict=True)])
+    return (draws < pd.Series(quantities(x, y, proportions, coef, sigma))).sum()
+
+
+def calibrate(sampler):
+    # Imported by name, so that each worker keeps its priors and compiles them once.
+    from calibration import ranks
+
+    found = pd.DataFrame(
+        Parallel(-1)(delayed(without_doubts)(ranks, sampler, seed) for seed in range(DATA_SETS))
+    )
+    print(f"\n{sampler}: ranks in {BINS} bins, and the χ² test that they are uniform")
+    for name, values in found.items():
+        counts = np.bincount(values * BINS // (DRAWS + 1), minlength=BINS)
+        print(f"{name:<18}{counts}  p = {stats.chisquare(counts).pvalue:.3f}", flush=True)
+
+
+if __name__ == "__main__":
+    tone()
+    calibrate("nuts")
+    calibrate("metropolis")

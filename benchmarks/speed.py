@@ -1,0 +1,41 @@
+"""Run beside the peers on the same data, and print ratios. Name cases to run only those.
+
+Each case yields (work, our seconds, their seconds, the least ratio that is aimed for).
+"""
+
+import os
+import sys
+
+from common import MissingPeerError
+from speed_em import CASES as EM_CASES
+from speed_sampling import CASES as SAMPLING_CASES
+from threadpoolctl import threadpool_limits
+
+
+def main(names):
+    cases = {case.__name__: case for case in EM_CASES + SAMPLING_CASES}
+    if unknown := set(names) - set(cases):
+        sys.exit(f"There is no case {unknown.pop()}. The cases are {', '.join(cases)}.")
+    os.environ |= dict.fromkeys(
+        ("NUMBA_NUM_THREADS", "OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS"), "1"
+    )
+    print(f"{'work':<68}{'ours':>10}{'peer':>10}{'ratio':>8}{'target':>8}")
+    for name in names or cases:
+        try:
+            with threadpool_limits(1):
+                for work, ours, theirs, target in cases[name]():
+                    verdict = (
+                        ""
+                        if target is None
+                        else f"{target:8.3g}  {'met' if theirs / ours >= target else 'MISSED'}"
+                    )
+                    print(
+                        f"{work:<68}{ours:10.3g}{theirs:10.3g}{theirs / ours:8.3g}{verdict}",
+                        flush=True,
+                    )
+        except (MissingPeerError, ModuleNotFoundError) as error:
+            print(f"{name}: skipped, for want of {getattr(error, 'name', error)}")
+
+
+if __name__ == "__main__":
+    main(sys.argv[1:])
