@@ -1,4 +1,4 @@
-"""Run the code of the README and the manual, the reproductions at a small size, and the notebooks."""
+"""Run the manual's code, the reproductions at a small size, and the notebooks."""
 
 import re
 import subprocess

@@ -25,16 +25,14 @@ def tone():
         "proportions": pm.Dirichlet.dist([2, 2]),
     }
     model = pmr.Mixture("tuned ~ stretchratio", pmr.datasets.load("tone"))
-    print(
-        "tone. Importance sampling gives 0.647, 110.415 and 0.646 1.686 0.156 -0.004 0.996 0.159 0.052"
-    )
+    print("tone, by importance sampling and then by five seeds")
+    reference = [0.646, 1.686, 0.156, -0.004, 0.996, 0.159, 0.052]
+    print(f"mass 0.647, log evidence 110.415, means {reference}")
     for seed in range(5):
         posterior = model.sample(priors=priors, random_seed=seed, progressbar=False)
         means = posterior.summary()["estimate"].drop("proportions[1]").round(3).tolist()
-        print(
-            f"mass {posterior.modes['mass'][0]:.3f}, log evidence {float(posterior.log_evidence()):.3f}, means {means}",
-            flush=True,
-        )
+        mass, evidence = posterior.modes["mass"][0], float(posterior.log_evidence())
+        print(f"mass {mass:.3f}, log evidence {evidence:.3f}, means {means}", flush=True)
 
 
 @cache

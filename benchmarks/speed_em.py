@@ -64,7 +64,8 @@ def iteration():
         rough <- ifelse(runif(nrow(d)) < 0.9, sample(3, nrow(d), TRUE), d$label + 1)
         few <- seconds(a <- run(rough, 2)); many <- seconds(b <- run(rough, 14))
         best <- run(d$label + 1, 12)
-        list(seconds = (many - few) / (b@iter - a@iter), loglik = best@logLik, estimates = parameters(best))""",
+        list(seconds = (many - few) / (b@iter - a@iter), loglik = best@logLik,
+             estimates = parameters(best))""",
         data.assign(label=labels),
     )
     fit, estimates = model.fit(start=labels), found["estimates"].reshape(3, 6)
@@ -87,8 +88,8 @@ def tone():
     yield "The default fit on tone: one flexmix start", ours, found["seconds"], 1
     found = in_r(
         "mixtools",
-        """m <- regmixEM(d$tuned, d$stretchratio, lambda = c(0.5, 0.5), beta = cbind(c(2, 0), c(0, 1)),
-                         sigma = c(0.1, 0.1), epsilon = 1e-10)
+        """m <- regmixEM(d$tuned, d$stretchratio, lambda = c(0.5, 0.5),
+              beta = cbind(c(2, 0), c(0, 1)), sigma = c(0.1, 0.1), epsilon = 1e-10)
         list(loglik = m$loglik, coef = m$beta, sigma = m$sigma)""",
         data,
     )
@@ -148,7 +149,8 @@ def lr_test():
     ours = timed(lambda: pmr.lr_test(model, n_boot=100, random_seed=0, cores=1, progressbar=False))[
         0
     ]
-    call = 'boot.comp(d$tuned, d$stretchratio, max.comp = 1, B = 100, mix.type = "regmix", hist = FALSE)'
+    call = """boot.comp(d$tuned, d$stretchratio, max.comp = 1, B = 100,
+        mix.type = "regmix", hist = FALSE)"""
     yield (
         "lr_test on tone, 100 replicates: mixtools' boot.comp",
         ours,

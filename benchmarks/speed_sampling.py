@@ -11,7 +11,7 @@ import pymixreg as pmr
 
 
 def hand_written(X, y, start):
-    """The careful peer: labels summed out, data shared, and started at the EM fit with no jitter."""
+    """The careful peer: labels summed out, data shared, started at the EM fit with no jitter."""
     import nutpie
     import pymc as pm
 
@@ -106,7 +106,8 @@ THEIRS = """
 import numpy as np, nutpie, pymixreg as pmr
 from speed_sampling import hand_written
 tone = pmr.datasets.load("tone")
-start = {"proportions": np.array([0.6, 0.4]), "coef": np.array([[1.6, 0.2], [0, 1]]), "sigma": np.array([0.2, 0.005])}
+start = {"proportions": np.array([0.6, 0.4]), "coef": np.array([[1.6, 0.2], [0, 1]])}
+start["sigma"] = np.array([0.2, 0.005])
 model = hand_written(np.c_[np.ones(150), tone["stretchratio"]], tone["tuned"].to_numpy(), start)
 nutpie.sample(model, draws=1000, tune=400, chains=4, progress_bar=False)
 """

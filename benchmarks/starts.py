@@ -26,7 +26,8 @@ def against_the_truth(n, samples=500):
         as_high.append(fits[0].optima["retained"][0] and fits[0].loglik > fits[1].loglik - 1e-4)
     search, truth = np.mean(np.square(errors), axis=0)
     print(
-        f"n={n}: first intercept's MSE {search:.4f} by the search, {truth:.4f} from the truth; as high an optimum in {np.mean(as_high):.1%}"
+        f"n={n}: first intercept's MSE {search:.4f} by the search, {truth:.4f} from the "
+        f"truth; as high an optimum in {np.mean(as_high):.1%}"
     )
 
 
@@ -40,12 +41,8 @@ def moments_rate(samples=100):
             errors.append(np.abs(coef[np.argsort(coef[:, 0])] - [[0, 1], [2, 0]]).max())
         medians.append(np.median(errors))
     rate = -np.polyfit(np.log(sizes), np.log(medians), 1)[0]
-    print(
-        f"Moments start, De Veaux's configuration 1, n = {sizes}: median errors {np.round(medians, 4)}"
-    )
-    print(
-        f"They fall {medians[0] / medians[-1]:.1f}-fold, as n^-{rate:.2f}; the paper's rate is n^-0.5"
-    )
+    print(f"Moments start, configuration 1, n = {sizes}: median errors {np.round(medians, 4)}")
+    print(f"They fall {medians[0] / medians[-1]:.1f}-fold, as n^-{rate:.2f}; the paper has n^-0.5")
 
 
 if __name__ == "__main__":

@@ -93,6 +93,11 @@ def add_sums(parts: list[Sums]) -> Sums:
     return {name: sum(part[name] for part in parts) for name in parts[0]}
 
 
+def triangular_factor(columns: Array) -> Array:
+    """The R of a QR factorisation of (column, row) values."""
+    return np.asarray(np.linalg.qr(columns.T, mode="r"))
+
+
 def weighted_quantile(values: Array, levels: Any, weights: Array | None) -> Array:
     """The inverse of the empirical distribution function: a weight of 3 equals three copies."""
     return np.quantile(values, levels, weights=weights, method="inverted_cdf")

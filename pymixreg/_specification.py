@@ -125,7 +125,7 @@ class Specification:
         if isinstance(source, Rows) and not self.additive:
             total = _weighted_proportions(self, params, source, 0)
         else:
-            total = sum(source.map(partial(_weighted_proportions, self, params)))
+            total = np.sum(source.map(partial(_weighted_proportions, self, params)), axis=0)
         return {"proportions": total / source.total_weight} | params
 
     def simulate(self, rows: Rows, params: Params, rng: np.random.Generator) -> tuple[Rows, Array]:

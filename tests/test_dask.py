@@ -4,6 +4,7 @@ import signal
 import dask.dataframe as dd
 import numpy as np
 import pandas as pd
+import psutil
 import pytest
 import xarray as xr
 from distributed import Client, LocalCluster
@@ -32,6 +33,7 @@ def partitioned():
 def client():
     cluster = LocalCluster(
         n_workers=2,
+        processes=True,
         threads_per_worker=1,
         host="127.0.0.1",
         dashboard_address=None,
@@ -71,6 +73,8 @@ def test_a_cluster_equals_memory(client, options):
 
 def test_a_worker_that_is_killed_mid_fit_changes_nothing(client, monkeypatch):
     victim, passes, visit = next(iter(client.run(os.getpid).values())), [], Partitions.map
+
+    assert victim in [child.pid for child in psutil.Process().children(recursive=True)]
 
     def kill_at_the_third_pass(self, function):
         passes.append(function)

@@ -11,7 +11,7 @@ import pymixreg as pmr
 from pymixreg.mixing import IntegratedBeta, IntegratedDirichlet
 
 DARWIN = pmr.datasets.load("darwin")
-# Rows are q and columns p, from -0.5 to 2. The statistics are by Gauss-Jacobi, confirmed by adaptive
+# Rows are q and columns p, from -0.5 to 2. The statistics are by Gauss-Jacobi and by adaptive
 # quadrature; the paper prints them transposed. The correlations are the paper's.
 STATISTICS = [
     [4.630, 5.098, 5.202, 5.188, 5.122, 5.029],

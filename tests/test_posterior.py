@@ -86,7 +86,7 @@ def test_the_samplers_agree():
 
 
 def grid_posterior(y, centres):
-    """Two normals with a shared sigma, by brute force: the log evidence, and P(first mean < second)."""
+    """Two normals with one sigma, by brute force: the log evidence and P(first mean < second)."""
     rng, count = np.random.default_rng(0), 1_000_000
     means, first = rng.normal(centres, 2, (count, 2)), rng.beta(2, 2, count)
     sigma, total = rng.lognormal(0, 0.3, count), np.zeros(count)

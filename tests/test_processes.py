@@ -16,7 +16,9 @@ from helpers import sample
 
 import pymixreg as pmr
 
-TONE = "import pymixreg as pmr; model = pmr.Mixture('tuned ~ stretchratio', pmr.datasets.load('tone'))\n"
+TONE = """import pymixreg as pmr
+model = pmr.Mixture("tuned ~ stretchratio", pmr.datasets.load("tone"))
+"""
 
 
 def start(code, **options):
@@ -34,7 +36,10 @@ def test_fitting_does_not_import_the_samplers():
 def test_results_pickle_to_another_process(tone_model, tone_fit, tmp_path):
     results = [tone_fit, tone_fit.bootstrap(5, "parametric", random_seed=0), sample(tone_model, 30)]
     (tmp_path / "results").write_bytes(pickle.dumps(results))
-    code = "import pickle; print([float(r.bands()['upper'].sum()) for r in pickle.load(open('results', 'rb'))])"
+    code = (
+        "import pickle; results = pickle.load(open('results', 'rb'))\n"
+        "print([float(r.bands()['upper'].sum()) for r in results])"
+    )
     assert start(code, cwd=tmp_path).communicate()[0].strip() == str(
         [float(r.bands()["upper"].sum()) for r in results]
     )
@@ -87,7 +92,8 @@ def test_ctrl_c_stops_long_work_and_leaves_the_model_usable(work, tone_fit):
         "import signal, sys; signal.signal(signal.SIGINT, signal.default_int_handler)\n"
         f"model.fit(); {'import nutpie; ' * ('sample' in work)}print('ready', flush=True)\n"
         f"try: {work}\n"
-        "except KeyboardInterrupt: print(round(model.fit().loglik, 3), flush=True); sys.stdin.read()"
+        "except KeyboardInterrupt: print(round(model.fit().loglik, 3), flush=True)\n"
+        "sys.stdin.read()"
     )
     with start(code, stdin=subprocess.PIPE) as run, ThreadPoolExecutor(1) as pool:
         try:

@@ -165,7 +165,7 @@ class MixtureRegressor(RegressorMixin, BaseEstimator):
 
 
 def log_likelihood_scorer(estimator: Any, X: Any, y: Any, sample_weight: Any = None) -> float:
-    """A `scoring` for a `MixtureRegressor`, or a `Pipeline` that ends in one: its `log_likelihood`."""
+    """Score a `MixtureRegressor`, or a `Pipeline` that ends in one, by its `log_likelihood`."""
     if hasattr(estimator, "steps"):
         return log_likelihood_scorer(
             estimator[-1],

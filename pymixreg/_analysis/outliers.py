@@ -113,7 +113,8 @@ def outlier_test(
         kind: `"shift"` gives the outliers their own intercept, and `"scale"` their own, larger
             sigma. All else is shared.
         n_boot: Replicates for the p-value.
-        bayes: Also sample, under the default priors, for the Bayes factor and averaged probabilities.
+        bayes: Also sample, under the default priors, for the Bayes factor and the
+            probabilities averaged over the posterior.
         sample_options: Keywords for that `sample`.
         random_seed: A seed gives the same result on any number of cores.
         cores: How many processes fit the replicates.

@@ -202,7 +202,7 @@ def _test_upwards(
         raise ValueError(
             "With integrated proportions by='lr_test' takes k=[1, 2]: others are not nested."
         )
-    tests, notes = pd.DataFrame(columns=["statistic", "pvalue"], dtype=float), []
+    tests, notes = pd.DataFrame(columns=["statistic", "pvalue"], dtype=float), list[str]()
     for k in larger:
         test, remarks = compare_fits(fits[chosen], fits[k], *arguments)
         tests.loc[k], notes = (test.statistic, test.pvalue), notes + remarks

@@ -44,7 +44,7 @@ class PriorSensitivity(Printable):
         ax, wide = style.axes(ax), self._wide()
         image = ax.imshow(wide, cmap="cividis", origin="lower", aspect="auto")
         for (row, column), value in np.ndenumerate(wide.to_numpy()):
-            ink = "black" if image.norm(value) > 0.5 else "white"
+            ink = "black" if value > np.mean(image.get_clim()) else "white"
             ax.text(column, row, f"{value:.2f}", ha="center", va="center", color=ink)
         style.name_ticks(ax, wide.columns)
         ax.set_yticks(range(len(wide)), [str(b) for b in wide.index])
@@ -134,12 +134,11 @@ def profile_likelihood(
     spec, rows = problem.spec.ordinary, problem.rows_for("A profile likelihood")
     family, layout = spec.family, spec.layout
     one = fitting.fit(replace(problem, spec=spec).with_k(1), checked=False)._estimate
-    own = ~family.design.shared if isinstance(family, Regression) else None
     if (
         not isinstance(family, Regression)
         or spec.k != 2
         or layout.size != len(one.free) + 2
-        or family.design.terms[own.argmax()] != "Intercept"
+        or family.design.terms[family.design.shared.argmin()] != "Intercept"
     ):
         raise ValueError("model must be a regression with k=2 that shares all but the intercept.")
     shifts = (
@@ -147,7 +146,7 @@ def profile_likelihood(
     )
     levels = np.linspace(0.01, 0.99, 25) if proportions is None else np.ravel(proportions)
     # With every term shared, EM moves the two lines together and so keeps their shift.
-    together = replace(family, design=replace(family.design, shared=np.ones_like(own)))
+    together = replace(family, design=replace(family.design, shared=np.ones(len(rows.X), bool)))
     constant = project(rows, np.ones(rows.n_rows))
 
     def step(state: Array) -> tuple[float, Array]:

@@ -68,9 +68,9 @@ class _Experiment:
                 else np.nan
             )
             rmsep, correct = np.sqrt(np.mean(errors**2)), np.mean(classes == labels)
-            ends = self._intervals(estimate)
+            lower, upper = self._intervals(estimate)
             outcomes.append(
-                Outcome(estimate.flat, *ends, len(estimate.history) - 1, rmsep, correct)
+                Outcome(estimate.flat, lower, upper, len(estimate.history) - 1, rmsep, correct)
             )
         return outcomes
 
@@ -145,7 +145,7 @@ def study(
     problem = replace(problem, table=table, source=table.rows)
 
     ways = {name: dict(options) for name, options in (fits or {"default": {}}).items()}
-    outcomes = {}
+    outcomes: dict[tuple[int, str], list[Outcome | None]] = {}
     for size in sizes or [table.rows.n_units]:
         function = design if callable(design) else None
         experiment = _Experiment(

@@ -11,7 +11,7 @@ from formulaic import ModelSpec
 from formulaic.errors import FormulaicError
 from scipy import linalg
 
-from pymixreg._arrays import Array
+from pymixreg._arrays import Array, triangular_factor
 from pymixreg._data.formulas import columns_in_factor
 from pymixreg._data.limits import MOST_CELLS, MOST_TERMS
 from pymixreg._messages import counted, listing
@@ -134,7 +134,7 @@ def _orthonormal_basis(
         block = matrix[order, first : first + _ROWS_A_BLOCK]
         if weights is not None:
             block *= np.sqrt(weights[first : first + _ROWS_A_BLOCK])
-        factor = np.linalg.qr(np.concatenate([factor.T, block], axis=1).T, mode="r")
+        factor = triangular_factor(np.concatenate([factor.T, block], axis=1))
     _require_full_rank(factor, [terms[i] for i in order])
     factor *= np.sign(factor.diagonal())[:, None] / np.sqrt(n if weights is None else weights.sum())
     basis = np.empty((p, p))

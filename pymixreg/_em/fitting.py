@@ -87,7 +87,7 @@ def solve(
 def _contenders(
     spec: Specification, source: Source, settings: Settings, optima: list[Optimum], size: int
 ) -> list[Optimum]:
-    """The sample's optima that could be best on all rows, given the error of a sample's estimate."""
+    """The sample's optima that could be best on all rows, given the error of its estimates."""
     candidates = retained(optima) or optima[:1]
     if len(candidates) == 1:
         return candidates

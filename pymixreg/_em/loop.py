@@ -88,7 +88,7 @@ def _uphill(step: Any, state: Array, trial: Array, least: float) -> tuple[Array,
 def _leap(
     step: Any, first: Array, second: Array, third: Array, value: float, reach: float
 ) -> tuple[Array, float, Array, float]:
-    """SQUAREM (Varadhan and Roland, 2008): extrapolate three states, and keep it if it is higher."""
+    """SQUAREM (Varadhan and Roland, 2008): extrapolate three states, and keep that if higher."""
     change, bend = second - first, third - 2 * second + first
     length = min(math.sqrt((change * change).sum() / ((bend * bend).sum() + 1e-300)), reach)
     if not length > 1.2:

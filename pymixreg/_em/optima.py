@@ -80,7 +80,7 @@ def signatures(spec: Specification, states: Array) -> Array:
 
 
 def _level(heights: Array | float, height: float) -> Any:
-    return abs(heights - height) < _SAME_HEIGHT + 1e-12 * abs(height)
+    return np.abs(heights - height) < _SAME_HEIGHT + 1e-12 * abs(height)
 
 
 def alike(heights: Array | float, places: Array, height: float, place: Array) -> Array:

@@ -48,7 +48,7 @@ def judge(spec: Specification, rows: Rows, params: Params) -> Verdict | None:
         return None
 
     spare = counts - family.rows_to_fit
-    for j in np.flatnonzero((spare < _ENOUGH) & ~collapsed):
+    for j in np.flatnonzero((spare < _ENOUGH) & ~collapsed).tolist():
         others = np.where(collapsed | (np.arange(spec.k) == j), 0.0, counts)
         if not others.any():
             continue

@@ -15,14 +15,16 @@ ROWS_A_TASK = 1 << 17
 
 def normal_sums(problem: NormalProblem, params: Params) -> Sums:
     """Run the pass over all rows. numba's own threads are avoided: they are not safe to fork."""
-    values = [np.array(params[name], order="C") for name in ("proportions", "coef", "sigma")]
+    proportions, coef, sigma = (
+        np.array(params[name], order="C") for name in ("proportions", "coef", "sigma")
+    )
     n = len(problem.y)
 
     def task(first: int) -> Sums:
         last = min(first + ROWS_A_TASK, n)
         loglik, count, squares, cross, gram = normal_pass(
-            problem.y, problem.X, problem.weights, *values, first, last, True
-        )  # type: ignore[call-arg]
+            problem.y, problem.X, problem.weights, proportions, coef, sigma, first, last, True
+        )
         sums = {"count": count, "squares": squares, "cross": cross, "gram": gram}
         return {"loglik": loglik, "members": count, **sums}
 

@@ -130,11 +130,15 @@ class DrawsResult(Result):
         coef = self._problem.spec.layout.to_user(self._draws)["coef"]
         ax, coef = style.axes(ax), coef[..., [known.index(term) for term in terms]]
         classes = np.tile(np.arange(self.k), len(coef))
-        marks.points(ax, *coef.reshape(-1, 2).T, classes, figures.component_names(self.k))
+        marks.points(
+            ax, coef[..., 0].ravel(), coef[..., 1].ravel(), classes, figures.component_names(self.k)
+        )
         for mode in np.unique(self._modes):
             for j in range(self.k):
                 marks.region(ax, coef[self._modes == mode, j], probability("prob", prob))
-        return style.finish(ax, *terms, f"{100 * prob:g}% joint {self._interval} regions")
+        return style.finish(
+            ax, terms[0], terms[1], f"{100 * prob:g}% joint {self._interval} regions"
+        )
 
     @property
     def _modes(self) -> Array:
@@ -150,7 +154,7 @@ class RowResult(Result):
             from pymixreg._data.partitions import lazily
 
             blank = replace(problem, source=problem.table.rows)
-            encode = partial(blank.encode, **needs)
+            encode: Callable[[Any], Table] = partial(blank.encode, **needs)
             if data is None:
                 data, encode = problem.source.frame, problem.table.encoder.encode  # type: ignore[attr-defined]
             return lazily(data, encode, function, function(problem.table))

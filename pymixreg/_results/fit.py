@@ -90,7 +90,7 @@ class Fit(Diagnostics, Shapes):
 
     @cached_property
     def optima(self) -> pd.DataFrame:
-        """Each distinct end of the search: `loglik`, `n_reached`, `converged`, `retained`, `reason`.
+        """Each distinct optimum: `loglik`, `n_reached`, `converged`, `retained`, `reason`.
 
         The fit is the first. For CEM, `loglik` is the classification one.
         """

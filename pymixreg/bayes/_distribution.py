@@ -75,7 +75,7 @@ class RegressionMixture(Continuous):
         for name, each, size in (("proportions", proportions, k), ("sigma", sigma, k), ("X", X, p)):
             if None not in (size, each.type.shape[-1]) and size != each.type.shape[-1]:
                 raise ValueError(
-                    f"{name} has shape {each.type.shape}, which does not fit coef's {coef.type.shape}."
+                    f"{name} has shape {each.type.shape}, but coef has {coef.type.shape}."
                 )
         return super().dist([proportions, coef, sigma, X], **keywords)
 

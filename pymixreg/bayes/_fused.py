@@ -1,7 +1,8 @@
 """The fused pass as a PyTensor Op.
 
 A distribution must give one value a row, while the pass gives only their sum. So the rows are
-marked with what they were made from, and a rewrite swaps in the pass wherever just their sum is used.
+marked with what they were made from, and a rewrite swaps in the pass wherever just their sum is
+used.
 """
 
 from hashlib import sha256

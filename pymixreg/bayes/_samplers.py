@@ -15,7 +15,7 @@ from pymixreg._progress import progress
 from pymixreg.bayes._peaks import Gaussian
 from pymixreg.bayes._target import Target
 
-# Under this much work a pass, threads would spend longer waiting for the interpreter than they gain.
+# Under this much work a pass, threads would lose more waiting for the interpreter than they gain.
 _WORTH_THREADS = 100_000
 _STATISTICS = ("diverging", "energy", "step_size", "n_steps", "depth", "mean_tree_accept")
 _ARVIZ_NAMES = {"depth": "tree_depth", "mean_tree_accept": "acceptance_rate", "logp": "lp"}

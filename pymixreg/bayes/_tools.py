@@ -90,17 +90,16 @@ def relabel(
 
     draws = by_row(proportions, 1), by_row(coef, 2), by_row(sigma, 1)
 
-    def shares(weights: Array, lines: Array, widths: Array, rows: Any) -> Array:
+    def shares(which: slice, rows: Any) -> Array:
+        weights, lines, widths = (each[which, rows] for each in draws)
         residuals = y[rows, None] - np.einsum("dnkp,np->dnk", lines, X[rows])
         log_joint = np.log(weights + 1e-300) + normal_log_density(residuals, widths, NUMPY)
         return normalise(log_joint.swapaxes(1, 2))[1]
 
-    first = shares(*(each[:1] for each in draws), slice(None))[0]
+    first = shares(slice(1), slice(None))[0]
     rows = telling_units(first)
     firsts = range(0, len(draws[0]), _DRAWS_A_BATCH)
-    all_shares = np.concatenate(
-        [shares(*(each[i : i + _DRAWS_A_BATCH, rows] for each in draws), rows) for i in firsts]
-    )
+    all_shares = np.concatenate([shares(slice(i, i + _DRAWS_A_BATCH), rows) for i in firsts])
     settled = settle(all_shares, first[:, rows])
     orders = best_orders(all_shares, settled)
     if reference is None:
@@ -112,14 +111,14 @@ def relabel(
         ]
 
     permuted = posterior.copy()
-    for name, variable in posterior.items():
+    for key, variable in posterior.items():
         for dim in dims & set(variable.dims):
             index = xr.Variable(("chain", "draw", dim), orders.reshape(*lines.shape[:2], -1))
             at = {
                 each: xr.Variable(each, np.arange(posterior.sizes[each]))
                 for each in ("chain", "draw")
             }
-            permuted[name] = variable.variable.isel(at | {dim: index}).transpose(*variable.dims)
+            permuted[key] = variable.variable.isel(at | {dim: index}).transpose(*variable.dims)
     result = idata.copy()
     set_group(result, "posterior", permuted)
     return result

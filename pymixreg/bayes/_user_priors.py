@@ -81,7 +81,7 @@ def _read(parameter: Parameter, distribution: Any) -> UserPrior:
         g not in (1, s) for g, s in zip(given[::-1], shape[::-1], strict=False)
     ):
         raise ValueError(f"{what} has shape {given}, which does not fit {shape}.")
-    distinct = np.zeros(shape, dtype=bool)
+    distinct: Tensor = np.zeros(shape, dtype=bool)
     distinct[constraint.first] = True
     if operation.ndim_supp:
         whole = distinct.any(axis=-1)

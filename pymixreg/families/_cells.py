@@ -37,7 +37,7 @@ class CellFamily(Family):
         return xp.log(self.by_cell(params)) @ rows.y
 
     def statistics(self, rows: Rows, params: Params, weights: Array) -> Sums:
-        table = np.zeros((self.k, *self.possible.shape))
+        table: Tensor = np.zeros((self.k, *self.possible.shape))
         table[(slice(None), *self.cells)] = weights @ rows.y.T
         return {"count": weights.sum(axis=1), "table": table}
 

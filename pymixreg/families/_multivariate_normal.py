@@ -6,7 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from pymixreg._arguments import one_of
-from pymixreg._arrays import NUMPY, Array, Namespace, Params, Sums, Tensor
+from pymixreg._arrays import NUMPY, Array, Namespace, Params, Sums, Tensor, triangular_factor
 from pymixreg._data.rows import Rows
 from pymixreg._data.table import Table
 from pymixreg._parameters import priors
@@ -62,7 +62,7 @@ class MultivariateNormal(FamilyOptions):
 def _require_independent_columns(table: Table, standardised: Array) -> None:
     d, n = standardised.shape
     if n > d:
-        left = np.abs(np.linalg.qr(standardised.T, mode="r").diagonal())
+        left = np.abs(triangular_factor(standardised).diagonal())
         for j in np.flatnonzero(left < 1e-9 * math.sqrt(n)):
             names = table.encoder.response.names
             raise ValueError(f"Column {names[j]!r} is collinear with {list(names[:j])}.")
