@@ -16,7 +16,7 @@ from pymixreg.bayes import RegressionMixture, _compat
 from pymixreg.bayes._fused import FusedPass
 from pymixreg.bayes._target import Target
 
-DATA = lines(120)
+DATA = lines(120, [(0, 1), (7, 1)])
 X, Y = np.c_[np.ones(120), DATA["x"]], DATA["y"].to_numpy()
 # Uncompiled graphs are slow to run but quick to build, which suits one evaluation.
 QUICK = pytensor.compile.Mode("py", None)

@@ -13,6 +13,7 @@ from pymixreg.families._regression import Regression
 
 _UNSEEN = 0.5
 """A component with less than this much of a row at a level has not seen it."""
+_CHANCE_GAIN, _CLEAR_GAIN, _LEAST_SHARE = 3.0, 20.0, 1e-3
 _BRIEF = Settings(tol=1e-2, max_iter=40)
 
 
@@ -60,12 +61,38 @@ def unseen_levels(problem: Problem, rows: Rows, params: Params) -> list[str]:
         loose = vectors[:, values < _UNSEEN * spread.max(axis=1, initial=0)]
         moves = np.abs(family.design.basis[np.ix_(own, own)] @ loose).sum(axis=1)
         size = np.abs(family.design.basis[np.ix_(own, own)]).sum(axis=1)
-        if terms := [family.design.terms[i] for i in own[moves > 0.2 * size]]:
+        unseen = np.union1d(own[moves > 0.2 * size], _borrowed(problem, rows, params, j))
+        if terms := [family.design.terms[i] for i in unseen.astype(int)]:
             notes.append(
                 f"Component {j} has next to no rows to estimate {listing(terms)} from, so that "
                 "coefficient is arbitrary. Share the term, or pool levels."
             )
     return notes
+
+
+def _borrowed(problem: Problem, rows: Rows, params: Params, j: int) -> list[int]:
+    """The levels at which a component only copies another, though elsewhere it is needed.
+
+    With a free coefficient, a component that has no rows at a level moves onto another's there.
+    """
+    spec, family = problem.spec, problem.spec.family
+    assert isinstance(family, Regression)
+    if rows.group is not None or not spec.additive:
+        return []
+    proportions = np.exp(spec.mixing.log_proportions(rows, params))
+    shares = spec.expectation(rows, params).responsibilities
+    # By how much each row's log-likelihood falls if the others take the component's place.
+    before, after = (np.log(np.maximum(1 - p[j], _LEAST_SHARE)) for p in (proportions, shares))
+    gains, weights = rows.weighted(before - after), rows.weighted(np.ones(rows.n_rows))
+    terms = []
+    for term, column in enumerate(family.design.on_user_scale(rows.X)):
+        level = np.isclose(column, 1)
+        if family.design.shared[term] or level.all() or not np.allclose(column, level):
+            continue
+        due = weights[level].sum() * gains[~level].sum() / weights[~level].sum()
+        if gains[level].sum() < _CHANCE_GAIN and due > _CLEAR_GAIN:
+            terms.append(term)
+    return terms
 
 
 def redundancy(solution: Solution, source: Source) -> list[str]:

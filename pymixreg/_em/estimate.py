@@ -13,9 +13,12 @@ from pymixreg._em.search import translate
 from pymixreg._em.starts.moments import MomentsStart
 from pymixreg._em.steps import Settings, trimmed
 from pymixreg._em.stochastic import Chain, run_chain
+from pymixreg._em.verdicts import NARROW
+from pymixreg._messages import UnsupportedError
 from pymixreg._parameters.layout import reorder
 from pymixreg._problem import Problem
 from pymixreg._progress import no_progress
+from pymixreg.families._location_scale import LocationScaleRegression
 
 Start = str | MomentsStart | Array
 """A name, or a state."""
@@ -140,3 +143,27 @@ def estimate(
     if isinstance(start, np.ndarray) or not spec.mixing.exchangeable:
         return result
     return result.reordered(np.argsort(-result.params["proportions"], kind="stable"))
+
+
+def bounded_if_degenerate(
+    result: Estimate, settings: Settings, rng: np.random.Generator, n_starts: int | None
+) -> tuple[Estimate, list[str]]:
+    """Where every maximum was set aside, search again under Hathaway's bound, and say so."""
+    spec, verdict = result.problem.spec, result.solution.best.verdict
+    if verdict is None or not isinstance(spec.family, LocationScaleRegression):
+        return result, []
+    bounded = replace(spec, family=spec.family.with_min_sigma_ratio(NARROW))
+    try:
+        second = estimate(replace(result.problem, spec=bounded), settings, rng, "auto", n_starts)
+    except UnsupportedError:
+        return result, []
+    if second.solution.best.verdict is not None:
+        return result, []
+    optima = second.solution.optima + result.solution.optima
+    rows = second.params["proportions"].min() * second.counted.total_weight
+    note = (
+        f"The data do not support k={spec.k} with free sigmas: every maximum was collapsed or "
+        f"spurious, so this is the best fit with min_sigma_ratio={NARROW}. Its smallest component "
+        f"holds {rows:.3g} rows. Lower k, or share sigma."
+    )
+    return replace(second, solution=replace(second.solution, optima=optima)), [note]

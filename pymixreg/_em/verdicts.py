@@ -12,7 +12,7 @@ from pymixreg._specification import Specification
 _EMPTY = 1e-4
 """In units."""
 POINT_MASS_SHARE, _POINT_MASS_ROWS, _POINT_MASS_LEAD = 0.15, 10, 3
-_NARROW = 1 / 4
+NARROW = 1 / 4
 _SEPARATED = 0.9
 _TOO_FEW, _ENOUGH = 4, 20
 """Rows beyond those that a component's own parameters can pass through."""
@@ -53,7 +53,7 @@ def judge(spec: Specification, rows: Rows, params: Params) -> Verdict | None:
         if not others.any():
             continue
         ratio, widened = family.widen(params, j, others / others.sum())
-        if ratio < _NARROW and _could_be_chance(counts.sum(), counts[j], spare[j], ratio):
+        if ratio < NARROW and _could_be_chance(counts.sum(), counts[j], spare[j], ratio):
             # Rows that lie far from all others would be a component at any width.
             kept = rows.by_row(spec.expectation(rows, widened).responsibilities)[j] @ members[j]
             if kept < _SEPARATED * counts[j]:

@@ -8,7 +8,7 @@ import numpy as np
 
 from pymixreg._arguments import Seed, generator, number_between, one_of, whole_number
 from pymixreg._arrays import Array
-from pymixreg._em.estimate import Start, estimate
+from pymixreg._em.estimate import Start, bounded_if_degenerate, estimate
 from pymixreg._em.fitting import NAMED_STARTS, tuned
 from pymixreg._em.search import translate
 from pymixreg._em.starts import given
@@ -40,7 +40,8 @@ def fit(
 ) -> Fit:
     """Fit without warning. If `checked`, the result holds the notes that a warning would.
 
-    A fit that is `compared` with other k's by its caller is not checked for redundancy.
+    A fit that is `compared` with other k's by its caller is not checked for redundancy, and
+    keeps its verdict where every maximum was set aside.
     """
     one_of("method", method, ("em", "cem", "sem"))
     if max_iter is None:
@@ -68,8 +69,13 @@ def fit(
             )
     rng = generator(random_seed, default=0)
     with progress("Fitting", None, progressbar) as tick:
-        result = estimate(problem, replace(settings, tick=tick), rng, first, n_starts)
-    return Fit(result, result.notes(isinstance(first, str) and not compared) if checked else ())
+        settings, notes = replace(settings, tick=tick), list[str]()
+        result = estimate(problem, settings, rng, first, n_starts)
+        if searched and checked and not compared and not min_sigma_ratio:
+            result, notes = bounded_if_degenerate(result, settings, rng, n_starts)
+    if checked:
+        notes += result.notes(isinstance(first, str) and not compared)
+    return Fit(result, notes)
 
 
 def _require_compatible(problem: Problem, settings: Settings) -> None:

@@ -15,6 +15,7 @@ from pymixreg._arrays import NUMPY, Array
 _MOST_EXACT_ROWS = 100
 _SCRAMBLES, _POINTS_A_SCRAMBLE = 4, 1024
 SOBOL_POINTS = _SCRAMBLES * _POINTS_A_SCRAMBLE
+_PILOT = slice(512)
 _TAIL_DEGREES = 5
 _CELLS_A_CHUNK = 1 << 18
 
@@ -116,10 +117,21 @@ def _trapezoid_rule(integrand: Integrand) -> Rule:
 
 
 def sobol_rule(integrand: Integrand, part: slice = slice(None)) -> Rule:
-    """Importance sampling at fixed Sobol' points of a heavy-tailed proposal around the mode."""
-    mode, factor = _peak(integrand)
-    points, log_proposal = (each[part] for each in _sobol_points(len(mode)))
-    nodes, values = integrand.at_logits(mode + points @ factor.T)
+    """Importance sampling at fixed Sobol' points of a heavy-tailed proposal."""
+    centre, factor = _peak(integrand)
+    if len(centre) == 1:
+        return _weighted_points(integrand, centre, factor, part)
+    # The integrand is skewed, so its moments place the proposal better than its peak does.
+    points = _sobol_points(len(centre))[0][_PILOT]
+    weights = _weighted_points(integrand, centre, factor, _PILOT).probabilities
+    spread = np.cov(points.T, aweights=weights, ddof=0) + 0.1 * np.eye(len(centre))
+    centre, factor = centre + factor @ (weights @ points), factor @ np.linalg.cholesky(spread)
+    return _weighted_points(integrand, centre, factor / 1.25, part)
+
+
+def _weighted_points(integrand: Integrand, centre: Array, factor: Array, part: slice) -> Rule:
+    points, log_proposal = (each[part] for each in _sobol_points(len(centre)))
+    nodes, values = integrand.at_logits(centre + points @ factor.T)
     log_volume = np.linalg.slogdet(factor)[1] - np.log(len(points))
     return Rule(nodes, values - log_proposal + log_volume)
 
