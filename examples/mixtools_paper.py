@@ -76,7 +76,7 @@ def water_level(folder: Path | None) -> None:
     if folder:
         with panels(folder, "mixtools_water", 1, 3) as axes:
             for ax, k in zip(axes[:2], (3, 4), strict=True):
-                selection.fits[k].plot_cdf(angles, ax).set(title=f"k = {k}", xlabel="angle")
+                selection.fits[k].plot_cdf(ax, measures=angles).set(title=f"k = {k}", xlabel="angle")
             selection.plot(axes[2])
 
 

@@ -24,7 +24,6 @@ Function: TypeAlias = Callable[..., Tensor]
 
 @dataclass(frozen=True)
 class Namespace:
-    asarray: Function
     exp: Function
     log: Function
     log1p: Function
@@ -56,7 +55,6 @@ def _sum_groups(values: Array, group: Array, n_groups: int) -> Array:
 
 
 NUMPY = Namespace(
-    asarray=np.asarray,
     exp=np.exp,
     log=np.log,
     log1p=np.log1p,

@@ -31,7 +31,7 @@ PLOTS = {
     "selection": lambda m, f: pmr.select(m, [1, 2]).plot,
     "test": lambda m, f: pmr.lr_test(m, n_boot=9, random_seed=0).plot,
     "study": lambda m, f: pmr.study(f, n_samples=2, random_seed=0).plot,
-    "cdf": lambda m, f: lambda ax: cutpoints().plot_cdf(load("water")[CLOCKS], ax),
+    "cdf": lambda m, f: lambda ax: cutpoints().plot_cdf(ax, measures=load("water")[CLOCKS]),
     "histogram": lambda m, f: darwin().fit().plot,
     "sensitivity": lambda m, f: pmr.prior_sensitivity(darwin(), [1, 2], [1]).plot,
     "profile": lambda m, f: pmr.profile_likelihood(darwin(), [0, 50, 90], [0.5, 0.9]).plot,

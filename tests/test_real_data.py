@@ -218,10 +218,10 @@ def test_one_wild_value(clean):
     data = with_cell("y", 9999999)
     model = pmr.Mixture("y ~ x", data)
     with pytest.warns(pmr.MixtureWarning, match="row 7.*trim= or family='t'"):
-        assert np.isfinite(model.fit().params.to_array()).all()
+        assert np.isfinite(model.fit().params.to_dataarray()).all()
     with pytest.warns(pmr.MixtureWarning, match="row 7"):
         assert np.isfinite(
-            model.sample(draws=30, chains=1, progressbar=False).params.to_array()
+            model.sample(draws=30, chains=1, progressbar=False).params.to_dataarray()
         ).all()
     for robust in (model.fit(trim=0.01), fit(data, family="t")):
         assert (

@@ -106,7 +106,7 @@ class Shapes(RowResult):
             heights.T, pd.Index(at, name="value"), pd.RangeIndex(self.k, name="component")
         )
 
-    def plot_cdf(self, measures: Any = None, ax: Target = None) -> Axes:
+    def plot_cdf(self, ax: Target = None, *, measures: Any = None) -> Axes:
         """Plot each component's distribution function; see `cdf`."""
         heights, ax = self.cdf(measures), style.axes(ax)
         marks.curves(ax, heights.index, heights.to_numpy().T, drawstyle="steps-post")

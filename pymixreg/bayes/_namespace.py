@@ -10,7 +10,6 @@ def _sum_groups(values: Tensor, group: Array, n_groups: int) -> Tensor:
 
 
 PYTENSOR = Namespace(
-    asarray=pt.as_tensor,
     exp=pt.exp,
     log=pt.log,
     log1p=pt.log1p,

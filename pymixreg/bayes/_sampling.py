@@ -169,7 +169,7 @@ def _doubts(
             )
         if (high := found["r_hat"] > _WORST_R_HAT).any():
             notes.append(
-                f"R-hat reaches {found['r_hat'][high].max():.3f}{where}, for "
+                f"R-hat reaches {found['r_hat'][high].max():.4g}{where}, for "
                 f"{listing(problem.names[high], 3)}: the chains disagree. Raise draws and tune, "
                 "or lower k."
             )
