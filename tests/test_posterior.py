@@ -109,7 +109,7 @@ def small_priors(centres):
 
 
 def test_overlapping_optima_that_form_one_mode_are_merged():
-    y = np.array([-2.6, -2.2, -0.7, -0.5, -0.3, -0.1, 0, 0.2, 0.3, 0.4, 0.8, 2.1, 2.5])
+    y = np.array([-2.6, -0.7, -0.5, -0.3, -0.1, 0, 0.2, 0.3, 0.4, 0.8, 2.5])
     model = pmr.Mixture.from_arrays(y, shared=["sigma"])
     with doubts_allowed():
         assert model.fit().optima["retained"].sum() >= 2
@@ -164,7 +164,7 @@ def test_default_priors_follow_the_units():
 
 
 def test_weights_give_the_posterior_of_repeated_rows():
-    data = lines(60).assign(w=np.arange(60) % 3 + 1)
+    data = lines(60, [(0, 1), (7, 1)]).assign(w=np.arange(60) % 3 + 1)
     weighted, copied = (
         sample(pmr.Mixture("y ~ x", data, freq_weights="w")),
         sample(pmr.Mixture("y ~ x", data.loc[data.index.repeat(data["w"])])),
@@ -221,7 +221,7 @@ def test_bad_chains_give_one_warning_that_says_what_to_try():
         pmr.MixtureWarning, match="(?s)diverged.*target_accept.*effective draws"
     ) as caught:
         pmr.Mixture("y ~ x", lines()).sample(
-            draws=30, target_accept=0.05, random_seed=0, progressbar=False
+            draws=30, sampler_options={"max_energy_error": 0.5}, random_seed=0, progressbar=False
         )
     assert sum(w.category is pmr.MixtureWarning for w in caught) == 1
 

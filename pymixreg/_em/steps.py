@@ -32,6 +32,10 @@ class Settings:
     trim: float = 0.0
     tick: Callable[[], None] = field(default=no_progress, repr=False)
 
+    def __getstate__(self) -> dict[str, object]:
+        """A progress bar stays in the process that shows it."""
+        return vars(self) | {"tick": no_progress}
+
     def rule(self, spec: Specification) -> Rule:
         ascent = self.method == "em" and spec.parametric
         tol = (1e-9 if ascent else 1e-6) if self.tol is None else self.tol
