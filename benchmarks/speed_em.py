@@ -1,12 +1,15 @@
 """The cases of speed.py that fit by EM."""
 
 import os
-import tracemalloc
 import warnings
+from concurrent.futures import ProcessPoolExecutor, ThreadPoolExecutor
+from multiprocessing import get_context
+from threading import Event
 from unittest import mock
 
 import numpy as np
 import pandas as pd
+import psutil
 from common import COEF, FIVE_TERMS, in_r, three_planes, timed, without_doubts
 from numpy.testing import assert_allclose
 
@@ -111,6 +114,24 @@ def million():
     yield "The model and its default fit, n=1e6: one flexmix start", ours, found["seconds"], 25
 
 
+def peak_memory(n):
+    """By how many bytes the data and their fit raise the resident peak of a warm process."""
+    pmr.Mixture(FIVE_TERMS, three_planes(200_000)[0], 3).fit(progressbar=False)
+    before, data = psutil.Process().memory_info().rss, three_planes(n)[0]
+    peak, done = before, Event()
+
+    def watch():
+        nonlocal peak
+        while not done.wait(0.001):
+            peak = max(peak, psutil.Process().memory_info().rss)
+
+    with ThreadPoolExecutor(1) as pool:
+        pool.submit(watch)
+        pmr.Mixture(FIVE_TERMS, data, 3).fit(progressbar=False)
+        done.set()
+    return peak - before, data.memory_usage().sum()
+
+
 def ten_million():
     def whole(data):
         return pmr.Mixture(FIVE_TERMS, data, 3).fit(progressbar=False)
@@ -123,23 +144,34 @@ def ten_million():
         12 * seconds[0],
         1,
     )
-    tracemalloc.start()
-    whole(large)
-    peak, size = tracemalloc.get_traced_memory()[1], large.memory_usage().sum()
-    tracemalloc.stop()
+    with ProcessPoolExecutor(1, mp_context=get_context("spawn")) as fresh:
+        peak, size = fresh.submit(peak_memory, 10_000_000).result()
     yield (
         "Its peak memory in GB, the data included: 3 times the data",
-        (peak + size) / 1e9,
+        peak / 1e9,
         3 * size / 1e9,
         1,
     )
 
-    model, results = pmr.Mixture(FIVE_TERMS, large, 3), []
-    for threads in "21":
+    model, seconds, results = pmr.Mixture(FIVE_TERMS, large, 3), [], []
+    # In turns, so that a busy spell of the machine falls on both.
+    for threads in "21" * 5:
         with mock.patch.dict(os.environ, NUMBA_NUM_THREADS=threads):
-            results.append((our_iteration(model, START, 12), model.fit(start=START).params))
-    assert results[0][1].identical(results[1][1])
-    yield "An iteration, n=1e7, on two threads: on one", results[0][0], results[1][0], 1.7
+            seconds.append(our_iteration(model, START, 14, repeats=1))
+            results.append(without_doubts(model.fit, start=START, max_iter=2).params)
+    assert all(each.identical(results[0]) for each in results)
+    medians = np.median(seconds[::2]), np.median(seconds[1::2])
+    yield "An iteration, n=1e7, on two threads: on one", *medians, 1.7
+
+    # What this machine's two cores can give at best: arithmetic in cache, with nothing shared.
+    def work(values):
+        for _ in range(3000):
+            np.exp(values)
+
+    halves = np.ones((2, 30_000))
+    with ThreadPoolExecutor(2) as pool:
+        seconds = [timed(lambda m=m: list(m(work, halves)), 9)[0] for m in (pool.map, map)]
+    yield "The control, NumPy's exp on two threads: on one", *seconds, None
 
 
 def lr_test():

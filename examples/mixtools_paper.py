@@ -76,7 +76,9 @@ def water_level(folder: Path | None) -> None:
     if folder:
         with panels(folder, "mixtools_water", 1, 3) as axes:
             for ax, k in zip(axes[:2], (3, 4), strict=True):
-                selection.fits[k].plot_cdf(ax, measures=angles).set(title=f"k = {k}", xlabel="angle")
+                selection.fits[k].plot_cdf(ax, measures=angles).set(
+                    title=f"k = {k}", xlabel="angle"
+                )
             selection.plot(axes[2])
 
 
@@ -178,7 +180,16 @@ def emissions(samples: int, folder: Path | None) -> None:
     table = {
         ("constant", "the paper's start"): row(from_start),
         ("constant", "default search"): row(fit),
-        ("constant", "mixtools"): [0.24508, 8.67897, -0.023343, 1.41514, 0.676596, 2.04932, 0.80939, -66.93977],
+        ("constant", "mixtools"): [
+            0.24508,
+            8.67897,
+            -0.023343,
+            1.41514,
+            0.676596,
+            2.04932,
+            0.80939,
+            -66.93977,
+        ],
         ("local", "ours"): row(local),
         ("local", "mixtools"): [np.nan, 8.937, -0.0326, 1.544, 0.6714, 2.002, 0.795, np.nan],
     }

@@ -2,6 +2,7 @@
 
 from dataclasses import dataclass, replace
 from functools import cached_property, partial
+from typing import TypeGuard
 
 import numpy as np
 
@@ -18,7 +19,6 @@ from pymixreg._arrays import (
 )
 from pymixreg._data.rows import Rows, Source
 from pymixreg._kernels.normal_problem import NormalProblem
-from pymixreg._kernels.threads import normal_sums
 from pymixreg._parameters.layout import Layout, fold
 from pymixreg.families._contract import Family
 from pymixreg.mixing._constant import ConstantMixing
@@ -95,16 +95,17 @@ class Specification:
         sums = self.statistics(rows, params, rows.weighted(expectation.responsibilities))
         return sums | {"loglik": expectation.loglik}
 
-    def fused(self, source: Source) -> NormalProblem | None:
+    def _suits_kernels(self, source: Source) -> TypeGuard[Rows]:
         plain = isinstance(self.mixing, ConstantMixing)
-        if plain and isinstance(source, Rows) and source.group is None:
-            return self.family.fused(source)
-        return None
+        return plain and isinstance(source, Rows) and source.group is None
+
+    def fused(self, source: Source) -> NormalProblem | None:
+        return self.family.fused(source) if self._suits_kernels(source) else None
 
     def sums(self, source: Source, params: Params) -> Sums:
         """One pass, by the fastest route."""
-        if (problem := self.fused(source)) is not None:
-            return normal_sums(problem, params)
+        if self._suits_kernels(source) and (sums := self.family.fused_sums(source, params)):
+            return sums
         if isinstance(source, Rows) and not self.additive:
             return self.plain_sums(source, params)
         return add_sums(source.map(partial(_sums_of_piece, self, params, isinstance(source, Rows))))

@@ -7,7 +7,7 @@ from numpy.testing import assert_allclose
 
 import pymixreg as pmr
 from pymixreg._em.loop import Rule, iterate, iterate_fused
-from pymixreg._em.steps import _soft_step
+from pymixreg._em.steps import soft_step
 from pymixreg._kernels import normal_problem
 
 
@@ -25,9 +25,9 @@ def problem_and_state(n, k, p, weighted=False, outlier=0.0):
     ("n", "k", "p", "outlier"),
     [
         (9, 1, 1, 0),
-        (255, 2, 2, 0),
-        (256, 3, 5, 0),
-        (257, 3, 4, 1e6),
+        (319, 2, 2, 0),
+        (320, 3, 5, 0),
+        (321, 3, 4, 1e6),
         (1000, 50, 3, 0),
         (1031, 20, 7, 1e4),
         (300_001, 2, 2, 0),
@@ -72,6 +72,31 @@ def test_the_compiled_loop_is_the_interpreted_one():
     spec, rows, rule = problem.spec, problem.table.rows, Rule(0.0, 9, True, True)
     state = 0.3 * np.random.default_rng(0).normal(size=spec.layout.size)
     compiled = iterate_fused(spec.fused(rows), state, rule)
-    interpreted = iterate(lambda at: _soft_step(spec, rows, at), state, rule)
+    interpreted = iterate(lambda at: soft_step(spec, rows, at), state, rule)
     assert_allclose(compiled[0], interpreted[0], atol=1e-8)
     assert_allclose(compiled[1], interpreted[1], rtol=1e-10)
+
+
+@pytest.mark.parametrize(("n", "k", "weights"), [(50, 1, None), (321, 3, "w"), (1000, 50, None)])
+def test_the_pass_of_latent_classes_equals_the_definition(n, k, weights):
+    rng = np.random.default_rng(n)
+    data = {f"q{i}": rng.choice([0, 1, 2, np.nan], n, p=[0.5, 0.3, 0.15, 0.05]) for i in range(12)}
+    problem = pmr.Mixture(
+        list(data), data | {"w": rng.random(n)}, k, family="categorical", freq_weights=weights
+    )._problem
+    spec, rows = problem.spec, problem.table.rows
+    params = spec.layout.unpack(3 * rng.normal(size=spec.layout.size))
+    fused, plain = spec.sums(rows, params), spec.plain_sums(rows, params)
+    assert fused.keys() == plain.keys()
+    for name in plain:
+        assert_allclose(fused[name], plain[name], rtol=1e-10)
+
+
+@pytest.mark.parametrize("bound", [None, 0.8])
+def test_large_data_finish_in_fewer_passes_at_the_maximum_of_plain_em(bound):
+    model = pmr.Mixture("y ~ x", lines(50_000, sigma=(1, 0.7)))
+    fit = model.fit(min_sigma_ratio=bound)
+    plain = model.fit(min_sigma_ratio=bound, accelerate=False)
+    assert fit.loglik == pytest.approx(plain.loglik, abs=1e-7)
+    assert np.diff(fit.history).min() > -1e-9
+    assert fit.n_iter < plain.n_iter

@@ -76,14 +76,20 @@ def evaluate(spec: Any, frame: pd.DataFrame, context: Any = None) -> tuple[Any, 
         # What a transform makes infinite or NaN is reported below, with its row.
         with np.errstate(all="ignore"):
             result = spec.get_model_matrix(frame.reset_index(drop=True), context=context or {})
-        matrix = np.ascontiguousarray(result.to_numpy(dtype=float, copy=True).T)
+        spec, names = result.model_spec, list(result.columns)
+        columns = [values for _, values in result.items()]
+        del result
+        # Each column is let go as it is copied, so that large data are not held twice.
+        matrix = np.empty((len(names), len(frame)))
+        for row in matrix:
+            row[:] = columns.pop(0).to_numpy(dtype=float)
     except (FormulaicError, ValueError, TypeError) as error:
         raise ValueError(f"The formula cannot be evaluated on the data: {error}") from error
-    for name, values in zip(result.columns, matrix, strict=True):
+    for name, values in zip(names, matrix, strict=True):
         finite = np.isfinite(values)
         if not finite.all():
             raise ValueError(f"Term {name!r} is not finite in row {listing(frame.index[~finite])}.")
-    return result.model_spec, matrix
+    return spec, matrix
 
 
 def _require_modest_width(side: Any, frame: pd.DataFrame) -> None:

@@ -63,6 +63,11 @@ class Rows:
     def total_weight(self) -> float:
         return float(self.n_units if self.weights is None else self.weights.sum())
 
+    @cached_property
+    def flags(self) -> Array:
+        """A response of zeros and ones, in an eighth of the memory for a pass to read."""
+        return np.ascontiguousarray(self.y, dtype=np.uint8)
+
     @property
     def row_weights(self) -> Array | None:
         return None if self.weights is None else self.by_row(self.weights)

@@ -95,9 +95,11 @@ def _borrowed(problem: Problem, rows: Rows, params: Params, j: int) -> list[int]
     return terms
 
 
-def redundancy(solution: Solution, source: Source) -> list[str]:
+def redundancy(solution: Solution, problem: Problem) -> list[str]:
     """Compare the fit by BIC with one component fewer, and with one alone."""
-    spec, rows = solution.spec, solution.sample
+    spec, source = solution.spec, problem.source
+    # The search's own sample holds more than its share of rows that fit badly.
+    rows = problem.table.rows.thinned(solution.sample.n_units)
     params = spec.layout.unpack(solution.best.free)
     ours = spec.expectation(rows, params).loglik
     log_joint = spec.log_density(rows, params) + spec.mixing.log_proportions(rows, params)

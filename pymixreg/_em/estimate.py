@@ -103,7 +103,7 @@ class Estimate:
             and not best.verdict
         ):
             with np.errstate(all="ignore"):
-                notes += checks.redundancy(self.solution, problem.source)
+                notes += checks.redundancy(self.solution, problem)
         return notes
 
 

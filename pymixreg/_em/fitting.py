@@ -7,6 +7,7 @@ import numpy as np
 from pymixreg._arrays import Array
 from pymixreg._data.rows import Rows, Source
 from pymixreg._em import subsample
+from pymixreg._em.newton import finisher
 from pymixreg._em.optima import Optimum, conclude, merged, ranked, retained
 from pymixreg._em.search import Search, default_starts, translate
 from pymixreg._em.starts import moments, quantiles, weights
@@ -77,30 +78,44 @@ def solve(
             optima, size = Search(spec, source, settings, source).carry_over(ordinary, few), None
             rows = source
     if size is not None:
-        optima = _continue(
-            spec, source, settings, _contenders(spec, source, settings, optima, size), rows
-        )
+        contenders = _contenders(spec, source, settings, optima, search.rows)
+        optima = _continue(spec, source, settings, contenders, rows, for_large_data=True)
     _require_components(spec, optima)
     return Solution(spec, tuple(optima), rows)
 
 
 def _contenders(
-    spec: Specification, source: Source, settings: Settings, optima: list[Optimum], size: int
+    spec: Specification, source: Source, settings: Settings, optima: list[Optimum], sample: Rows
 ) -> list[Optimum]:
     """The sample's optima that could be best on all rows, given the error of its estimates."""
     candidates = retained(optima) or optima[:1]
+    candidates = [o for o in candidates if not _clearly_lower(spec, sample, o, candidates[0])]
     if len(candidates) == 1:
         return candidates
     look = runner(spec, source, replace(settings, max_iter=0))
     heights = np.array([look(optimum.free)[1][0] for optimum in candidates])
-    least = heights.max() - 20 - 2 * spec.layout.size * source.n_units / size
+    least = heights.max() - 20 - 2 * spec.layout.size * source.n_units / sample.n_units
     return [candidates[i] for i in np.argsort(-heights)[:3] if not heights[i] < least]
 
 
+def _clearly_lower(spec: Specification, sample: Rows, optimum: Optimum, best: Optimum) -> bool:
+    """Whether the gap on the sample is beyond its error, and beyond what fitting it can explain."""
+    ours, theirs = (spec.predictive(sample, spec.layout.unpack(o.free))[0] for o in (optimum, best))
+    error = np.sqrt(sample.weighted((theirs - ours) ** 2).sum())
+    return bool(best.objective - optimum.objective > 5 * error + spec.layout.size)
+
+
 def _continue(
-    spec: Specification, source: Source, settings: Settings, optima: list[Optimum], evidence: Rows
+    spec: Specification,
+    source: Source,
+    settings: Settings,
+    optima: list[Optimum],
+    evidence: Rows,
+    for_large_data: bool = False,
 ) -> list[Optimum]:
     run, reached = runner(spec, source, settings), list[Optimum]()
+    if for_large_data:
+        run = finisher(spec, source, settings)
     for optimum in optima:
         end = conclude(spec, evidence, settings.trim, *run(optimum.free))
         reached = merged(spec, reached, replace(end, n_reached=optimum.n_reached))

@@ -53,7 +53,7 @@ def runner(
         if len(fused.y) * k * (p * p + 20) <= _MOST_COMPILED_WORK:
             return lambda state: iterate_fused(fused, state, rule)
     step = (
-        partial(_soft_step, spec, source) if plain else partial(_hard_step, spec, source, settings)
+        partial(soft_step, spec, source) if plain else partial(_hard_step, spec, source, settings)
     )
     return lambda state: iterate(guarded(step, settings.tick), state, rule)
 
@@ -73,7 +73,7 @@ def guarded(step: Step, tick: Callable[[], None] = no_progress) -> Step:
     return safe
 
 
-def _soft_step(spec: Specification, source: Source, state: Array) -> tuple[float, Array]:
+def soft_step(spec: Specification, source: Source, state: Array) -> tuple[float, Array]:
     params = spec.layout.unpack(state)
     sums = spec.sums(source, params)
     return sums["loglik"], spec.layout.pack(spec.maximise(params, sums))

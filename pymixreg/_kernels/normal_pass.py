@@ -9,12 +9,10 @@ import math
 import numpy as np
 
 from pymixreg._arrays import Array
+from pymixreg._kernels.blocks import BLOCK, block_size, normalise_block
 from pymixreg._kernels.compiler import compiled
-from pymixreg._kernels.exponential import exp_of_negative
 
-_BLOCK = 256
 _LOG_SQRT_2PI = 0.5 * math.log(2 * math.pi)
-_LOG_LARGEST = 700.0
 u = np.uint64
 
 
@@ -39,55 +37,39 @@ def normal_pass(
     k, p = coef.shape
     count, squares = np.zeros(k), np.zeros(k)
     cross, gram = np.zeros((k, p)), np.zeros((k, p, p))
-    work = np.empty((2 * k + 3, _BLOCK))
-    residual, share = work[:k], work[k : 2 * k]
-    top, total, scratch = work[2 * k], work[2 * k + 1], work[2 * k + 2]
+    work = np.empty((2 * k + 3 + p, BLOCK))
+    residual, share, x = work[:k], work[k : 2 * k], work[2 * k + 3 :]
+    top, factor, scratch = work[2 * k], work[2 * k + 1], work[2 * k + 2]
     height = np.log(proportions / sigma) - _LOG_SQRT_2PI
-    # A row's total is at most k, so a product of this many cannot overflow.
-    block = min(_BLOCK, int(_LOG_LARGEST / math.log(k + 1)))
-    loglik = 0.0
+    block, loglik = block_size(k), 0.0
 
     for begin in range(first, last, block):
         at, size = u(begin), u(min(block, last - begin))
+        # Side by side, the predictors are read faster than from rows that lie far apart.
+        for a in range(p):
+            for i in range(size):
+                x[a, i] = X[a, at + i]
         for i in range(size):
-            top[i], total[i] = -np.inf, 0.0
+            top[i] = -np.inf
         for j in range(k):
             for i in range(size):
                 scratch[i] = y[at + i]
             for a in range(p - 1):
                 slope = coef[j, a]
                 for i in range(size):
-                    scratch[i] -= slope * X[a, at + i]
+                    scratch[i] -= slope * x[a, i]
             slope, peak, curvature = coef[j, p - 1], height[j], 0.5 / (sigma[j] * sigma[j])
             for i in range(size):
-                r = scratch[i] - slope * X[u(p - 1), at + i]
+                r = scratch[i] - slope * x[u(p - 1), i]
                 log_joint = peak - curvature * r * r
                 residual[j, i], share[j, i] = r, log_joint
                 top[i] = log_joint if log_joint > top[i] else top[i]
-        for j in range(k):
-            for i in range(size):
-                joint = exp_of_negative(share[j, i] - top[i])
-                share[j, i] = joint
-                total[i] += joint
-
-        block_sum = 0.0
-        if weights.size == 0:
-            product = 1.0
-            for i in range(size):
-                block_sum += top[i]
-                product *= total[i]
-                total[i] = 1.0 / total[i]
-            block_sum += math.log(product)
-        else:
-            for i in range(size):
-                block_sum += weights[at + i] * (top[i] + math.log(total[i]))
-                total[i] = weights[at + i] / total[i]
-        loglik += block_sum
+        loglik += normalise_block(share, top, factor, weights, at, size)
 
         for j in range(k):
             sum_w, sum_wrr = 0.0, 0.0
             for i in range(size):
-                w = share[j, i] * total[i]
+                w = share[j, i] * factor[i]
                 share[j, i] = w
                 sum_w += w
                 sum_wrr += w * residual[j, i] * residual[j, i]
@@ -96,9 +78,9 @@ def normal_pass(
             for a in range(p):
                 sum_wxr, sum_wxx = 0.0, 0.0
                 for i in range(size):
-                    wx = share[j, i] * X[a, at + i]
+                    wx = share[j, i] * x[a, i]
                     sum_wxr += wx * residual[j, i]
-                    sum_wxx += wx * X[a, at + i]
+                    sum_wxx += wx * x[a, i]
                 cross[j, a] += sum_wxr
                 gram[j, a, a] += sum_wxx
                 if not with_gram:
@@ -107,9 +89,9 @@ def normal_pass(
                 for b in range(0, a, 2):
                     left, right = 0.0, 0.0
                     for i in range(size):
-                        wx = share[j, i] * X[a, at + i]
-                        left += wx * X[u(b), at + i]
-                        right += wx * X[u(b + 1), at + i]
+                        wx = share[j, i] * x[a, i]
+                        left += wx * x[u(b), i]
+                        right += wx * x[u(b + 1), i]
                     gram[j, a, b] += left
                     if b + 1 < a:
                         gram[j, a, b + 1] += right

@@ -6,9 +6,10 @@ from dataclasses import dataclass
 import numpy as np
 import pandas as pd
 
-from pymixreg._arrays import Array, Params
+from pymixreg._arrays import Array, Params, Sums
 from pymixreg._data.rows import Rows
 from pymixreg._data.table import Table
+from pymixreg._kernels.cell_pass import cell_pass
 from pymixreg.families._cells import CellFamily
 from pymixreg.families._contract import Family, FamilyOptions
 
@@ -43,6 +44,15 @@ class CategoricalFamily(CellFamily):
     def coords(self, table: Table) -> dict[str, list[str]]:
         labels = table.encoder.response.labels
         return {dim: [str(v) for v in labels.get_level_values(dim).unique()] for dim in self.dims}
+
+    def fused_sums(self, rows: Rows, params: Params) -> Sums:
+        loglik, count, by_cell = cell_pass(
+            rows.flags,
+            np.empty(0) if rows.weights is None else rows.weights,
+            np.log(params["proportions"]),
+            np.log(self.by_cell(params), order="C"),
+        )
+        return {"loglik": loglik, "members": count, "count": count, "table": self.as_table(by_cell)}
 
     def draw(self, rows: Rows, params: Params, labels: Array, rng: np.random.Generator) -> Array:
         item, level = self.cells

@@ -37,9 +37,12 @@ class CellFamily(Family):
         return xp.log(self.by_cell(params)) @ rows.y
 
     def statistics(self, rows: Rows, params: Params, weights: Array) -> Sums:
+        return {"count": weights.sum(axis=1), "table": self.as_table(weights @ rows.y.T)}
+
+    def as_table(self, by_cell: Array) -> Array:
         table: Tensor = np.zeros((self.k, *self.possible.shape))
-        table[(slice(None), *self.cells)] = weights @ rows.y.T
-        return {"count": weights.sum(axis=1), "table": table}
+        table[(slice(None), *self.cells)] = by_cell
+        return table
 
     def maximise(self, params: Params, sums: Sums) -> Params:
         totals = sums["table"].sum(axis=-1, keepdims=True)

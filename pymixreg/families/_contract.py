@@ -12,6 +12,7 @@ from pymixreg._data.request import ResponseKind
 from pymixreg._data.rows import Rows
 from pymixreg._data.table import Table
 from pymixreg._kernels.normal_problem import NormalProblem
+from pymixreg._kernels.threads import normal_sums
 from pymixreg._parameters.layout import Parameter
 
 FLOOR = 1e-8
@@ -107,8 +108,13 @@ class Family(ABC):
         return params
 
     def fused(self, rows: Rows) -> NormalProblem | None:
-        """The model in the form of the compiled kernel, if there is one for this family."""
+        """The model in the form in which whole runs are compiled, if it has one."""
         return None
+
+    def fused_sums(self, rows: Rows, params: Params) -> Sums | None:
+        """A whole pass under constant proportions, if the family has a kernel for it."""
+        problem = self.fused(rows)
+        return None if problem is None else normal_sums(problem, params)
 
     def doubts(self, params: Params, sums: Sums) -> list[str]:
         """What the user should know about a fit that ended here."""
