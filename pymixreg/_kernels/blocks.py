@@ -2,24 +2,23 @@
 
 import math
 
-import numba
 import numpy as np
 
 from pymixreg._arrays import Array
-from pymixreg._kernels.compiler import OPTIONS
+from pymixreg._kernels.compiler import inlined
 from pymixreg._kernels.exponential import exp_of_negative
 
 BLOCK = 320
 _LOG_LARGEST = 700.0
 
 
-@numba.njit(inline="always", **OPTIONS)
+@inlined
 def block_size(k: int) -> int:
     """A row's total is at most k, so a product of this many cannot overflow."""
     return min(BLOCK, int(_LOG_LARGEST / math.log(k + 1)))
 
 
-@numba.njit(inline="always", **OPTIONS)
+@inlined
 def normalise_block(
     share: Array, top: Array, factor: Array, weights: Array, at: np.uint64, size: np.uint64
 ) -> float:

@@ -18,3 +18,8 @@ def compiled(function: F) -> F:
         return cast(F, numba.njit(cache=True, **OPTIONS)(function))
     except RuntimeError:  # numba found no folder that it may write to
         return cast(F, numba.njit(**OPTIONS)(function))
+
+
+def inlined(function: F) -> F:
+    """A piece of a compiled function, whose loops are optimised with the caller's."""
+    return cast(F, numba.njit(inline="always", **OPTIONS)(function))

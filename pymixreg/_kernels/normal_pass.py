@@ -10,7 +10,7 @@ import numpy as np
 
 from pymixreg._arrays import Array
 from pymixreg._kernels.blocks import BLOCK, block_size, normalise_block
-from pymixreg._kernels.compiler import compiled
+from pymixreg._kernels.compiler import compiled, inlined
 
 _LOG_SQRT_2PI = 0.5 * math.log(2 * math.pi)
 u = np.uint64
@@ -37,9 +37,9 @@ def normal_pass(
     k, p = coef.shape
     count, squares = np.zeros(k), np.zeros(k)
     cross, gram = np.zeros((k, p)), np.zeros((k, p, p))
-    work = np.empty((2 * k + 3 + p, BLOCK))
-    residual, share, x = work[:k], work[k : 2 * k], work[2 * k + 3 :]
-    top, factor, scratch = work[2 * k], work[2 * k + 1], work[2 * k + 2]
+    work = np.empty((2 * k + 2 + p, BLOCK))
+    residual, share, x = work[:k], work[k : 2 * k], work[2 * k + 2 :]
+    top, factor = work[2 * k], work[2 * k + 1]
     height = np.log(proportions / sigma) - _LOG_SQRT_2PI
     block, loglik = block_size(k), 0.0
 
@@ -52,17 +52,11 @@ def normal_pass(
         for i in range(size):
             top[i] = -np.inf
         for j in range(k):
+            _fill_residuals(residual, j, y, at, coef, x, size)
+            peak, curvature = height[j], 0.5 / (sigma[j] * sigma[j])
             for i in range(size):
-                scratch[i] = y[at + i]
-            for a in range(p - 1):
-                slope = coef[j, a]
-                for i in range(size):
-                    scratch[i] -= slope * x[a, i]
-            slope, peak, curvature = coef[j, p - 1], height[j], 0.5 / (sigma[j] * sigma[j])
-            for i in range(size):
-                r = scratch[i] - slope * x[u(p - 1), i]
-                log_joint = peak - curvature * r * r
-                residual[j, i], share[j, i] = r, log_joint
+                log_joint = peak - curvature * residual[j, i] * residual[j, i]
+                share[j, i] = log_joint
                 top[i] = log_joint if log_joint > top[i] else top[i]
         loglik += normalise_block(share, top, factor, weights, at, size)
 
@@ -75,32 +69,81 @@ def normal_pass(
                 sum_wrr += w * residual[j, i] * residual[j, i]
             count[j] += sum_w
             squares[j] += sum_wrr
-            for a in range(p):
-                sum_wxr, sum_wxx = 0.0, 0.0
-                for i in range(size):
-                    wx = share[j, i] * x[a, i]
-                    sum_wxr += wx * residual[j, i]
-                    sum_wxx += wx * x[a, i]
-                cross[j, a] += sum_wxr
-                gram[j, a, a] += sum_wxx
-                if not with_gram:
-                    continue
-                # Two products a loop halve the loads; an odd one out pairs with the diagonal.
-                for b in range(0, a, 2):
-                    left, right = 0.0, 0.0
-                    for i in range(size):
-                        wx = share[j, i] * x[a, i]
-                        left += wx * x[u(b), i]
-                        right += wx * x[u(b + 1), i]
-                    gram[j, a, b] += left
-                    if b + 1 < a:
-                        gram[j, a, b + 1] += right
+            if with_gram:
+                _add_cross_and_gram(cross, gram, j, share, residual, x, size)
+            else:
+                _add_cross(cross, j, share, residual, x, size)
 
     for j in range(k):
         for a in range(p):
             for b in range(a):
                 gram[j, b, a] = gram[j, a, b]
     return loglik, count, squares, cross, gram
+
+
+# Loads and stores bound these loops, so each takes several terms at a time. Where the terms run
+# out, the last one stands in and its result is not used.
+
+
+@inlined
+def _fill_residuals(
+    residual: Array, j: int, y: Array, at: np.uint64, coef: Array, x: Array, size: np.uint64
+) -> None:
+    p = len(x)
+    for a in range(0, p, 3):
+        a0, a1, a2 = u(a), u(min(a + 1, p - 1)), u(min(a + 2, p - 1))
+        c0 = coef[j, a0]
+        c1 = coef[j, a1] if a + 1 < p else 0.0
+        c2 = coef[j, a2] if a + 2 < p else 0.0
+        if a == 0:
+            for i in range(size):
+                residual[j, i] = y[at + i] - c0 * x[a0, i] - c1 * x[a1, i] - c2 * x[a2, i]
+        else:
+            for i in range(size):
+                residual[j, i] -= c0 * x[a0, i] + c1 * x[a1, i] + c2 * x[a2, i]
+
+
+@inlined
+def _add_cross(
+    cross: Array, j: int, share: Array, residual: Array, x: Array, size: np.uint64
+) -> None:
+    p = len(x)
+    for a in range(0, p, 3):
+        a0, a1, a2 = u(a), u(min(a + 1, p - 1)), u(min(a + 2, p - 1))
+        s0, s1, s2 = 0.0, 0.0, 0.0
+        for i in range(size):
+            wr = share[j, i] * residual[j, i]
+            s0 += wr * x[a0, i]
+            s1 += wr * x[a1, i]
+            s2 += wr * x[a2, i]
+        cross[j, a] += s0
+        if a + 1 < p:
+            cross[j, a + 1] += s1
+        if a + 2 < p:
+            cross[j, a + 2] += s2
+
+
+@inlined
+def _add_cross_and_gram(
+    cross: Array, gram: Array, j: int, share: Array, residual: Array, x: Array, size: np.uint64
+) -> None:
+    for a in range(len(x)):
+        sum_wxr, sum_wxx = 0.0, 0.0
+        for i in range(size):
+            wx = share[j, i] * x[a, i]
+            sum_wxr += wx * residual[j, i]
+            sum_wxx += wx * x[a, i]
+        cross[j, a] += sum_wxr
+        gram[j, a, a] += sum_wxx
+        for b in range(0, a, 2):
+            left, right = 0.0, 0.0
+            for i in range(size):
+                wx = share[j, i] * x[a, i]
+                left += wx * x[u(b), i]
+                right += wx * x[u(b + 1), i]
+            gram[j, a, b] += left
+            if b + 1 < a:
+                gram[j, a, b + 1] += right
 
 
 @compiled

@@ -136,7 +136,7 @@ class Mixture(Printable):
         priors: Mapping[str, Any] | None = None,
         modes: str = "all",
         draws: int = 1000,
-        tune: int = 400,
+        tune: int = 250,
         chains: int = 4,
         cores: int | None = None,
         target_accept: float | None = None,

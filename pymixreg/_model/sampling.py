@@ -16,7 +16,7 @@ def sampling_options(
     sampler: str = "nuts",
     modes: str = "all",
     draws: int = 1000,
-    tune: int = 400,
+    tune: int = 250,
     chains: int = 4,
     cores: int | None = None,
     target_accept: float | None = None,
