@@ -130,7 +130,14 @@ def compare_algorithms(name: str, samples: int) -> None:
 
 
 def explain_comparison() -> None:
-    note("""REMARKS""")
+    note("""From the truth, our iterations, bias and MSE are close to the paper's. Its columns headed
+        σ² hold σ. From random starts ours are mostly far better: the paper's errors show starts
+        that miss the maximum, while ours fit each line to a handful of rows. So its finding that
+        SEM is the safest from random starts is one about those starts. RMSEP hardly differs
+        between methods, since it scores the proportion-weighted mean, which is one line; ours is
+        on a fresh sample, and the paper's by cross-validation. The parameters of the three-line
+        cases are inferred from its other tables, as its Table 8 lacks a column. The default
+        search counts accelerated iterations, of its best run alone.""")
 
 
 def weighted_step(samples: int) -> None:

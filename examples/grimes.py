@@ -94,7 +94,10 @@ def his_procedure(samples: int) -> dict[str, pd.DataFrame]:
         }
         columns = pd.MultiIndex.from_product([["ours", "paper"], ["lower", "upper"]])
         show(pd.DataFrame(table, columns).T)
-    note("""REMARKS""")
+    note("""He stops after 99 iterations, when most runs have not converged; the warnings count
+        those. The caption of case 1 says n = 50, but its intervals are those of n = 100, as his
+        text says. Cases 3 to 5 agree less closely at the ends: their estimates have long tails,
+        which move a standard deviation, and he stops on another rule.""")
     return runs
 
 
@@ -127,7 +130,11 @@ def matched_labels(runs: dict[str, pd.DataFrame], samples: int) -> None:
             }
         )
     show(pd.DataFrame(table).T)
-    note("""REMARKS2""")
+    note("""He does not match labels, so in case 3, whose means are equal, half of his classes are
+        merely swapped. "truth" classifies by the true parameters, which no estimate can be
+        expected to beat. A fit has failed if every maximum that it reached was set aside. Run to
+        convergence, EM classifies no better than when he stops it: with 100 rows the maximum
+        often lies farther from the truth than his start.""")
 
 
 def plot_cases(runs: dict[str, pd.DataFrame], folder: Path) -> None:

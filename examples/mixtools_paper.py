@@ -17,6 +17,7 @@ import pymixreg as pmr
 
 SEED, ROWS = 2009, 300
 PROPORTIONS = [0.4, 0.6]
+COLOURS = ["#0072B2", "#D55E00"]
 
 Densities = list[list[Any]]
 """A frozen SciPy distribution for each component and block."""
@@ -46,7 +47,8 @@ def old_faithful(folder: Path | None) -> None:
     rows.insert(0, [0.35342, 0.64658, 54.6853, 79.7584, 3.98756])
     index = ["mixtools", *["ours"] * len(fits)]
     show(pd.DataFrame(rows, index, [*columns, "bandwidth"]), digits=4)
-    note("""REMARK_SYM""")
+    note("""As the paper says, a bandwidth near 2 comes close to the normal fit, and at 8 the method
+        breaks down: the two centres meet.""")
     if folder:
         with panels(folder, "mixtools_faithful", 2, 3) as axes:
             normal.plot(axes[0, 0]).set_title("Normal components")
@@ -68,7 +70,12 @@ def water_level(folder: Path | None) -> None:
         "k = 3, mixtools": [0.4373, 0.3962, 0.1665],
         "k = 4, ours": estimates(selection.fits[4], "proportions"),
     }
-    show(pd.DataFrame.from_dict(table, orient="index").rename_axis(columns="proportions"), 4)
+    show(
+        pd.DataFrame({name: pd.Series(row) for name, row in table.items()}).T.rename_axis(
+            columns="proportions"
+        ),
+        4,
+    )
     choices = criteria.drop(columns="loglik").idxmin()
     note(f"""The choices are {", ".join(f"{name.upper()} {k}" for name, k in choices.items())}; the
         paper finds 3 or 4. The log-likelihoods of mixtools are its best of 30 starts. Its ICL uses
@@ -117,7 +124,7 @@ def kernel_study(
         errors = np.array([fit.integrated_squared_error(density.pdf, j, block) for fit in fits])
         bandwidth = np.mean([fit.params["bandwidth"][j, block] for fit in fits])
         root = np.sqrt(errors.mean())
-        table[f"component {j + 1}", f"block {block + 1}"] = {
+        table[f"component {j}", f"block {block}"] = {
             "root MISE": root,
             "its Monte Carlo error": stats.sem(errors) / (2 * root),
             "with known labels": np.sqrt(known_labels_error(density, n, bandwidth)),
@@ -138,9 +145,11 @@ def plot_densities(
         for block, (ax, span) in enumerate(zip(axes, spans, strict=True)):
             at = np.linspace(*span, 400)
             for j, height in enumerate(fit.density(at).isel(block=block)):
-                ax.plot(at, height, color=f"C{j}", label=f"component {j + 1}")
-                ax.plot(at, truth[j][block].pdf(at), ":", color=f"C{j}", label="its true density")
-            ax.set(title=f"Block {block + 1}", xlabel="value", ylabel="density")
+                ax.plot(at, height, color=COLOURS[j], label=f"component {j}")
+                ax.plot(
+                    at, truth[j][block].pdf(at), ":", color=COLOURS[j], label="its true density"
+                )
+            ax.set(title=f"Block {block}", xlabel="value", ylabel="density")
         axes[0].legend(fontsize="small")
 
 
@@ -216,7 +225,8 @@ def emissions_bootstrap(fit: pmr.Fit, samples: int) -> None:
     intercepts = bootstrap.params["coef"].sel(term="Intercept").to_pandas()
     low, high = intercepts.min(), intercepts.max()
     note(f"""The first intercept runs from {low[0]:.1f} to {high[0]:.1f} (the paper: 4 to 11), and the
-        second from {low[1]:.1f} to {high[1]:.1f} (the paper: close to 0). REMARK_BOOT""")
+        second from {low[1]:.1f} to {high[1]:.1f} (the paper: close to 0). They do not overlap, so no labels
+        switched. The second line rests on seven rows, so a few replicates lose it.""")
 
 
 def main() -> None:

@@ -86,3 +86,9 @@ def test_own_starts_are_held_and_keep_their_order():
     for own in (start, held, held.params, 1 - data["label"]):
         fit = model.fit(start=own)
         assert_allclose(fit.params.coef, model.fit().params.coef[::-1], atol=1e-4)
+
+
+def test_a_start_of_all_zeros_is_held_as_given():
+    model = pmr.Mixture.from_arrays(np.random.default_rng(0).normal(0.3, size=100))
+    fit = model.fit(start={"coef": [0, 0], "sigma": [1, 3]}, max_iter=0)
+    assert np.abs(fit.params.coef).max() < 1e-12

@@ -196,3 +196,12 @@ def test_the_running_mean_shows_a_proportion_that_varies():
     running = pmr.Mixture("y ~ x", data).fit().running_responsibilities()[1]
     middle = running.iloc[100:900]
     assert np.abs(middle - (middle.index + 1) / 5).max() < 4 * np.sqrt(0.25 / 200)
+
+
+def test_replicates_in_which_a_small_component_is_narrow_are_kept():
+    fit = pmr.Mixture("CO2 ~ GNP", pmr.datasets.load("co2")).fit()
+    with doubts_allowed():
+        sigma = fit.bootstrap(100, "parametric", random_seed=0).params.sigma.values
+    # Seven rows leave five degrees of freedom, so their sigma is often under 0.4 of the truth.
+    assert (sigma[:, 1] < sigma[:, 0] / 8).any()
+    assert len(sigma) >= 90

@@ -106,7 +106,7 @@ class ProfileLikelihood(Printable):
             self.table.pivot(index="proportion", columns="shift", values="loglik"),
         )
         relative = np.exp(wide.to_numpy() - self.table["loglik"].max())
-        levels = [0.01, 0.025, 0.05, 0.1, 0.25, 0.5, 0.75, 0.9]
+        levels = [0.01, 0.025, 0.05, 0.1, 0.25, 0.5, 0.8]
         ax.clabel(
             ax.contour(wide.columns, wide.index, relative, levels, colors="black", linewidths=0.8),
             fmt="%g",

@@ -55,9 +55,14 @@ class Resampler:
         )
         ends = [conclude(spec, rows, settings.trim, *run(start)) for start in self.starts]
         best = ranked(ends)[0]
-        if best.verdict is not None or not best.converged:
+        # A small component is by chance much narrower in some replicates. That is its variation,
+        # and leaving those out would make the intervals too short.
+        if best.verdict is not None:
+            best = ends[0]
+        if (best.verdict and best.verdict.kind != "spurious") or not best.converged:
             return None
-        switched = ends[0].verdict is not None or best.objective > ends[0].objective + 1e-3
+        higher = best.objective > ends[0].objective + 1e-3
+        switched = higher or best.verdict != ends[0].verdict
         state = (
             run_chain(spec, rows, rows, settings, best.free, rng).mean if stochastic else best.free
         )

@@ -41,6 +41,11 @@ class Gamma(FamilyOptions):
 
     def _check(self, table: Table) -> None:
         table.refuse_rows(table.rows.y <= 0, f"{regression.response_of(table)} must be above 0")
+        if self.link == "inverse":
+            problem = (
+                f"For the inverse link, {table.encoder.response.names[0]!r} must exceed 1e-100"
+            )
+            table.refuse_rows(table.rows.y <= 1e-100, problem)
 
     def _bind(self, table: Table, k: int) -> Family:
         regression.require_variation(table)

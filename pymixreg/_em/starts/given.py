@@ -44,14 +44,13 @@ def from_params(
         constraint, working = parameter.constraint, parameter.from_user(value)
         if constraint.at_boundary(value).any():
             working = np.where((working == 0) & constraint.exists, 1e-12, working)
+        rounding = 1e-9 * max(np.abs(working).max(), np.abs(params[name]).max())
         try:
             with np.errstate(all="ignore"):
                 params[name] = constraint.value(constraint.free(working))
         except np.linalg.LinAlgError:
             params[name] = working * np.nan
-        if strict and not np.allclose(
-            params[name], working, rtol=2e-3, atol=1e-9 * np.abs(working).max()
-        ):
+        if strict and not np.allclose(params[name], working, rtol=2e-3, atol=rounding):
             raise ValueError(
                 f"{name!r} in {argument} is not allowed by the model. Widths must be above 0, "
                 "probabilities sum to 1, what is shared be equal, and mixing_coef[0] be 0."
