@@ -130,8 +130,8 @@ def compare_algorithms(name: str, samples: int) -> None:
 
 
 def explain_comparison() -> None:
-    note("""From the truth, our iterations, bias and MSE are close to the paper's. Its columns headed
-        σ² hold σ. From random starts ours are mostly far better: the paper's errors show starts
+    note("""From the truth, our iterations, bias and MSE are close to the paper's. Its σ²
+        columns hold σ. From random starts ours are mostly far better: its errors show starts
         that miss the maximum, while ours fit each line to a handful of rows. So its finding that
         SEM is the safest from random starts is one about those starts. RMSEP hardly differs
         between methods, since it scores the proportion-weighted mean, which is one line; ours is

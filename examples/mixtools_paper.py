@@ -204,8 +204,8 @@ def emissions(samples: int, folder: Path | None) -> None:
     }
     columns = ["share 2", "intercept 1", "slope 1", "intercept 2", "slope 2", "sigma 1", "sigma 2"]
     show(pd.DataFrame(table, [*columns, "loglik"]).T)
-    note("""The local proportions are IGLE's, with a triweight kernel of bandwidth 20. mixtools stops
-        that at the first step which does not raise the likelihood, and we run it to its fixed
+    note("""The local proportions are IGLE's, with a triweight kernel of bandwidth 20. mixtools
+        stops at the first step which does not raise the likelihood, and we run it to its fixed
         point, so the two agree only roughly. As in the paper, it raises the log-likelihood.""")
     emissions_bootstrap(from_start, samples)
     if folder:
@@ -224,9 +224,9 @@ def emissions_bootstrap(fit: pmr.Fit, samples: int) -> None:
         show(pd.DataFrame(errors))
     intercepts = bootstrap.params["coef"].sel(term="Intercept").to_pandas()
     low, high = intercepts.min(), intercepts.max()
-    note(f"""The first intercept runs from {low[0]:.1f} to {high[0]:.1f} (the paper: 4 to 11), and the
-        second from {low[1]:.1f} to {high[1]:.1f} (the paper: close to 0). They do not overlap, so no labels
-        switched. The second line rests on seven rows, so a few replicates lose it.""")
+    note(f"""The first intercept runs from {low[0]:.1f} to {high[0]:.1f} (the paper: 4 to 11), and
+        the second from {low[1]:.1f} to {high[1]:.1f} (the paper: close to 0), so no labels
+        switched. The second line rests on seven rows, and a few replicates lose it.""")
 
 
 def main() -> None:

@@ -1,4 +1,4 @@
-"""What is public stays for good. `public.txt` may gain names and optional arguments, never lose one.
+"""What is public stays for good. `public.txt` may gain names and options, but never lose one.
 
 Run this file to print today's list.
 """

@@ -3,7 +3,7 @@
 import numpy as np
 
 from pymixreg._arrays import Params, normalise
-from pymixreg._data.rows import Rows, Source
+from pymixreg._data.rows import Rows
 from pymixreg._em.fitting import Solution
 from pymixreg._em.starts.weights import states_from
 from pymixreg._em.steps import Settings, runner

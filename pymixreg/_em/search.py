@@ -65,7 +65,8 @@ class Search:
             pending &= ~same
             state, history, status = run(runs[top][0])
             optimum = self._conclude(state, np.concatenate([runs[top][1][:-1], history]), status)
-            before, optima = optima, merged(spec, optima, replace(optimum, n_reached=same.sum()))
+            optimum = replace(optimum, n_reached=int(same.sum()))
+            before, optima = optima, merged(spec, optima, optimum)
             # A repeat counts for half, so that many slow runs to one optimum end the search too.
             n_retained += optimum.verdict is None and (len(optima) > len(before) or turn % 2)
         return ranked(optima)

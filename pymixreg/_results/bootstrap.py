@@ -26,8 +26,8 @@ class Bootstrap(DrawsResult):
     Attributes:
         kind: `"pairs"` or `"parametric"`.
         n_boot: How many replicates were drawn.
-        n_failed: How many did not converge, or in which a component collapsed or lost its rows. They are
-            left out, and never redrawn.
+        n_failed: How many did not converge, or had a component collapse or lose its rows. They
+            are left out, and never redrawn.
         n_switched: How many did better from another of the fit's optima than from its best.
     """
 
