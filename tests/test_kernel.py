@@ -2,7 +2,7 @@
 
 import numpy as np
 import pytest
-from helpers import lines
+from helpers import lines, maximum, two_lines_by_row, vector
 from numpy.testing import assert_allclose
 
 import pymixreg as pmr
@@ -100,3 +100,16 @@ def test_large_data_finish_in_fewer_passes_at_the_maximum_of_plain_em(bound):
     assert fit.loglik == pytest.approx(plain.loglik, abs=1e-7)
     assert np.diff(fit.history).min() > -1e-9
     assert fit.n_iter < plain.n_iter
+
+
+def test_large_data_under_heavy_overlap_reach_the_maximum():
+    data = lines(20_000, [(0, 1), (1.5, 1)])
+    fit = pmr.Mixture("y ~ x", data, shared=["x"]).fit(n_starts=10)
+
+    def loglik(v):
+        return two_lines_by_row(data, np.r_[v[:4], v[2], v[4:]]).sum()
+
+    assert fit.converged
+    assert fit.loglik == pytest.approx(
+        maximum(loglik, np.delete(vector(fit.params), 4))[0], abs=1e-5
+    )

@@ -241,3 +241,38 @@ def test_bad_chains_give_one_warning_that_says_what_to_try():
 def test_bad_arguments_are_named(tone_model, options, match):
     with pytest.raises((ValueError, TypeError), match=match):
         tone_model.sample(**options)
+
+
+@pytest.mark.parametrize("centres", [[20, 20], [0, 30]])
+def test_jumps_take_over_where_chains_crawl_and_agree_with_draws_from_the_prior(centres):
+    y, rng = pmr.datasets.load("darwin")["difference"].to_numpy(), np.random.default_rng(0)
+    priors = {
+        "coef": pm.Normal.dist(np.array(centres)[:, None], 50),
+        "sigma": pm.LogNormal.dist(2, 1.5),
+        "proportions": pm.Dirichlet.dist([2, 2]),
+    }
+    posterior = sample(pmr.Mixture.from_arrays(y), 1000, priors=priors)
+    assert "Jumps" in repr(posterior)
+
+    size = (1_000_000, 2)
+    means, sigma = rng.normal(centres, 50, size), rng.lognormal(2, 1.5, size)
+    proportions = rng.dirichlet([2, 2], size[0])
+    likelihood = np.ones(size[0])
+    for value in y:
+        likelihood *= (proportions * stats.norm.pdf(value, means, sigma)).sum(axis=1)
+    weights, evidence = likelihood / likelihood.sum(), posterior.log_evidence()
+    error = np.sqrt(weights @ weights)
+    assert evidence.estimate == pytest.approx(
+        np.log(likelihood.mean()), abs=4 * np.hypot(error, evidence.mcse)
+    )
+    ours = np.log(posterior.params.sigma.min("component")).values
+    assert ours.mean() == pytest.approx(
+        weights @ np.log(sigma.min(axis=1)),
+        abs=4 * ours.std() * np.hypot(error, az.ess(ours) ** -0.5),
+    )
+
+
+def test_the_default_posterior_of_28_countries_needs_no_warning():
+    model = pmr.Mixture("CO2 ~ GNP", pmr.datasets.load("co2"))
+    summary = model.sample(random_seed=0, progressbar=False).summary()
+    assert summary.loc["coef[1, GNP]", "lower"] < 0.6766 < summary.loc["coef[1, GNP]", "upper"]

@@ -12,7 +12,7 @@ import numpy as np
 from pymixreg._arrays import Array
 from pymixreg._data.rows import Source
 from pymixreg._em import subsample
-from pymixreg._em.loop import CONVERGED, iterate
+from pymixreg._em.loop import CONVERGED, UNFINISHED, Rule, iterate
 from pymixreg._em.steps import Settings, Step, guarded, runner, soft_step
 from pymixreg._specification import Specification
 
@@ -20,42 +20,54 @@ _UNITS = 20_000
 _WORTH_IN_PASSES = 2
 _SHIFT = 1e-6
 # Where EM is slower than this, the sample's error in J would be stretched too much.
-_SLOWEST_RATE = 0.9
+_SLOWEST_ON_A_SAMPLE = 0.9
 _MOST_STEPS, _SETTLED = 12, 1e-5
 
 
 def finisher(
     spec: Specification, source: Source, settings: Settings
 ) -> Callable[[Array], tuple[Array, Array, int]]:
-    """As `runner`, for states that are near a maximum. EM takes over wherever this falls short."""
-    by_em, rule = runner(spec, source, settings), settings.rule(spec)
+    """As `runner`, for states near a maximum. It takes turns with EM where it falls short."""
+    rule = settings.rule(spec)
     size = min(_UNITS, _WORTH_IN_PASSES * source.n_units // (spec.layout.size + 1))
     if not rule.accelerate or settings.trim or size < 100 * spec.layout.size:
-        return by_em
+        return runner(spec, source, settings)
     sample = subsample.uniform(source, size, np.random.default_rng(0))
     step = guarded(partial(soft_step, spec, source), settings.tick)
 
     def run(state: Array) -> tuple[Array, Array, int]:
-        stretch = _stretch(guarded(partial(soft_step, spec, sample)), state)
-        if stretch is None or rule.max_iter <= _MOST_STEPS:
-            return by_em(state)
-        brief = rule._replace(max_iter=_MOST_STEPS, accelerate=False)
-        end, history, status = iterate(partial(_stretched, spec, step, stretch), state, brief)
-        # The loop also ends where a step cannot go up, which proves nothing of a stretched one.
-        if status == CONVERGED and len(history) > 1 and history[-1] - history[-2] < _SETTLED:
-            return end, history, status
-        end, rest, status = iterate(step, end, rule._replace(max_iter=rule.max_iter - _MOST_STEPS))
-        return end, np.concatenate([history[:-1], rest]), status
+        stretch = _stretch(guarded(partial(soft_step, spec, sample)), state, _SLOWEST_ON_A_SAMPLE)
+        earlier, patience = list[float](), 3 * len(state) + 20
+
+        def limited(most: int) -> Rule:
+            return rule._replace(max_iter=min(most, rule.max_iter - len(earlier)))
+
+        while True:
+            if stretch is not None:
+                brief = limited(_MOST_STEPS)._replace(accelerate=False)
+                state, path, status = iterate(
+                    partial(_stretched, spec, step, stretch), state, brief
+                )
+                # The loop also ends where a step cannot go up, which proves nothing of these.
+                if status == CONVERGED and len(path) > 1 and path[-1] - path[-2] < _SETTLED:
+                    return state, np.r_[earlier, path], status
+                earlier += path[:-1].tolist()
+            state, path, status = iterate(step, state, limited(patience))
+            if status != UNFINISHED or len(earlier) + len(path) > rule.max_iter:
+                return state, np.r_[earlier, path], status
+            # EM crawls, so a Jacobian from all the rows is now worth its passes.
+            earlier += path[:-1].tolist()
+            stretch, patience = _stretch(step, state, 1.0), 2 * patience
 
     return run
 
 
-def _stretch(step: Step, state: Array) -> Array | None:
+def _stretch(step: Step, state: Array, slowest: float) -> Array | None:
     identity, following = np.eye(len(state)), step(state)[1]
     jacobian = (
         np.array([step(state + _SHIFT * unit)[1] - following for unit in identity]).T / _SHIFT
     )
-    if not np.isfinite(jacobian).all() or np.abs(np.linalg.eigvals(jacobian)).max() > _SLOWEST_RATE:
+    if not np.isfinite(jacobian).all() or np.abs(np.linalg.eigvals(jacobian)).max() >= slowest:
         return None
     return np.linalg.inv(identity - jacobian)
 

@@ -9,7 +9,7 @@ from typing import NamedTuple
 import numpy as np
 
 from pymixreg._arrays import Array
-from pymixreg._kernels.compiler import compiled
+from pymixreg._kernels.compiler import compiled, inlined
 from pymixreg._kernels.normal_pass import normal_pass
 from pymixreg._kernels.updates import least_squares_update
 
@@ -81,20 +81,18 @@ def maximise_each(
     return results
 
 
+@inlined
+def _whole_pass(
+    problem: NormalProblem, proportions: Array, coef: Array, sigma: Array, with_gram: bool
+) -> tuple[float, Array, Array, Array, Array]:
+    y, X, weights, first = problem.y, problem.X, problem.weights, np.int64(0)
+    return normal_pass(y, X, weights, proportions, coef, sigma, first, len(y), np.bool_(with_gram))
+
+
 def em_step(problem: NormalProblem, state: Array) -> tuple[float, Array]:
     """The log-likelihood at `state`, and where EM goes from there. The loop compiles it."""
     proportions, coef, sigma = _unpack(problem, state)
-    loglik, count, squares, cross, gram = normal_pass(
-        problem.y,
-        problem.X,
-        problem.weights,
-        proportions,
-        coef,
-        sigma,
-        np.int64(0),
-        len(problem.y),
-        np.bool_(True),
-    )
+    loglik, count, squares, cross, gram = _whole_pass(problem, proportions, coef, sigma, True)
     return loglik, maximise(problem, state, count, squares, cross, gram)
 
 
@@ -102,17 +100,7 @@ def em_step(problem: NormalProblem, state: Array) -> tuple[float, Array]:
 def loglik_and_gradient(problem: NormalProblem, free: Array) -> tuple[float, Array]:
     """By Fisher's identity, the gradient is made of the M-step's sums."""
     proportions, coef, sigma = _unpack(problem, free)
-    loglik, count, squares, cross, _ = normal_pass(
-        problem.y,
-        problem.X,
-        problem.weights,
-        proportions,
-        coef,
-        sigma,
-        np.int64(0),
-        len(problem.y),
-        np.bool_(False),
-    )
+    loglik, count, squares, cross, _ = _whole_pass(problem, proportions, coef, sigma, False)
     k, p = coef.shape
     sigma_at, total = k + problem.coef_index.max(), count.sum()
     gradient = np.zeros_like(free)

@@ -262,6 +262,8 @@ class Posterior(DrawsResult, RowResult):
     def _report(self) -> tuple[list[str], pd.DataFrame]:
         chains, draws = self._statistics["mode"].shape
         sampler = "NUTS" if self._sampled.options.sampler == "nuts" else "Metropolis"
+        if self._sampled.modes[0].log_mass is not None:
+            sampler = f"Jumps across the whole posterior, since {sampler} mixed slowly"
         lines = [
             *describe(self._problem),
             f"{sampler}: {counted(chains, 'chain')} of {counted(draws, 'draw')}.",

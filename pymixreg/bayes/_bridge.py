@@ -33,6 +33,8 @@ def mode_evidence(target: Target, modes: list[Mode], which: int, seed: int) -> E
     from pymixreg.bayes._compat import effective_size
 
     mode, rng = modes[which], np.random.default_rng([seed, which])
+    if mode.log_mass is not None:
+        return Evidence(*mode.log_mass)
     late = np.arange(mode.inside.shape[1]) >= mode.inside.shape[1] // 2
     fitting, bridging = mode.run.states[mode.inside & ~late], mode.run.states[mode.inside & late]
     if min(len(fitting), len(bridging)) < 2:

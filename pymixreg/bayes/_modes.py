@@ -7,6 +7,7 @@ import numpy as np
 
 from pymixreg._arrays import Array
 from pymixreg._inference.relabelling import Labelling
+from pymixreg.bayes._jumps import MOST_COMPONENTS, MOST_COORDINATES, run_jumps
 from pymixreg.bayes._peaks import NEGLIGIBLE, Gaussian
 from pymixreg.bayes._samplers import Options, Run, run_chains
 from pymixreg.bayes._target import Target
@@ -14,6 +15,7 @@ from pymixreg.bayes._target import Target
 MOST_MODES = 12
 _CROSSINGS_A_CHAIN = 10
 _SAME_SHARE = 0.1
+_CRAWLING, _SLIGHT, _DRAWS_TO_JUDGE = 0.15, 0.05, 150
 
 
 @dataclass(frozen=True, eq=False)
@@ -49,6 +51,8 @@ class Mode:
     """Relabelled."""
     inside: Array
     """(chain, draw): false where a chain had strayed into another mode."""
+    log_mass: tuple[float, float] | None = None
+    """With its standard error, where chains that jump have already estimated it."""
 
     @cached_property
     def states(self) -> Array:
@@ -72,7 +76,7 @@ def explore(
 ) -> tuple[list[Mode], float]:
     """Sample from each peak that no earlier run has covered. Also gives the mass left unvisited."""
     modes: list[Mode] = []
-    unvisited = 0.0
+    unvisited, may_jump = 0.0, _may_jump(target, options)
     for peak in peaks:
         share = np.exp(peak.log_mass - peaks[0].log_mass)
         if share < np.exp(-NEGLIGIBLE):
@@ -83,7 +87,13 @@ def explore(
         if len(modes) == MOST_MODES:
             unvisited += share
             continue
-        mode = _sample_mode(target, candidate, options, rng)
+        mode = _relabelled(target, candidate, run_chains(target, peak, options, rng))
+        if may_jump and (reached := _efficiency(mode)) < _CRAWLING:
+            run, log_mass = run_jumps(target, peaks, labelling is not None, options, rng)
+            may_jump, whole = False, _relabelled(target, Region(peaks[0], labelling), run)
+            # One slight peak that crawls is no reason to give up good chains for fair ones.
+            if _efficiency(whole) > (reached if share > _SLIGHT else _CRAWLING):
+                return [replace(whole, log_mass=log_mass)], 0.0
         if not any(_coincide(known, mode) for known in modes):
             modes.append(mode)
 
@@ -96,15 +106,24 @@ def _labelling_at(target: Target, labelling: Labelling | None, states: Array) ->
     return None if labelling is None else labelling.settled(target.spec.layout.unpack(states))
 
 
-def _sample_mode(target: Target, peak: Region, options: Options, rng: np.random.Generator) -> Mode:
-    run = run_chains(target, peak.shape, options, rng)
+def _relabelled(target: Target, peak: Region, run: Run) -> Mode:
     flat = run.states.reshape(-1, run.states.shape[-1])
     labelling = _labelling_at(target, peak.labelling, flat[:: 1 + len(flat) // 500])
     flat = Region(peak.shape, labelling).canonical(flat)
-    run = replace(run, states=flat.reshape(run.states.shape))
-    return Mode(
-        Region(peak.shape.refitted(flat), labelling), peak, run, np.ones(run.states.shape[:2], bool)
-    )
+    run, inside = replace(run, states=flat.reshape(run.states.shape)), run.states.shape[:2]
+    return Mode(Region(peak.shape.refitted(flat), labelling), peak, run, np.ones(inside, bool))
+
+
+def _may_jump(target: Target, options: Options) -> bool:
+    small = target.spec.layout.size <= MOST_COORDINATES and 1 < target.spec.k <= MOST_COMPONENTS
+    return small and options.modes == "all" and options.draws >= _DRAWS_TO_JUDGE
+
+
+def _efficiency(mode: Mode) -> float:
+    """The effective share of the draws, in the worst coordinate."""
+    from pymixreg.bayes._compat import effective_size
+
+    return float(np.nan_to_num(effective_size(mode.run.states, "bulk")).min() / mode.inside.size)
 
 
 def _crosses_freely(mode: Mode, other: Region) -> bool:

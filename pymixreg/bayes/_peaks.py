@@ -33,10 +33,13 @@ class Gaussian:
             np.log(self.factor.diagonal()).sum() + len(self.centre) * math.log(2 * math.pi) / 2
         )
 
+    @cached_property
+    def _whitener(self) -> Array:
+        return linalg.solve_triangular(self.factor, np.eye(len(self.centre)), lower=True).T
+
     def squared_distance(self, states: Array) -> Array:
-        return (
-            linalg.solve_triangular(self.factor, (states - self.centre).T, lower=True) ** 2
-        ).sum(0)
+        whitened = (states - self.centre) @ self._whitener
+        return np.einsum("ij,ij->i", whitened, whitened)
 
     def log_density(self, states: Array) -> Array:
         return -0.5 * self.squared_distance(states) - self.log_volume
@@ -44,26 +47,28 @@ class Gaussian:
     def draw(self, count: int, rng: np.random.Generator) -> Array:
         return self.centre + rng.standard_normal((count, len(self.centre))) @ self.factor.T
 
-    def refitted(self, states: Array) -> "Gaussian":
+    def refitted(self, states: Array, weights: Array | None = None) -> "Gaussian":
         """The moments of some draws, steadied by as many imagined ones of ours as coordinates."""
-        n, d = states.shape
-        centred = states - states.mean(axis=0)
-        cov = (centred.T @ centred + d * self.factor @ self.factor.T) / (n + d)
-        return Gaussian(states.mean(axis=0), _root(cov), self.log_mass)
+        weights = np.ones(len(states)) if weights is None else weights
+        n, d = weights.sum(), states.shape[1]
+        centre = (weights @ states + self.centre) / (n + 1)
+        centred = states - centre
+        cov = ((centred.T * weights) @ centred + d * self.factor @ self.factor.T) / (n + d)
+        return Gaussian(centre, root(cov), self.log_mass)
 
 
-def _root(cov: Array) -> Array:
+def root(cov: Array) -> Array:
     return np.linalg.cholesky(cov + 1e-12 * np.diag(cov.diagonal()))
 
 
-def _laplace_factor(target: Target, state: Array) -> Array:
+def laplace_factor(target: Target, state: Array) -> Array:
     matrix = np.nan_to_num(curvature(lambda at: target(at)[1], state))
     diagonal = np.maximum(np.abs(matrix.diagonal()), _LEAST_CURVATURE)
     scale = np.sqrt(np.outer(diagonal, diagonal))
     values, vectors = np.linalg.eigh(matrix / scale)
     # Along each direction, keep at least the curvature of a vague prior.
     values = np.maximum(np.abs(values), _LEAST_CURVATURE * (vectors**2).T @ (1 / diagonal))
-    return _root((vectors / values) @ vectors.T / scale)
+    return root((vectors / values) @ vectors.T / scale)
 
 
 def climb(target: Target, state: Array) -> Gaussian:
@@ -75,7 +80,7 @@ def climb(target: Target, state: Array) -> Gaussian:
 
     height = target(state)[0]
     for _ in range(40):
-        factor = _laplace_factor(target, state)
+        factor = laplace_factor(target, state)
         found = optimize.minimize(
             depth,
             np.zeros(len(state)),
