@@ -2,6 +2,7 @@
 
 import subprocess
 import sys
+from functools import partial
 from pathlib import Path
 
 import numpy as np
@@ -59,32 +60,21 @@ def on_nutpie(compiled, **options):
 def nuts():
     import nutpie
 
-    for n, draws in ((5000, 2000), (100_000, 600)):
+    for n, draws, turns in ((5000, 2000, 5), (100_000, 600, 1)):
         model, fit, start, peer = setting(n)
-        options = {"draws": draws, "chains": 1, "cores": 1}
-        theirs = cost(*on_nutpie(peer, **options), fit)
+        ours = nutpie.compile_pymc_model(model.to_pymc(), initial_points=start, jitter_rvs=set())
+        options, costs = {"draws": draws, "chains": 1, "cores": 1}, []
         # This is the whole call, which is more than the sampling that the peer is charged for.
-        seconds, posterior = timed(
-            lambda m=model, f=fit, o=options: without_doubts(
-                m.sample, start=f, random_seed=0, progressbar=False, **o
-            )
-        )
-        yield (
-            f"NUTS by sample(), n={n:,}: pm.NormalMixture",
-            cost(seconds, posterior.idata, fit),
-            theirs,
-            8,
-        )
-        if n == 5000:
-            compiled = nutpie.compile_pymc_model(
-                model.to_pymc(), initial_points=start, jitter_rvs=set()
-            )
-            yield (
-                f"NUTS on to_pymc(), n={n:,}: pm.NormalMixture",
-                cost(*on_nutpie(compiled, **options), fit),
-                theirs,
-                6,
-            )
+        call = partial(model.sample, start=fit, random_seed=0, progressbar=False, **options)
+        # In turns, so that a busy spell of the machine falls on all three.
+        for _ in range(turns):
+            seconds, posterior = timed(partial(without_doubts, call))
+            runs = [(seconds, posterior.idata), *(on_nutpie(m, **options) for m in (ours, peer))]
+            costs.append([cost(*run, fit) for run in runs])
+        whole, compiled, theirs = np.median(costs, axis=0)
+        yield f"NUTS by sample(), n={n:,}: pm.NormalMixture", whole, theirs, 8
+        target = 6 if n == 5000 else 8
+        yield f"NUTS on to_pymc(), n={n:,}: pm.NormalMixture", compiled, theirs, target
 
 
 def second_sample():
