@@ -53,6 +53,28 @@ def test_threads_share_a_model(tone_model):
         assert list(pool.map(work, range(16))) == list(map(work, range(16)))
 
 
+def test_rounding_does_not_depend_on_which_kernel_loads_first():
+    code = """import numpy as np
+from pymixreg._em.loop import Rule, iterate_fused
+from pymixreg._kernels.normal_problem import NormalProblem, loglik_and_gradient
+rng = np.random.default_rng(0)
+X = rng.normal(size=(3, 1237))
+y = rng.normal(X[0] * rng.choice([-1, 1], 1237), 0.5)
+places = np.arange(6).reshape(2, 3), np.arange(2)
+problem = NormalProblem(y, X, np.empty(0), *places, np.zeros(3), 1.3, 1e-8, 0.0)
+{first}
+for free in rng.normal(0, 0.3, (200, 9)):
+    state, history, _ = iterate_fused(problem, free, Rule(1e-8, 30, True, True))
+    print(state.tolist(), history.tolist())
+"""
+    gradient_first, loop_first = (
+        start(code.format(first=first)).communicate()[0].splitlines()
+        for first in ("loglik_and_gradient(problem, np.zeros(9))", "")
+    )
+    assert len(loop_first) == 200
+    assert gradient_first == loop_first
+
+
 def test_cold_and_unwritable_caches(tmp_path):
     # A file where each cache folder would go stops even root from writing there.
     copy = tmp_path / "locked" / "pymixreg"

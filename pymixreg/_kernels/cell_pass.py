@@ -4,12 +4,12 @@ import numpy as np
 
 from pymixreg._arrays import Array
 from pymixreg._kernels.blocks import BLOCK, block_size, normalise_block
-from pymixreg._kernels.compiler import compiled
+from pymixreg._kernels.compiler import vectorised
 
 u = np.uint64
 
 
-@compiled
+@vectorised
 def cell_pass(
     y: Array, weights: Array, log_proportions: Array, log_probs: Array
 ) -> tuple[float, Array, Array]:

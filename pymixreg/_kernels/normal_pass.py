@@ -10,13 +10,13 @@ import numpy as np
 
 from pymixreg._arrays import Array
 from pymixreg._kernels.blocks import BLOCK, block_size, normalise_block
-from pymixreg._kernels.compiler import compiled, inlined
+from pymixreg._kernels.compiler import compiled, inlined, vectorised
 
 _LOG_SQRT_2PI = 0.5 * math.log(2 * math.pi)
 u = np.uint64
 
 
-@compiled
+@vectorised
 def normal_pass(
     y: Array,
     X: Array,
