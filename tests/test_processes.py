@@ -56,7 +56,7 @@ def test_threads_share_a_model(tone_model):
 def test_rounding_does_not_depend_on_which_kernel_loads_first():
     code = """import numpy as np
 from pymixreg._em.loop import Rule, iterate_fused
-from pymixreg._kernels.normal_problem import NormalProblem, loglik_and_gradient
+from pymixreg._kernels.normal_problem import NormalProblem, em_step
 rng = np.random.default_rng(0)
 X = rng.normal(size=(3, 1237))
 y = rng.normal(X[0] * rng.choice([-1, 1], 1237), 0.5)
@@ -67,12 +67,13 @@ for free in rng.normal(0, 0.3, (200, 9)):
     state, history, _ = iterate_fused(problem, free, Rule(1e-8, 30, True, True))
     print(state.tolist(), history.tolist())
 """
-    gradient_first, loop_first = (
+    # In the interpreter, `em_step` loads the pass and the M-step by themselves.
+    parts_first, loop_first = (
         start(code.format(first=first)).communicate()[0].splitlines()
-        for first in ("loglik_and_gradient(problem, np.zeros(9))", "")
+        for first in ("em_step(problem, np.zeros(9))", "")
     )
     assert len(loop_first) == 200
-    assert gradient_first == loop_first
+    assert parts_first == loop_first
 
 
 def test_cold_and_unwritable_caches(tmp_path):
