@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from pymixreg._arrays import Params, normalise
+from pymixreg._arrays import Array, Params, normalise
 from pymixreg._data.rows import Rows
 from pymixreg._em.fitting import Solution
 from pymixreg._em.starts.weights import states_from
@@ -47,7 +47,8 @@ def unseen_levels(problem: Problem, rows: Rows, params: Params) -> list[str]:
     factors = any(readings[name].is_factor for name in problem.table.encoder.plan.predictors)
     if not (isinstance(family, Regression) and factors and spec.k > 1):
         return []
-    members = rows.by_row(rows.weighted(spec.expectation(rows, params).responsibilities))
+    shares = spec.expectation(rows, params).responsibilities
+    members, borrowed = rows.by_row(rows.weighted(shares)), _borrowed(problem, rows, params, shares)
     own = np.flatnonzero(~family.design.shared)
     X = rows.X[own]
     notes = []
@@ -61,8 +62,8 @@ def unseen_levels(problem: Problem, rows: Rows, params: Params) -> list[str]:
         loose = vectors[:, values < _UNSEEN * spread.max(axis=1, initial=0)]
         moves = np.abs(family.design.basis[np.ix_(own, own)] @ loose).sum(axis=1)
         size = np.abs(family.design.basis[np.ix_(own, own)]).sum(axis=1)
-        unseen = np.union1d(own[moves > 0.2 * size], _borrowed(problem, rows, params, j))
-        if terms := [family.design.terms[i] for i in unseen.astype(int)]:
+        unseen = np.union1d(own[moves > 0.2 * size], np.flatnonzero(borrowed[j]))
+        if terms := [family.design.terms[i] for i in unseen]:
             notes.append(
                 f"Component {j} has next to no rows to estimate {listing(terms)} from, so that "
                 "coefficient is arbitrary. Share the term, or pool levels."
@@ -70,29 +71,27 @@ def unseen_levels(problem: Problem, rows: Rows, params: Params) -> list[str]:
     return notes
 
 
-def _borrowed(problem: Problem, rows: Rows, params: Params, j: int) -> list[int]:
-    """The levels at which a component only copies another, though elsewhere it is needed.
+def _borrowed(problem: Problem, rows: Rows, params: Params, shares: Array) -> Array:
+    """(component, term): the levels at which a component, needed elsewhere, only copies another.
 
     With a free coefficient, a component that has no rows at a level moves onto another's there.
     """
     spec, family = problem.spec, problem.spec.family
     assert isinstance(family, Regression)
+    borrowed = np.zeros((spec.k, len(family.design.terms)), dtype=bool)
     if rows.group is not None or not spec.additive:
-        return []
+        return borrowed
     proportions = np.exp(spec.mixing.log_proportions(rows, params))
-    shares = spec.expectation(rows, params).responsibilities
     # By how much each row's log-likelihood falls if the others take the component's place.
-    before, after = (np.log(np.maximum(1 - p[j], _LEAST_SHARE)) for p in (proportions, shares))
+    before, after = (np.log(np.maximum(1 - p, _LEAST_SHARE)) for p in (proportions, shares))
     gains, weights = rows.weighted(before - after), rows.weighted(np.ones(rows.n_rows))
-    terms = []
     for term, column in enumerate(family.design.on_user_scale(rows.X)):
         level = np.isclose(column, 1)
         if family.design.shared[term] or level.all() or not np.allclose(column, level):
             continue
-        due = weights[level].sum() * gains[~level].sum() / weights[~level].sum()
-        if gains[level].sum() < _CHANCE_GAIN and due > _CLEAR_GAIN:
-            terms.append(term)
-    return terms
+        due = weights[level].sum() * gains[:, ~level].sum(axis=1) / weights[~level].sum()
+        borrowed[:, term] = (gains[:, level].sum(axis=1) < _CHANCE_GAIN) & (due > _CLEAR_GAIN)
+    return borrowed
 
 
 def redundancy(solution: Solution, problem: Problem) -> list[str]:
