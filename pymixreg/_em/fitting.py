@@ -1,5 +1,6 @@
 """From a model and a start to its optima."""
 
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -79,7 +80,7 @@ def solve(
             rows = source
     if size is not None:
         contenders = _contenders(spec, source, settings, optima, search.rows)
-        optima = _continue(spec, source, settings, contenders, rows, for_large_data=True)
+        optima = _continue(spec, source, settings, contenders, rows, finisher)
     _require_components(spec, optima)
     return Solution(spec, tuple(optima), rows)
 
@@ -88,8 +89,7 @@ def _contenders(
     spec: Specification, source: Source, settings: Settings, optima: list[Optimum], sample: Rows
 ) -> list[Optimum]:
     """The sample's optima that could be best on all rows, given the error of its estimates."""
-    candidates = retained(optima) or optima[:1]
-    candidates = [o for o in candidates if not _clearly_lower(spec, sample, o, candidates[0])]
+    candidates = _near_the_best(spec, sample, retained(optima) or optima[:1])
     if len(candidates) == 1:
         return candidates
     look = runner(spec, source, replace(settings, max_iter=0))
@@ -98,11 +98,17 @@ def _contenders(
     return [candidates[i] for i in np.argsort(-heights)[:3] if not heights[i] < least]
 
 
-def _clearly_lower(spec: Specification, sample: Rows, optimum: Optimum, best: Optimum) -> bool:
-    """Whether the gap on the sample is beyond its error, and beyond what fitting it can explain."""
-    ours, theirs = (spec.predictive(sample, spec.layout.unpack(o.free))[0] for o in (optimum, best))
-    error = np.sqrt(sample.weighted((theirs - ours) ** 2).sum())
-    return bool(best.objective - optimum.objective > 5 * error + spec.layout.size)
+def _near_the_best(spec: Specification, sample: Rows, optima: list[Optimum]) -> list[Optimum]:
+    """Drop those whose gap on the sample is beyond its error and what fitting it can explain."""
+    if len(optima) == 1:
+        return optima
+    by_unit = np.array([spec.predictive(sample, spec.layout.unpack(o.free))[0] for o in optima])
+    errors = np.sqrt(sample.weighted((by_unit - by_unit[0]) ** 2).sum(axis=1))
+    return [
+        optimum
+        for optimum, error in zip(optima, errors, strict=True)
+        if not optima[0].objective - optimum.objective > 5 * error + spec.layout.size
+    ]
 
 
 def _continue(
@@ -111,11 +117,9 @@ def _continue(
     settings: Settings,
     optima: list[Optimum],
     evidence: Rows,
-    for_large_data: bool = False,
+    make_run: Callable[..., Callable[[Array], tuple[Array, Array, int]]] = runner,
 ) -> list[Optimum]:
-    run, reached = runner(spec, source, settings), list[Optimum]()
-    if for_large_data:
-        run = finisher(spec, source, settings)
+    run, reached = make_run(spec, source, settings), list[Optimum]()
     for optimum in optima:
         end = conclude(spec, evidence, settings.trim, *run(optimum.free))
         reached = merged(spec, reached, replace(end, n_reached=optimum.n_reached))
