@@ -164,7 +164,7 @@ def test_default_priors_follow_the_units():
 
 
 def test_weights_give_the_posterior_of_repeated_rows():
-    data = lines(60, [(0, 1), (7, 1)]).assign(w=np.arange(60) % 3 + 1)
+    data = lines(60).assign(w=np.arange(60) % 3 + 1)
     weighted, copied = (
         sample(pmr.Mixture("y ~ x", data, freq_weights="w")),
         sample(pmr.Mixture("y ~ x", data.loc[data.index.repeat(data["w"])])),
