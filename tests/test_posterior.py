@@ -3,7 +3,7 @@ import numpy as np
 import pymc as pm
 import pytest
 import xarray as xr
-from helpers import doubts_allowed, lines, mcse, sample
+from helpers import doubts_allowed, lines, mcse, sample, vector
 from numpy.testing import assert_allclose
 from scipy import special, stats
 
@@ -83,6 +83,59 @@ def test_the_samplers_agree():
         < 4 * np.hypot(mcse(nuts), mcse(metropolis))
     ).all()
     assert_allclose(nuts["sd"], metropolis["sd"], rtol=4 / np.sqrt(metropolis["ess_bulk"].min()))
+
+
+def random_walks(data, start, count=200, steps=3000):
+    """Independent Metropolis chains on two lines, with no code of the package: (step, chain, v).
+
+    v is the first proportion, the four coefficients and the two sigmas.
+    """
+    rng, x, y = np.random.default_rng(0), data["x"].to_numpy(), data["y"].to_numpy()
+
+    def log_density(v):
+        first, coef, sigma = v[:, :1], v[:, 1:5].reshape(-1, 2, 2), np.abs(v[:, 5:])
+        each = stats.norm.pdf(y, coef[..., :1] + coef[..., 1:] * x, sigma[..., None])
+        shares = np.clip(np.c_[first, 1 - first], 0, 1)
+        return (
+            np.log(np.einsum("cj,cjn->cn", shares, each) + 1e-300).sum(axis=1)
+            + stats.beta.logpdf(first[:, 0], 2, 2)
+            + stats.norm.logpdf(v[:, 1:5], 0, 5).sum(axis=1)
+            + stats.halfnorm.logpdf(v[:, 5:], scale=2).sum(axis=1)
+        )
+
+    states, root = np.tile(start, (steps + 1, count, 1)), 0.05 * np.eye(7)
+    height = log_density(states[0])
+    for step, state in enumerate(states[:-1], start=1):
+        if step in (steps // 10, steps // 4):
+            root = 0.6 * np.linalg.cholesky(np.cov(upper_line_first(state).T))
+        proposed = state + rng.standard_normal(state.shape) @ root.T
+        following = log_density(proposed)
+        moved = following > height - rng.exponential(size=count)
+        states[step] = np.where(moved[:, None], proposed, state)
+        height = np.where(moved, following, height)
+    return states[steps // 3 :]
+
+
+def upper_line_first(v):
+    """Order by the lines' heights at the mean of x, so that neither side's labels matter."""
+    swapped = np.concatenate([1 - v[..., :1], v[..., [3, 4, 1, 2, 6, 5]]], axis=-1)
+    return np.where(v[..., 1:2] + v[..., 2:3] > v[..., 3:4] + v[..., 4:5], v, swapped)
+
+
+def test_a_skewed_posterior_is_that_of_an_independent_sampler():
+    data = lines(120)
+    model = pmr.Mixture("y ~ x", data)
+    maximum = upper_line_first(vector(model.fit().params))
+    walks = upper_line_first(random_walks(data, maximum)).mean(axis=0)
+    posterior = sample(model, 1500, 4, priors=PRIORS | {"sigma": pm.HalfNormal.dist(2)})
+    draws = posterior.idata.posterior
+    coef = draws["coef"].to_numpy().reshape(4, -1, 4)
+    ours = upper_line_first(np.dstack([draws["proportions"][..., 0], coef, draws["sigma"]]))
+    sizes = [az.ess(ours[..., i], method="mean") for i in range(7)]
+    error = np.sqrt(ours.var(axis=(0, 1)) / sizes + walks.var(axis=0) / len(walks))
+    assert (np.abs(ours.mean(axis=(0, 1)) - walks.mean(axis=0)) < 4 * error).all()
+    # Draws that only surround the maximum would not pass.
+    assert (np.abs(maximum - walks.mean(axis=0)) > 8 * error).any()
 
 
 def grid_posterior(y, centres):
