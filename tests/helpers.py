@@ -5,7 +5,7 @@ from contextlib import contextmanager
 
 import numpy as np
 import pandas as pd
-from scipy import optimize, special, stats
+from scipy import optimize, stats
 
 import pymixreg as pmr
 
@@ -21,15 +21,17 @@ def lines(n=300, coef=((0, 1), (4, 1)), sigma=(1, 1), proportions=(0.6, 0.4), se
 
 
 def line_log_joint(x, y, proportions, coef, sigma):
-    coef = np.asarray(coef)
-    means = coef[:, :1] + coef[:, 1:] * np.asarray(x)
-    return np.log(proportions)[:, None] + stats.norm.logpdf(y, means, np.asarray(sigma)[:, None])
+    coef, sigma = np.asarray(coef), np.asarray(sigma)
+    means = coef[..., :1] + coef[..., 1:] * np.asarray(x)
+    return np.log(proportions)[..., None] + stats.norm.logpdf(y, means, sigma[..., None])
 
 
 def two_lines_by_row(data, v):
-    """v is the first proportion, the four coefficients and the two sigmas."""
-    joint = line_log_joint(data["x"], data["y"], [v[0], 1 - v[0]], v[1:5].reshape(2, 2), v[5:])
-    return special.logsumexp(joint, axis=0)
+    """The last axis of v is the first proportion, the four coefficients and the two sigmas."""
+    proportions = np.stack([v[..., 0], 1 - v[..., 0]], axis=-1)
+    coef = v[..., 1:5].reshape(*v.shape[:-1], 2, 2)
+    joint = line_log_joint(data["x"], data["y"], proportions, coef, v[..., 5:])
+    return np.logaddexp.reduce(joint, axis=-2)
 
 
 def vector(params):

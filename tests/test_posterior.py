@@ -3,7 +3,7 @@ import numpy as np
 import pymc as pm
 import pytest
 import xarray as xr
-from helpers import doubts_allowed, lines, mcse, sample, vector
+from helpers import doubts_allowed, lines, mcse, sample, two_lines_by_row, vector
 from numpy.testing import assert_allclose
 from scipy import special, stats
 
@@ -86,22 +86,18 @@ def test_the_samplers_agree():
 
 
 def random_walks(data, start, count=200, steps=3000):
-    """Independent Metropolis chains on two lines, with no code of the package: (step, chain, v).
-
-    v is the first proportion, the four coefficients and the two sigmas.
-    """
-    rng, x, y = np.random.default_rng(0), data["x"].to_numpy(), data["y"].to_numpy()
+    """Metropolis chains on `two_lines_by_row`, with no code of the package: (step, chain, v)."""
+    rng = np.random.default_rng(0)
 
     def log_density(v):
-        first, coef, sigma = v[:, :1], v[:, 1:5].reshape(-1, 2, 2), np.abs(v[:, 5:])
-        each = stats.norm.pdf(y, coef[..., :1] + coef[..., 1:] * x, sigma[..., None])
-        shares = np.clip(np.c_[first, 1 - first], 0, 1)
-        return (
-            np.log(np.einsum("cj,cjn->cn", shares, each) + 1e-300).sum(axis=1)
-            + stats.beta.logpdf(first[:, 0], 2, 2)
+        total = (
+            stats.beta.logpdf(v[:, 0], 2, 2)
             + stats.norm.logpdf(v[:, 1:5], 0, 5).sum(axis=1)
             + stats.halfnorm.logpdf(v[:, 5:], scale=2).sum(axis=1)
         )
+        possible = np.isfinite(total)
+        total[possible] += two_lines_by_row(data, v[possible]).sum(axis=1)
+        return total
 
     states, root = np.tile(start, (steps + 1, count, 1)), 0.05 * np.eye(7)
     height = log_density(states[0])
