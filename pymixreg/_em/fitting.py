@@ -12,7 +12,7 @@ from pymixreg._em.newton import finisher
 from pymixreg._em.optima import Optimum, conclude, merged, ranked, retained
 from pymixreg._em.search import Search, default_starts, translate
 from pymixreg._em.starts import moments, quantiles, weights
-from pymixreg._em.steps import Settings, runner
+from pymixreg._em.steps import Runner, Settings, runner
 from pymixreg._messages import UnsupportedError
 from pymixreg._specification import Specification
 
@@ -117,7 +117,7 @@ def _continue(
     settings: Settings,
     optima: list[Optimum],
     evidence: Rows,
-    make_run: Callable[..., Callable[[Array], tuple[Array, Array, int]]] = runner,
+    make_run: Callable[..., Runner] = runner,
 ) -> list[Optimum]:
     run, reached = make_run(spec, source, settings), list[Optimum]()
     for optimum in optima:

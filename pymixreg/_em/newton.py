@@ -4,7 +4,6 @@ Near a maximum EM is a linear map, whose Jacobian J a sample gives cheaply. Stre
 the inverse of I - J goes almost all the way at once (Louis, 1982).
 """
 
-from collections.abc import Callable
 from functools import partial
 
 import numpy as np
@@ -13,7 +12,7 @@ from pymixreg._arrays import Array
 from pymixreg._data.rows import Source
 from pymixreg._em import subsample
 from pymixreg._em.loop import CONVERGED, UNFINISHED, Rule, iterate
-from pymixreg._em.steps import Settings, Step, guarded, runner, soft_step
+from pymixreg._em.steps import Runner, Settings, Step, guarded, runner, soft_step
 from pymixreg._specification import Specification
 
 _UNITS = 20_000
@@ -24,9 +23,7 @@ _SLOWEST_ON_A_SAMPLE = 0.9
 _MOST_STEPS, _SETTLED = 12, 1e-5
 
 
-def finisher(
-    spec: Specification, source: Source, settings: Settings
-) -> Callable[[Array], tuple[Array, Array, int]]:
+def finisher(spec: Specification, source: Source, settings: Settings) -> Runner:
     """As `runner`, for states near a maximum. It takes turns with EM where it falls short."""
     rule = settings.rule(spec)
     size = min(_UNITS, _WORTH_IN_PASSES * source.n_units // (spec.layout.size + 1))

@@ -16,6 +16,8 @@ from pymixreg._specification import Specification
 Step: TypeAlias = Callable[[Array], tuple[float, Array]]
 Assign: TypeAlias = Callable[[Rows, int], tuple[float, Array]]
 """Gives a piece of the data its objective and its (component, unit) weights."""
+Runner: TypeAlias = Callable[[Array], tuple[Array, Array, int]]
+"""From a state to the last one, the history of the objective, and how the run ended."""
 
 # Beyond this many operations a pass, the interpreter costs little and lets Ctrl-C through.
 _MOST_COMPILED_WORK = 2_000_000
@@ -42,9 +44,7 @@ class Settings:
         return Rule(float(tol), int(self.max_iter), ascent, ascent and self.accelerate)
 
 
-def runner(
-    spec: Specification, source: Source, settings: Settings
-) -> Callable[[Array], tuple[Array, Array, int]]:
+def runner(spec: Specification, source: Source, settings: Settings) -> Runner:
     """Make the function that runs EM or CEM from a state."""
     rule, plain = settings.rule(spec), settings.method == "em" and not settings.trim
     fused = spec.fused(source) if plain else None
