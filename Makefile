@@ -2,7 +2,9 @@ PYTHON ?= python3
 VENV ?= .venv
 BIN = $(VENV)/bin
 
-.PHONY: demo test lint docs bench
+PYTEST = $(BIN)/python -m pytest --quiet --numprocesses auto --maxprocesses 4 --dist worksteal
+
+.PHONY: demo test test-all test-compiled lint docs bench
 
 $(BIN)/python:
 	$(PYTHON) -m venv $(VENV)
@@ -19,7 +21,15 @@ demo: $(VENV)/.installed
 	$(BIN)/python examples/demo.py
 
 test: $(VENV)/.installed-test
-	$(BIN)/python -m pytest --quiet --numprocesses auto --maxprocesses 4 --dist worksteal
+	$(PYTEST) -m "not slow"
+
+test-all: $(VENV)/.installed-test
+	$(PYTEST) $(TESTS)
+
+# numba's cache does not know these settings, so each run has a cache of its own.
+test-compiled: $(VENV)/.installed-test
+	NUMBA_CACHE_DIR=$(VENV)/cache-checked NUMBA_BOUNDSCHECK=1 $(PYTEST) -m compiled
+	NUMBA_CACHE_DIR=$(VENV)/cache-generic NUMBA_CPU_NAME=generic $(PYTEST) -m compiled
 
 lint: $(VENV)/.installed-dev
 	$(BIN)/ruff check .

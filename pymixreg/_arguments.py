@@ -10,6 +10,8 @@ import numpy as np
 from pymixreg._messages import listing
 
 Seed: TypeAlias = int | np.random.Generator | None
+_MOST_REPETITIONS = 10_000_000
+"""More starts or replicates than this would take days, and are surely a slip."""
 
 
 def whole_number(name: str, value: Any, least: int = 1) -> int:
@@ -17,6 +19,13 @@ def whole_number(name: str, value: Any, least: int = 1) -> int:
         raise TypeError(f"{name} must be a whole number, not {value!r}.")
     if int(value) < least:
         raise ValueError(f"{name} must be at least {least}, not {value}.")
+    return int(value)
+
+
+def repetitions(name: str, value: Any, least: int = 1) -> int:
+    """A number of replicates, samples, starts or draws."""
+    if whole_number(name, value, least) > _MOST_REPETITIONS:
+        raise ValueError(f"{name} is {value:,}, and the limit is {_MOST_REPETITIONS:,}.")
     return int(value)
 
 

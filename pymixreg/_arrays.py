@@ -47,6 +47,8 @@ class Namespace:
     zeros_like: Function
     cholesky: Function
     inv: Function
+    measured: Function
+    """Marks a number that was measured on the data, and so should not be built into code."""
     logsumexp: Function
     """Reduces one axis and keeps it."""
     sum_groups: Function
@@ -86,6 +88,7 @@ NUMPY = Namespace(
     zeros_like=np.zeros_like,
     cholesky=np.linalg.cholesky,
     inv=np.linalg.inv,
+    measured=lambda value: value,
     logsumexp=_logsumexp,
     sum_groups=_sum_groups,
 )

@@ -4,7 +4,7 @@ import difflib
 import os
 import sys
 import warnings
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from contextvars import ContextVar
 from pathlib import Path
@@ -22,39 +22,31 @@ class UnsupportedError(ValueError):
     """The data cannot support the number of components that was asked for."""
 
 
-def warn(notes: Iterable[str]) -> None:
-    """Give one warning that holds all the notes, at the user's own line."""
-    text = "\n".join(dict.fromkeys(notes))
-    if not text:
-        return
-    warnings.warn(text, MixtureWarning, stacklevel=users_frame()[1])
+_IS_DROPPING = ContextVar("is_dropping", default=False)
 
 
-_IS_UNHEARD = ContextVar("is_unheard", default=False)
-
-
-class _WhileUnheard(type):
+class _WhileDropping(type):
     def __subclasscheck__(cls, subclass: type) -> bool:
-        return _IS_UNHEARD.get()
+        return _IS_DROPPING.get()
 
 
-class _Unheard(Warning, metaclass=_WhileUnheard):
-    """To a filter, this stands for every warning within `unheard`, and for none outside it."""
+class _Dropped(Warning, metaclass=_WhileDropping):
+    """To a filter, this stands for every warning within `warnings_dropped`, and no other."""
 
 
 @contextmanager
-def unheard() -> Iterator[None]:
+def warnings_dropped() -> Iterator[None]:
     """Drop this thread's warnings, for a trial that the user did not ask for.
 
     `warnings.catch_warnings` acts on all threads, and where two of them overlap, as Dask's do, it
     can leave the whole process deaf.
     """
-    token = _IS_UNHEARD.set(True)
-    warnings.filterwarnings("ignore", category=_Unheard)
+    token = _IS_DROPPING.set(True)
+    warnings.filterwarnings("ignore", category=_Dropped)
     try:
         yield
     finally:
-        _IS_UNHEARD.reset(token)
+        _IS_DROPPING.reset(token)
 
 
 def users_frame() -> tuple[FrameType, int]:
@@ -70,6 +62,13 @@ def listing(items: Iterable[Any], most: int = 6) -> str:
     plain = [item.item() if hasattr(item, "item") else item for item in items]
     shown = ", ".join(repr(item) for item in plain[:most])
     return shown if len(plain) <= most else f"{shown} and {len(plain) - most} more"
+
+
+def either(remedies: Mapping[str, object]) -> str:
+    """One sentence of those remedies that are marked as open to this model, or none."""
+    *first, last = [remedy for remedy, is_open in remedies.items() if is_open] or [""]
+    sentence = f"{', '.join(first)}, or {last}" if first else last
+    return sentence and f"{sentence[0].upper()}{sentence[1:]}."
 
 
 def counted(number: float, noun: str) -> str:

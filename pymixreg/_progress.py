@@ -7,6 +7,7 @@ from importlib.util import find_spec
 from typing import Any
 
 _PATIENCE_SECONDS = 1.5
+"""Shorter work shows no bar, which would only flicker."""
 
 
 def no_progress() -> None:

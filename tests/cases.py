@@ -269,19 +269,25 @@ PARAMETRIC = [name for name, case in CASES.items() if case.parametric]
 
 @cache
 def data_of(name):
+    return simulated(name)
+
+
+def simulated(name, N=N, place_x=lambda x, label: x, truth=None):
+    """`place_x` moves the predictor, which is uniform on (-1, 1), before responses are drawn."""
     case, rng = CASES[name], np.random.default_rng(1)
     group = rng.integers(N // 4, size=N) if "group" in case.options else np.arange(N)
     z = rng.normal(size=N)
     varies = isinstance(case.options.get("mixing"), str | mixing.Local)
     label = (rng.random(N) < special.expit(special.logit(0.35) + varies * z))[group].astype(int)
     data = pd.DataFrame({"x": rng.uniform(-1, 1, N), "z": z[group], "g": group, "label": label})
+    data["x"] = place_x(data["x"].to_numpy(), label)
     data = data.assign(o=rng.uniform(0, 0.2, N), m=rng.integers(10, 30, N))
     columns = (
         ["y"] if isinstance(case.formula, str) else ITEMS if case.formula == ITEMS else MEASURES
     )
     size = (N, len(ITEMS)) if columns == ITEMS else N
     first, second = (
-        case.component(data, case.truth, j).rvs(size, random_state=rng) for j in (0, 1)
+        case.component(data, truth or case.truth, j).rvs(size, random_state=rng) for j in (0, 1)
     )
     data[columns] = np.where(label[:, None], second.reshape(N, -1), first.reshape(N, -1))
     if "event" in name:

@@ -1,15 +1,32 @@
 """Data, and likelihoods that are written with scipy.stats and know nothing of the package."""
 
+import json
+import os
+import subprocess
+import sys
 import warnings
 from contextlib import contextmanager
+from pathlib import Path
 
 import numpy as np
 import pandas as pd
+import pytest
 from scipy import optimize, stats
 
 import pymixreg as pmr
 
 CLOCKS = [f"clock_{hour}" for hour in (11, 4, 2, 7, 10, 5, 1, 8)]
+
+
+def slow_but_for(names, *quick):
+    """The cases of a generated test, of which `make test` runs only those that are `quick`."""
+    assert set(quick) <= set(names)
+    return [pytest.param(name, marks=() if name in quick else pytest.mark.slow) for name in names]
+
+
+def published(name):
+    """A data set that only the tests use. The manual's credits give its source."""
+    return pd.read_csv(Path(__file__).parent / "data" / f"{name}.csv")
 
 
 def lines(n=300, coef=((0, 1), (4, 1)), sigma=(1, 1), proportions=(0.6, 0.4), seed=0):
@@ -77,3 +94,37 @@ def sample(model, draws=300, chains=2, random_seed=1, tune=200, **options):
             progressbar=False,
             **options,
         )
+
+
+def in_a_process(function, *arguments, **environment):
+    """Call a test module's function in a new process, for what may crash or change a setting."""
+    code = (
+        "import json, runpy, sys; file, name, arguments = sys.argv[1:]\n"
+        "print('\\n' + json.dumps(runpy.run_path(file)[name](*json.loads(arguments))))"
+    )
+    named = function.__code__.co_filename, function.__name__, json.dumps(arguments)
+    settings = {
+        "PYTHONPATH": os.pathsep.join(map(str, Path(__file__).parents[:2])),
+        "OPENBLAS_NUM_THREADS": "1",
+    }
+    done = subprocess.run(
+        [sys.executable, "-c", code, *named],
+        env=os.environ | settings | environment,
+        capture_output=True,
+        text=True,
+    )
+    assert done.returncode == 0, done.stderr[-2000:]
+    return json.loads(done.stdout.splitlines()[-1])
+
+
+def megabytes(field):
+    """An entry of Linux's account of this process, such as its resident memory, "VmRSS"."""
+    entries = dict(line.split(":") for line in Path("/proc/self/status").read_text().splitlines())
+    return int(entries[field].split()[0]) / 1024
+
+
+def cap_memory(at):
+    """Let this process have only so many megabytes of address space."""
+    import resource
+
+    resource.setrlimit(resource.RLIMIT_AS, (int(at * 2**20), resource.RLIM_INFINITY))

@@ -8,9 +8,11 @@ import numpy as np
 from pymixreg._api import fitting
 from pymixreg._arrays import Array, indicators
 from pymixreg._data.design import Design
+from pymixreg._data.limits import require_room
 from pymixreg._data.request import MEAN, MIXING
 from pymixreg._data.rows import Rows
 from pymixreg._data.table import Table
+from pymixreg._diagnoses import Diagnosis
 from pymixreg._inference import predictions
 from pymixreg._messages import UnsupportedError, counted, listing
 from pymixreg._model.problem import Problem
@@ -36,23 +38,29 @@ def fold_weights(rows: Rows, folds: int, rng: np.random.Generator) -> Array:
     Clusters and groups go whole. Without clusters, the copies of a unit go separately.
     """
     weights = rows.weighted(np.ones(rows.n_units))
+    if folds <= max(rows.total_weight, rows.n_units):
+        require_room(4 * folds * rows.n_rows, f"folds={folds:,}", "Use fewer folds.")
     if rows.cluster is not None:
         distinct, cluster = np.unique(rows.cluster, return_inverse=True)
         if folds > len(distinct):
             raise ValueError(f"folds is {folds}, but the data have only {len(distinct)} clusters.")
         return weights * indicators((rng.permutation(len(distinct)) % folds)[cluster], folds)
     whole = (weights == np.round(weights)).all()
-    units = np.repeat(np.arange(rows.n_units), weights.astype(int) if whole else 1)
+    units = rows.copies() if whole else np.arange(rows.n_units)
     if folds > len(units):
-        raise ValueError(f"folds is {folds}, but the data have only {len(units)} rows or groups.")
+        raise ValueError(
+            f"folds is {folds}, but the data have only {len(units)} rows, groups or sequences."
+        )
     held = np.zeros((folds, rows.n_units))
     np.add.at(held, (rng.permutation(len(units)) % folds, units), 1.0 if whole else weights)
     return held
 
 
-def make_folds(table: Table, count: int, rng: np.random.Generator) -> tuple[list[Fold], list[str]]:
-    """Folds that serve every k alike, and a note on the rows that none of them can score."""
-    held = fold_weights(table.rows, count, rng)
+def make_folds(
+    table: Table, count: int, rng: np.random.Generator
+) -> tuple[list[Fold], list[Diagnosis]]:
+    """Folds that serve every k alike, and a warning of the rows that none of them can score."""
+    held = fold_weights(table.rows.as_blocks, count, rng)[:, table.rows.block]
     folds = [_fold(table, held.sum(axis=0) - test, test) for test in held]
     unscored = np.any([fold.unscored for fold in folds], axis=0)
     if unscored.all():
@@ -60,12 +68,13 @@ def make_folds(table: Table, count: int, rng: np.random.Generator) -> tuple[list
             "No row can be scored by cross-validation, since each has a level that its training "
             "fold lacks. No factor may have a level for each group or cluster."
         )
-    note = (
-        f"Cross-validation leaves {counted(int(unscored.sum()), 'row')} out of the score at every "
-        f"k: {listing(table.index[unscored])}. Each has a level, or a term, that its training "
-        "fold lacks, and so cannot be predicted."
+    diagnosis = Diagnosis(
+        "unscored_rows",
+        f"Cross-validation leaves {counted(int(unscored.sum()), 'row')} out of the score at "
+        f"every k: {listing(table.index[unscored])}. Each has a level, or a term, that its "
+        "training fold lacks, and so cannot be predicted.",
     )
-    return folds, [note] if unscored.any() else []
+    return folds, [diagnosis] if unscored.any() else []
 
 
 def _fold(table: Table, train: Array, test: Array) -> Fold:
@@ -76,8 +85,9 @@ def _fold(table: Table, train: Array, test: Array) -> Fold:
         if found := design.narrowed(working, train if by_unit else rows.by_row(train)):
             narrowed[part], beyond = found[:2], found[2]
             unscored |= rows.by_row(beyond) if by_unit else beyond
-    if table.encoder.plan.request.kind in ("items", "counts"):
-        unscored |= rows.y[rows.y @ rows.by_row(train) == 0].any(axis=0)
+    if (request := table.encoder.plan.request).kind in ("items", "counts"):
+        cells = rows.y[len(request.measured) :]
+        unscored |= cells[cells @ rows.by_row(train) == 0].any(axis=0)
     return Fold(train, test, unscored & (rows.by_row(test) > 0), narrowed)
 
 
@@ -94,7 +104,7 @@ def cross_validate(
         if verdict := estimate.solution.best.verdict:
             raise UnsupportedError(f"in a fold, {verdict.reason}")
         test = rows.with_weights(fold.test).where(scored)
-        loglik += test.weighted(part.spec.predictive(test, estimate.params)[0]).sum()
+        loglik += part.spec.given_proportions.infer(test, estimate.params).loglik
         count += test.frequencies.sum()
         if rows.y.ndim == 1:
             errors = predictions.errors(part.spec, test, as_draws(estimate.params))
@@ -109,6 +119,8 @@ def _training_problem(problem: Problem, fold: Fold) -> tuple[Problem, Rows]:
     if not fold.narrowed:
         train = table.rows.reweighted(fold.train)
         return replace(problem, table=replace(table, rows=train), source=train), table.rows
+    if table.timeline is not None and MIXING in fold.narrowed:
+        raise UnsupportedError("in a fold, the training rows lack a level of the transitions")
     designs = dict(table.encoder.designs)
     values = {part: _working(table, part) for part in designs}
     for part, (design, mapping) in fold.narrowed.items():

@@ -14,16 +14,18 @@ from sklearn.utils.validation import (
 )
 
 from pymixreg._api import fitting
-from pymixreg._api.building import build, doubts_about_shares, family_options
+from pymixreg._api.building import about_fractional_weights, build, family_options
 from pymixreg._arguments import whole_number
 from pymixreg._arrays import NUMPY, Array
 from pymixreg._compat.sklearn import checked_weights
 from pymixreg._components.contract import FLOOR
-from pymixreg._messages import UnsupportedError, listing, warn
+from pymixreg._diagnoses import Diagnosis, warn
+from pymixreg._messages import UnsupportedError, listing
 from pymixreg._results.fit import Fit
 from pymixreg.families._normal import Normal, normal_log_density
 
 _RANK_TOLERANCE = 1e-9
+"""Of the standardised columns. A smaller singular value is only rounding, and counts as zero."""
 
 
 class MixtureRegressor(RegressorMixin, BaseEstimator):
@@ -91,13 +93,18 @@ class MixtureRegressor(RegressorMixin, BaseEstimator):
         weights = checked_weights(sample_weight, X)
         if not weights.any():
             raise ValueError("sample_weight must have at least one weight that is not zero.")
-        notes = doubts_about_shares("sample_weight", weights, weights.sum(), X.shape[1])
+        diagnoses = about_fractional_weights("sample_weight", weights, weights.sum(), X.shape[1])
         X, y, weights = _merge_repeats(X, y.astype(float), weights)
         # Averaging about the first row leaves a constant column exactly zero.
         centre = (X[0] + np.average(X - X[0], axis=0, weights=weights)) * self.fit_intercept
         basis = _row_space(X - centre, weights)
         if basis.shape[1] < X.shape[1]:
-            notes.append("The columns of X are collinear, so the coefficients have minimum norm.")
+            diagnoses.append(
+                Diagnosis(
+                    "collinear_predictors",
+                    "The columns of X are collinear, so the coefficients have minimum norm.",
+                )
+            )
 
         Z, wanted = (X - centre) @ basis, whole_number("n_components", self.n_components)
         if isinstance(self.family, list | tuple) and len(self.family) != wanted:
@@ -122,10 +129,13 @@ class MixtureRegressor(RegressorMixin, BaseEstimator):
         )
         self.n_components_, self.n_iter_ = len(coef), 1 if fit is None else fit.n_iter
         if len(coef) < wanted:
-            notes.append(
-                f"The data do not support {wanted} components, so {len(coef)} were fitted."
+            diagnoses.append(
+                Diagnosis(
+                    "fewer_components",
+                    f"The data do not support {wanted} components, so {len(coef)} were fitted.",
+                )
             )
-        warn([*notes, *(() if fit is None else fit._notes)])
+        warn([*diagnoses, *(() if fit is None else fit._diagnoses)])
         return self
 
     @property
@@ -200,9 +210,8 @@ class MixtureRegressor(RegressorMixin, BaseEstimator):
         if self._fit is not None:
             problem = self._fit._problem
             frame = self._frame(np.asarray(X, dtype=float)).assign(y=y)
-            return problem.spec.log_joint(
-                problem.encode(frame, response=True).rows, self._fit._draws
-            )[0].T
+            rows = problem.encode(frame, response=True).rows
+            return problem.spec.log_joint(rows, self._fit._estimate.params).T
         return np.log(self.proportions_) + normal_log_density(
             y[:, None] - means, self.sigma_, NUMPY
         )

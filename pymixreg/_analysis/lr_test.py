@@ -1,6 +1,7 @@
 """The likelihood-ratio test of the number of components, by parametric bootstrap."""
 
-from dataclasses import dataclass, replace
+from collections.abc import Sequence
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 import pandas as pd
@@ -8,19 +9,20 @@ from scipy import special
 
 from pymixreg._api import fitting
 from pymixreg._api.mixture import Mixture, problem_of
-from pymixreg._arguments import Seed, generator, whole_number, workers
+from pymixreg._arguments import Seed, generator, repetitions, whole_number, workers
 from pymixreg._arrays import Array, Params
+from pymixreg._components.capabilities import Univariate
+from pymixreg._diagnoses import Diagnosis, warn
 from pymixreg._em.search import default_starts
-from pymixreg._inference import survey
 from pymixreg._inference.hypotheses import monte_carlo_pvalue
 from pymixreg._inference.likelihood_ratio import NullReplicate, gain
-from pymixreg._messages import warn
+from pymixreg._model import support
 from pymixreg._model.problem import Problem
 from pymixreg._parallel import replicate
 from pymixreg._plots import analyses
 from pymixreg._plots.style import Axes, OptionalAxes
 from pymixreg._results.fit import Fit
-from pymixreg._results.printing import Printable, describe
+from pymixreg._results.printing import Line, Printable, describe
 
 
 @dataclass(frozen=True, repr=False, eq=False)
@@ -42,6 +44,7 @@ class LikelihoodRatioTest(Printable):
     n_failed: int
     null_fit: Fit
     fit: Fit
+    _diagnoses: Sequence[Diagnosis] = field(default=(), kw_only=True)
 
     @property
     def df(self) -> int:
@@ -81,7 +84,7 @@ class LikelihoodRatioTest(Printable):
         """
         return analyses.test(ax, self.replicates, self.statistic, self.pvalue, self.null_fit.k)
 
-    def _report(self) -> tuple[list[str], pd.DataFrame | None]:
+    def _report(self) -> tuple[list[Line], pd.DataFrame | None]:
         line = (
             f"k={self.null_fit.k} against k={self.fit.k}: statistic {self.statistic:.4g}, "
             f"p = {self.pvalue:.3g} from {len(self.replicates)} replicates"
@@ -93,7 +96,7 @@ class LikelihoodRatioTest(Printable):
 
 def correlation(problem: Problem, params: Params) -> float:
     spec, rows = problem.spec, problem.table.rows.thinned(5000)
-    assert spec.integrated is not None
+    assert spec.integrated is not None and isinstance(spec.components, Univariate)
     nodes = spec.integrated.prior.nodes @ spec.integrated.vertices
     probabilities = spec.integrated.prior.probabilities
     means = spec.components.mean(rows, params) * (1 if rows.trials is None else rows.trials)
@@ -110,25 +113,22 @@ def fit_for_test(problem: Problem) -> Fit:
 
 def compare_fits(
     null: Fit, fit: Fit, n_boot: int, rng: np.random.Generator, cores: int | None, progressbar: bool
-) -> tuple[LikelihoodRatioTest, list[str]]:
-    problem = fit._problem
-    survey.refuse(problem, "A likelihood-ratio test")
-    problem.spec.require_likelihood("A likelihood-ratio test")
-    task = NullReplicate.of(null._estimate, problem)
-    values = np.array(
-        replicate(task, whole_number("n_boot", n_boot), rng, workers(cores), "Test", progressbar)
-    )
+) -> LikelihoodRatioTest:
+    task = NullReplicate.of(null._estimate, fit._problem)
+    values = np.array(replicate(task, n_boot, rng, workers(cores), "Test", progressbar))
     failed, statistic = np.isnan(values), gain(null._estimate.solution, fit._estimate.solution)
-    notes = [f"At k={each.k}: {note}" for each in (null, fit) for note in each._notes]
+    diagnoses = [diagnosis.at(each.k) for each in (null, fit) for diagnosis in each._diagnoses]
     if failed.any():
-        notes.append(
-            f"{failed.sum()} of {n_boot} replicates could not be fitted with k={null.k}, and are "
-            "left out. The p-value may be off; test a smaller k."
+        diagnoses.append(
+            Diagnosis(
+                "failed_replicates",
+                f"{failed.sum()} of {n_boot} replicates could not be fitted with k={null.k}, and "
+                "are left out. The p-value may be off; test a smaller k.",
+            )
         )
     pvalue = monte_carlo_pvalue(statistic, values[~failed])
-    return LikelihoodRatioTest(
-        statistic, pvalue, values[~failed], int(failed.sum()), null, fit
-    ), notes
+    parts = statistic, pvalue, values[~failed], int(failed.sum()), null, fit
+    return LikelihoodRatioTest(*parts, _diagnoses=diagnoses)
 
 
 def run_test(
@@ -138,9 +138,9 @@ def run_test(
     random_seed: Seed,
     cores: int | None,
     progressbar: bool,
-) -> tuple[LikelihoodRatioTest, list[str]]:
-    survey.refuse(problem, "A likelihood-ratio test")
-    integrated = problem.spec.integrated is not None
+) -> LikelihoodRatioTest:
+    support.require(problem, "A likelihood-ratio test")
+    integrated, n_boot = problem.spec.integrated is not None, repetitions("n_boot", n_boot)
     if problem.k == 1:
         raise ValueError("The model must have k of 2 or more to be tested against fewer.")
     null_k = (
@@ -192,6 +192,6 @@ def lr_test(
         >>> round(test.statistic, 1), test.pvalue
         (122.6, 0.05)
     """
-    test, notes = run_test(problem_of(model), null_k, n_boot, random_seed, cores, progressbar)
-    warn(notes)
+    test = run_test(problem_of(model), null_k, n_boot, random_seed, cores, progressbar)
+    warn(test._diagnoses)
     return test

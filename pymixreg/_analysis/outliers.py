@@ -11,16 +11,20 @@ from pymixreg._analysis.lr_test import LikelihoodRatioTest, run_test
 from pymixreg._api.building import build
 from pymixreg._api.sampling import draw_posterior, sampling_options
 from pymixreg._arguments import Seed, generator, one_of
-from pymixreg._messages import counted, listing, warn
+from pymixreg._diagnoses import warn
+from pymixreg._inference import predictions
+from pymixreg._messages import counted, listing
 from pymixreg._model.problem import Problem
 from pymixreg._plots import analyses
 from pymixreg._plots.style import Axes, OptionalAxes
 from pymixreg._results.posterior import Posterior
+from pymixreg._results.printing import Line
 from pymixreg.families._wider_outliers import WiderOutliers
 from pymixreg.mixing._integrated import Integrated, IntegratedBeta
 
 _UNIFORM = IntegratedBeta(1, 1)
 _LEVEL = 0.05
+"""The conventional level, which only the printed sentence uses."""
 
 
 @dataclass(frozen=True, repr=False, eq=False)
@@ -59,7 +63,7 @@ class OutlierTest(LikelihoodRatioTest):
         title = f"Outliers by {self.kind}: p = {self.pvalue:.3g}"
         return analyses.outliers(ax, self.fit._problem.table, self.probabilities.to_numpy(), title)
 
-    def _report(self) -> tuple[list[str], None]:
+    def _report(self) -> tuple[list[Line], None]:
         lines, rows = super()._report()[0], self.outliers
         verdict = "There is" if self.pvalue <= _LEVEL else "There is no clear"
         lines.append(f"{verdict} evidence of outliers by {self.kind} at the {_LEVEL:.0%} level.")
@@ -127,7 +131,8 @@ def outlier_test(
         (5.2, [-67, -48])
     """
     problem, rng = outlier_problem(formula, data, prior, kind), generator(random_seed)
-    test, notes = run_test(problem, 1, n_boot, rng, cores, progressbar)
+    test = run_test(problem, 1, n_boot, rng, cores, progressbar)
+    diagnoses = [*problem.table.diagnoses, *test._diagnoses]
     values = {field.name: getattr(test, field.name) for field in fields(test)}
     result = OutlierTest(
         **values, kind=kind, probabilities=test.fit.responsibilities()[1].rename("outlier")
@@ -138,13 +143,14 @@ def outlier_test(
             draw_posterior(f._problem, f, None, options, rng) for f in (test.null_fit, test.fit)
         )
         log_factor = float(posterior.log_evidence()) - float(null.log_evidence())
-        averaged = posterior.responsibilities()[1].rename("outlier")
+        # Component 1 is the outliers by definition, so every draw counts as it is.
+        every = predictions.responsibilities(problem.spec, problem.table.rows, posterior._all_draws)
+        averaged = pd.Series(every[1], problem.table.index, name="outlier")
         factor = float(np.exp(min(log_factor, 700)))
         result = replace(
             result, posterior=posterior, bayes_factor=factor, posterior_probabilities=averaged
         )
-        notes += posterior._notes
+        diagnoses += posterior._diagnoses
     # A wild value is what this test is for.
-    expected = problem.spec.components.data_doubts(problem.table)
-    warn([*problem.table.notes, *(note for note in notes if not any(e in note for e in expected))])
-    return result
+    warn(diagnoses := [each for each in diagnoses if each.code != "wild_value"])
+    return replace(result, _diagnoses=diagnoses)

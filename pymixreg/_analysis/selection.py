@@ -1,7 +1,8 @@
 """The choice of the number of components."""
 
-from collections.abc import Callable, Iterable, Mapping
-from dataclasses import dataclass
+import itertools
+from collections.abc import Callable, Iterable, Mapping, Sequence
+from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
@@ -13,21 +14,34 @@ from pymixreg._analysis.lr_test import compare_fits, fit_for_test
 from pymixreg._api import fitting
 from pymixreg._api.mixture import Mixture, problem_of
 from pymixreg._api.sampling import draw_posterior, sampling_options
-from pymixreg._arguments import Seed, generator, number_between, one_of, probability, whole_number
+from pymixreg._arguments import (
+    Seed,
+    generator,
+    number_between,
+    one_of,
+    probability,
+    repetitions,
+    whole_number,
+)
+from pymixreg._data.limits import MOST_COMPONENTS
+from pymixreg._diagnoses import Diagnosis, warn
 from pymixreg._inference import survey
 from pymixreg._inference.criteria import CRITERIA
-from pymixreg._messages import UnsupportedError, warn
+from pymixreg._messages import UnsupportedError
+from pymixreg._model import support
 from pymixreg._model.problem import Problem
 from pymixreg._plots import analyses
 from pymixreg._plots.style import Axes, OptionalAxes
 from pymixreg._progress import progress
+from pymixreg._results import tables
 from pymixreg._results.fit import Fit
 from pymixreg._results.posterior import Posterior
-from pymixreg._results.printing import Printable
-from pymixreg._sampling.sampling import require_samplable
+from pymixreg._results.printing import Line, Printable
 
 _SCORES = {"cv": "cv_loglik", "evidence": "log_evidence", "loo": "elpd_loo"}
 """The column that each of these ways maximises, if every k has the same prior probability."""
+_MOST_LISTED = 1000
+"""Far above any k that can be fitted. It keeps an endless range from being read."""
 _CRITERIA = (*CRITERIA, "sabic")
 _LAST_COLUMNS = ("note", "sabic", "entropy", "smallest_share", "prior_probability")
 
@@ -37,7 +51,7 @@ class Selection(Printable):
     """The result of `select`.
 
     Attributes:
-        table: One row for each k. Where the data cannot support it, `note` gives the reason.
+        table: One row for each k. Where the data cannot support it, `diagnosis` gives the reason.
             `smallest_share` is the least of a fit's proportions. With `by="evidence"`,
             `probability` is the posterior probability of that k.
         k: The chosen number of components.
@@ -51,6 +65,7 @@ class Selection(Printable):
     by: str
     fits: dict[int, Fit]
     posteriors: dict[int, Posterior]
+    _diagnoses: Sequence[Diagnosis] = field(default=(), kw_only=True)
 
     @property
     def best(self) -> Fit:
@@ -58,7 +73,7 @@ class Selection(Printable):
         return self.fits[self.k]
 
     def plot(self, ax: OptionalAxes = None) -> Axes:
-        """Plot the criteria over k, the score that chose it, or the probability of each k.
+        """Plot the criterion or the score that chose k, or the probability of each k.
 
         Args:
             ax: Where to draw. By default, a new figure.
@@ -70,20 +85,20 @@ class Selection(Printable):
             table = self.table
             return analyses.probabilities(ax, table["probability"], table["prior_probability"])
         if self.by in _SCORES:
-            score = _SCORES[self.by]
-            curves, label = {score: self.table[score]}, f"{score} (higher is better)"
+            values, label = self.table[_SCORES[self.by]], f"{_SCORES[self.by]} (higher is better)"
+        elif self.by in _CRITERIA:
+            values, label = self.table[self.by], f"{self.by.upper()} (lower is better)"
         else:
-            curves = {
-                name.upper(): self.table[name] for name in (*CRITERIA, self.by) if name in _CRITERIA
-            }
-            curves["-2 log-likelihood"] = -2 * self.table["loglik"]
-            label = "deviance scale (lower is better)"
-        return analyses.selection(ax, curves, label, self.k, self.by)
+            values, label = self.table["loglik"], "log-likelihood"
+        return analyses.selection(ax, values, label, self.k, self.by)
 
-    def _report(self) -> tuple[list[str], pd.DataFrame]:
+    def _report(self) -> tuple[list[Line], pd.DataFrame]:
         notes = [f"k={k}: {note}" for k, note in self.table["note"].items() if note]
-        notes += _about_criteria(self.best._problem, self.by)
-        return [f"k={self.k} is chosen by {self.by}.", *notes], self.table.drop(columns="note")
+        about = _about_criteria(self.best._problem, self.by)
+        table = self.table.drop(columns="note").apply(tables.told_apart)
+        marked = [f"{k} {'*' if k == self.k else ' '}" for k in table.index]
+        lines: list[Line] = [f"k={self.k} is chosen by {self.by}, and marked *.", *notes, *about]
+        return lines, table.set_axis(pd.Index(marked, name=table.index.name))
 
 
 def select(
@@ -134,8 +149,8 @@ def select(
     """
     problem, options = problem_of(model), dict(fit_options or {})
     one_of("by", by, (*_CRITERIA, *_SCORES, "lr_test"))
-    problem.spec.require_likelihood("Choosing k by the likelihood")
-    if not isinstance(k, Iterable) or not (listed := [whole_number("k", each) for each in k]):
+    support.require(problem, "A criterion", "Choosing k by the likelihood")
+    if not isinstance(k, Iterable) or not (listed := _listed(k)):
         raise TypeError(
             f"k must list the numbers of components to try, as range(1, 6) does, not {k!r}."
         )
@@ -143,21 +158,22 @@ def select(
         raise ValueError(f"k_prior is for by='evidence', not by={by!r}.")
     ks, weights = sorted(set(listed)), _prior_weights(k_prior, listed)
     if by in ("evidence", "loo"):
-        require_samplable(problem)
+        support.require(problem, "A posterior")
     if by == "lr_test":
-        survey.refuse(problem, "A likelihood-ratio test")
+        support.require(problem, "A likelihood-ratio test")
+        n_boot = repetitions("n_boot", n_boot)
     if by == "lr_test" and options:
         raise ValueError(
             "by='lr_test' takes no fit_options: data and replicates get the same search."
         )
     rng = generator(random_seed, default=None if by in ("lr_test", "evidence", "loo") else 0)
-    held, unscored = None, list[str]()
+    held, unscored = None, list[Diagnosis]()
     if by == "cv":
-        problem.rows_for("Cross-validation")
+        support.require(problem, "Cross-validation")
         held, unscored = make_folds(problem.table, whole_number("folds", folds, 2), rng)
 
     rows: dict[int, dict[str, Any]] = {}
-    fits, notes = {}, list[str]()
+    fits, diagnoses = {}, list[Diagnosis]()
     posteriors: dict[int, Posterior] = {}
     with progress("Selecting", len(ks), progressbar) as advance:
         for each in ks:
@@ -173,9 +189,9 @@ def select(
                 given = priors(each) if callable(priors) else priors
                 settings = sampling_options(**(sample_options or {}))
                 posteriors[each] = draw_posterior(fit._problem, fit, given, settings, rng)
-                scores, doubts = _bayesian_scores(posteriors[each], posteriors.get(each - 1), by)
+                scores, of_score = _bayesian_scores(posteriors[each], posteriors.get(each - 1), by)
                 rows[each] |= scores
-                notes += [f"At k={each}: {note}" for note in (*posteriors[each]._notes, *doubts)]
+                diagnoses += [d.at(each) for d in (*posteriors[each]._diagnoses, *of_score)]
             advance()
     if not fits:
         raise UnsupportedError(f"The data support none of k={ks}. {rows[ks[0]]['note']}")
@@ -185,7 +201,7 @@ def select(
         chosen, tests, remarks = _test_upwards(
             fits, probability("alpha", alpha), n_boot, rng, cores, progressbar
         )
-        table, notes = table.join(tests), remarks
+        table, diagnoses = table.join(tests), remarks
     elif by == "evidence":
         table = table.join(_probabilities(table.loc[list(fits), "log_evidence"], weights))
         chosen = int(table["probability"].idxmax())
@@ -193,9 +209,18 @@ def select(
         chosen = int(table[_SCORES[by]].idxmax() if by in _SCORES else table[by].idxmin())
     for name in filter(table.__contains__, _LAST_COLUMNS):
         table[name] = table.pop(name)
-    notes += _about_criteria(problem, by)
-    warn([*unscored, *notes, *(f"At k={chosen}: {note}" for note in fits[chosen]._notes)])
-    return Selection(table, chosen, by, fits, posteriors)
+    diagnoses += _about_criteria(problem, by)
+    warn(diagnoses := [*unscored, *diagnoses, *(d.at(chosen) for d in fits[chosen]._diagnoses)])
+    return Selection(table, chosen, by, fits, posteriors, _diagnoses=diagnoses)
+
+
+def _listed(ks: Iterable[int]) -> list[int]:
+    listed = [whole_number("k", each) for each in itertools.islice(ks, _MOST_LISTED + 1)]
+    if len(listed) > _MOST_LISTED:
+        raise ValueError(
+            f"k lists over {_MOST_LISTED:,} numbers, and k is at most {MOST_COMPONENTS}."
+        )
+    return listed
 
 
 def _supported_fit(problem: Problem, options: dict[str, Any] | None) -> Fit:
@@ -207,26 +232,29 @@ def _supported_fit(problem: Problem, options: dict[str, Any] | None) -> Fit:
     return fit
 
 
-def _criteria(fit: Fit, notes: list[str]) -> dict[str, Any]:
+def _criteria(fit: Fit, diagnoses: list[Diagnosis]) -> dict[str, Any]:
     values = {name: getattr(fit, name) for name in ("loglik", "n_params", *_CRITERIA, "entropy")}
     smallest = float(fit.params["proportions"].min())
-    return values | {"smallest_share": smallest, "note": " ".join([*fit._notes, *notes])}
+    return values | {
+        "smallest_share": smallest,
+        "note": " ".join(map(str, [*fit._diagnoses, *diagnoses])),
+    }
 
 
-def _about_criteria(problem: Problem, by: str) -> list[str]:
-    return survey.notes_on_criteria(problem) if by in _CRITERIA else []
+def _about_criteria(problem: Problem, by: str) -> list[Diagnosis]:
+    return survey.about_criteria(problem) if by in _CRITERIA else []
 
 
 def _bayesian_scores(
     posterior: Posterior, fewer: Posterior | None, by: str
-) -> tuple[dict[str, float], list[str]]:
-    """The columns of the table, and any doubts about them. `fewer` is the posterior at k - 1."""
+) -> tuple[dict[str, float], list[Diagnosis]]:
+    """The columns of the table, and their warnings. `fewer` is the posterior at k - 1."""
     from pymixreg._compat.arviz import loo_estimate
 
     if by == "loo":
         return dict(zip(("elpd_loo", "elpd_se"), loo_estimate(posterior.loo()), strict=True)), []
-    evidence, doubts = posterior._evidence(None if fewer is None else fewer._sampled.evidence)
-    return {"log_evidence": evidence.estimate, "mcse": evidence.mcse}, doubts
+    evidence, diagnoses = posterior._evidence(None if fewer is None else fewer._sampled.evidence)
+    return {"log_evidence": evidence.estimate, "mcse": evidence.mcse}, diagnoses
 
 
 def _prior_weights(k_prior: Any, ks: list[int]) -> pd.Series:
@@ -261,18 +289,18 @@ def _probabilities(log_evidence: pd.Series, weights: pd.Series) -> pd.DataFrame:
 
 def _test_upwards(
     fits: dict[int, Fit], alpha: float, *arguments: Any
-) -> tuple[int, pd.DataFrame, list[str]]:
+) -> tuple[int, pd.DataFrame, list[Diagnosis]]:
     """Each row of the table tests the supported k before it against its own."""
     chosen, *larger = fits
     if any(fit._problem.spec.integrated for fit in fits.values()) and list(fits) != [1, 2]:
         raise ValueError(
             "With integrated proportions by='lr_test' takes k=[1, 2]: others are not nested."
         )
-    tests, notes = pd.DataFrame(columns=["statistic", "pvalue"], dtype=float), list[str]()
+    tests, diagnoses = pd.DataFrame(columns=["statistic", "pvalue"], dtype=float), list[Diagnosis]()
     for k in larger:
-        test, remarks = compare_fits(fits[chosen], fits[k], *arguments)
-        tests.loc[k], notes = (test.statistic, test.pvalue), notes + remarks
+        test = compare_fits(fits[chosen], fits[k], *arguments)
+        tests.loc[k], diagnoses = (test.statistic, test.pvalue), [*diagnoses, *test._diagnoses]
         if test.pvalue > alpha:
             break
         chosen = k
-    return chosen, tests, notes
+    return chosen, tests, diagnoses

@@ -14,17 +14,19 @@ from pymixreg._api import fitting
 from pymixreg._api.mixture import Mixture, problem_of
 from pymixreg._arguments import probability
 from pymixreg._arrays import Array, Params
-from pymixreg._components.regression import Regression
-from pymixreg._components.scales import project
+from pymixreg._components.regression.components import Regression
+from pymixreg._components.regression.scales import project
 from pymixreg._em.loop import Stopping, guarded, iterate
-from pymixreg._inference import survey
+from pymixreg._model import support
 from pymixreg._model.specification import Specification
 from pymixreg._plots import analyses
 from pymixreg._plots.style import Axes, OptionalAxes
-from pymixreg._results.printing import Printable
+from pymixreg._results.printing import Line, Printable
+from pymixreg.mixing._capabilities import Varying
 from pymixreg.mixing._integrated import IntegratedBeta
 
 _SHAPES = (0.5, 1.0, 1.5, 2.0, 2.5, 3.0)
+"""The default grid of Beta priors, from U-shaped through uniform to peaked."""
 
 
 @dataclass(frozen=True, repr=False, eq=False)
@@ -51,7 +53,7 @@ class PriorSensitivity(Printable):
         """
         return analyses.prior_sensitivity(ax, self._wide())
 
-    def _report(self) -> tuple[list[str], pd.DataFrame]:
+    def _report(self) -> tuple[list[Line], pd.DataFrame]:
         return ["The likelihood-ratio statistic under IntegratedBeta(a, b)"], self._wide()
 
 
@@ -77,10 +79,9 @@ def prior_sensitivity(
         [5.2, 5.72]
     """
     problem = problem_of(model)
-    problem.spec.require_likelihood("A likelihood-ratio test")
-    survey.refuse(problem, "A likelihood-ratio test")
-    rows, lower = problem.rows_for("Integrating"), getattr(problem.mixing_options, "lower", 0.5)
-    if problem.k != 2 or problem.spec.mixing.varies:
+    rows = support.rows_for(problem, "A posterior", "A likelihood-ratio test")
+    lower = getattr(problem.mixing_options, "lower", 0.5)
+    if problem.k != 2 or isinstance(problem.spec.mixing, Varying):
         raise ValueError("model must have k=2, and proportions that are the same for all rows.")
     ordinary = replace(problem, spec=problem.spec.ordinary)
     null, plain = (
@@ -126,7 +127,7 @@ class ProfileLikelihood(Printable):
         """
         return analyses.profile_likelihood(ax, self.table)
 
-    def _report(self) -> tuple[list[str], pd.DataFrame]:
+    def _report(self) -> tuple[list[Line], pd.DataFrame]:
         return ["The profile likelihood's highest points"], self.table.nlargest(5, "loglik")
 
 
@@ -152,8 +153,10 @@ def profile_likelihood(
         [-75.2, -71.8]
     """
     problem = problem_of(model)
-    survey.refuse(problem, "A profile likelihood")
-    spec, rows = problem.spec.ordinary, problem.rows_for("A profile likelihood")
+    spec, rows = (
+        problem.spec.ordinary,
+        support.rows_for(problem, "A posterior", "A profile likelihood"),
+    )
     family, layout = spec.components, spec.layout
     one = fitting.fit(replace(problem, spec=spec).with_k(1), checked=False)._estimate
     if (
@@ -181,17 +184,17 @@ def profile_likelihood(
         return sums["loglik"], layout.pack(params | moved)
 
     def profile(shift: float, upper: float) -> float:
-        heights = []
+        logliks = []
         for centre in {0.0, 1 - probability("proportions", upper), 1.0}:
             params: Params = {
                 name: np.repeat(value, 2, axis=0) for name, value in one.params.items()
             }
             params["proportions"] = np.array([upper, 1 - upper])
             params["coef"] += np.outer([centre * shift, (centre - 1) * shift], constant)
-            heights.append(
+            logliks.append(
                 iterate(guarded(step), layout.pack(params), Stopping(1e-5, 500, True, True))[1][-1]
             )
-        return float(np.nanmax(heights))
+        return float(np.nanmax(logliks))
 
     records = [
         (*point, profile(*point)) for point in itertools.product(shifts.tolist(), levels.tolist())

@@ -11,20 +11,30 @@ from pymixreg._analysis.study_table import Outcome, Study, tabulate
 from pymixreg._api import fitting
 from pymixreg._api.building import family_options
 from pymixreg._api.mixture import Mixture
-from pymixreg._arguments import Seed, generator, probability, whole_number, workers
+from pymixreg._arguments import Seed, generator, probability, repetitions, whole_number, workers
 from pymixreg._arrays import Params
 from pymixreg._data.formula.parsing import split
 from pymixreg._data.frames import as_frame
+from pymixreg._data.limits import require_room_for_rows
+from pymixreg._data.request import LABELS, WEIGHTS
+from pymixreg._data.rows import Rows, concatenate
 from pymixreg._data.table import Table
+from pymixreg._diagnoses import Diagnosis, warn
 from pymixreg._em.estimate import Estimate
-from pymixreg._inference import covariance, predictions, survey
-from pymixreg._messages import UnsupportedError, warn
+from pymixreg._em.starts.given import given_array
+from pymixreg._inference import covariance, predictions
+from pymixreg._messages import UnsupportedError
+from pymixreg._model import support
 from pymixreg._model.problem import Problem
 from pymixreg._model.relabelling import Labelling
 from pymixreg._parallel import replicate
 from pymixreg._parameters.layout import as_draws
 from pymixreg._results.fit import Fit
 from pymixreg.families._options import RegressionOptions
+from pymixreg.mixing._capabilities import Varying
+
+_ROWS_FOR_TRUTH = 200_000
+"""Rows from a design that is a function. A mean proportion over them is right to about 0.001."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -38,18 +48,18 @@ class _Experiment:
     fits: dict[str, dict[str, Any]]
     prob: float
 
-    def _table(self, rng: np.random.Generator) -> Table:
+    def table(self, rng: np.random.Generator) -> Table:
         table = self.problem.table
         if self.design is not None:
-            return self.problem.encode(self.design(self.n, rng), design=True)
+            return _encoded(self.problem, self.design(self.n, rng))
         if self.n == table.rows.n_units:
             return table
         return table.take(rng.integers(table.rows.n_units, size=self.n))
 
     def __call__(self, rng: np.random.Generator) -> list[Outcome | None]:
-        spec, table = self.problem.spec, self._table(rng)
+        spec, table = self.problem.spec, self.table(rng)
         rows, labels = spec.simulate(table.rows, self.truth, rng)
-        fresh = spec.simulate(self._table(rng).rows, self.truth, rng)[0]
+        fresh = spec.simulate(self.table(rng).rows, self.truth, rng)[0]
         labelling, seed = Labelling.of(spec, rows, self.truth), int(rng.integers(2**32))
         try:
             problem = self.problem.with_table(replace(table, rows=rows))
@@ -60,9 +70,7 @@ class _Experiment:
             if (estimate := self._fit(problem, options, seed, labelling)) is None:
                 outcomes.append(None)
                 continue
-            classes = rows.by_row(
-                spec.expectation(rows, estimate.params).responsibilities.argmax(0)
-            )
+            classes = rows.by_row(spec.infer(rows, estimate.params).responsibilities.argmax(0))
             errors = (
                 predictions.errors(spec, fresh, as_draws(estimate.params))
                 if rows.y.ndim == 1
@@ -92,7 +100,7 @@ class _Experiment:
 
     def _intervals(self, estimate: Estimate) -> list[Any]:
         problem = estimate.problem
-        if covariance.obstacle(estimate, "An interval"):
+        if covariance.obstacle_to_errors(estimate):
             return [estimate.flat * np.nan] * 2
         errors = problem.unflatten(
             covariance.covariance(estimate, covariance.default_kind(problem)).errors
@@ -141,19 +149,18 @@ def study(
         >>> found.table["measure"].unique().tolist()[:3]
         ['bias', 'mse', 'coverage']
     """
-    rng, count = generator(random_seed), whole_number("n_samples", n_samples, least=2)
+    rng, count = generator(random_seed), repetitions("n_samples", n_samples, least=2)
     if n is None and not isinstance(truth, Fit) and (design is None or callable(design)):
         raise ValueError("n must be given, since neither truth nor design has a number of rows.")
     sizes = [] if n is None else [whole_number("n", each) for each in np.ravel(n).tolist()]  # type: ignore[arg-type]
+    require_room_for_rows(max(sizes, default=0), 2, "n")
     if not isinstance(truth, Fit):
         example = design(max(sizes), rng) if callable(design) else design
         truth = _as_fit(truth, formula, example, max(sizes, default=0), dict(model_options or {}))
     problem = truth._problem
-    problem.spec.require_likelihood("A study")
-    survey.refuse(problem, "A study")
-    problem.rows_for("A study").require_whole_weights("A study")
+    support.require(problem, "A study")
     given = design is not None and not callable(design)
-    table = problem.encode(design, design=True) if given else problem.table.expanded()
+    table = _encoded(problem, design) if given else problem.table.expanded()
     problem = replace(problem, table=table, source=table.rows)
 
     ways = {name: dict(options) for name, options in (fits or {"default": {}}).items()}
@@ -165,12 +172,37 @@ def study(
         )
         samples = replicate(experiment, count, rng, workers(cores), f"n = {size}", progressbar)
         outcomes |= {(size, name): [sample[i] for sample in samples] for i, name in enumerate(ways)}
-    warn(
-        f"No sample of n={size} could be fitted by {name!r}, so the table has only its failures."
+    failures = [
+        Diagnosis(
+            "failed_samples",
+            f"No sample of n={size} could be fitted by {name!r}, so the table has only its "
+            "failures.",
+        )
         for (size, name), each in outcomes.items()
         if not any(each)
-    )
-    return tabulate(outcomes, pd.Series(truth._estimate.flat, problem.names))
+    ]
+    warn(diagnoses := [*(table.diagnoses if given else ()), *failures])
+    population = table.rows
+    if callable(design) and (isinstance(problem.spec.mixing, Varying) or problem.spec.derived):
+        count = -(-_ROWS_FOR_TRUTH // max(sizes or [table.rows.n_units]))
+        tables = (experiment.table(rng) for _ in range(min(count, 1000)))
+        population = concatenate([each.rows for each in tables])
+    result = tabulate(outcomes, _true_values(problem, truth._estimate, population))
+    return replace(result, _diagnoses=diagnoses)
+
+
+def _encoded(problem: Problem, design: Any) -> Table:
+    table = problem.encode(design, design=True, optional=[WEIGHTS, LABELS])
+    support.require(replace(problem, table=table), "A study")
+    return table.expanded()
+
+
+def _true_values(problem: Problem, truth: Estimate, rows: Rows) -> pd.Series:
+    """What is a mean over the rows, as varying proportions are, is taken over the study's own."""
+    spec, params = problem.spec, truth.params
+    if spec.integrated is None:
+        params = spec.complete(rows, spec.layout.unpack(truth.free))
+    return pd.Series(problem.flatten(spec.layout.to_user(params)), problem.names)
 
 
 def _as_fit(truth: Any, formula: str, design: Any, n: int, options: dict[str, Any]) -> Fit:
@@ -184,4 +216,14 @@ def _as_fit(truth: Any, formula: str, design: Any, n: int, options: dict[str, An
         raise ValueError("truth must be a Fit, unless the family is one of regressions.")
     frame = frame.assign(**{response: np.resize(family._examples(truth), len(frame))})
     model = Mixture(formula, frame, len(truth["coef"]), **options)
-    return fitting.fit(model._problem, start=truth, max_iter=0, checked=False)
+    fit = fitting.fit(model._problem, start=truth, max_iter=0, checked=False)
+    for fixed in model._problem.spec.restrictions.fixed:
+        if fixed.parameter in truth:
+            true = given_array(model._problem, fixed.parameter, truth[fixed.parameter], "truth")
+            if not np.isclose(true[fixed.entry], fixed.value, 1e-6, 0):
+                raise ValueError(
+                    f"truth has {true[fixed.entry]:g} for an entry of {fixed.parameter!r} that "
+                    f"model_options fixes at {fixed.value:g}. The samples are drawn from the model "
+                    "that is fitted, so the two must agree."
+                )
+    return fit

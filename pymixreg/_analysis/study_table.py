@@ -1,7 +1,7 @@
 """The measures of a simulation study, each with its Monte Carlo error."""
 
-from collections.abc import Iterator
-from dataclasses import dataclass
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
@@ -10,10 +10,11 @@ import pandas as pd
 from pymixreg._arguments import one_of
 from pymixreg._arrays import Array
 from pymixreg._data.formula.names import as_spelt_in
+from pymixreg._diagnoses import Diagnosis
 from pymixreg._messages import nearest
 from pymixreg._plots import analyses
 from pymixreg._plots.style import Axes, OptionalAxes
-from pymixreg._results.printing import Printable
+from pymixreg._results.printing import Line, Printable
 
 
 @dataclass(frozen=True)
@@ -41,6 +42,7 @@ class Study(Printable):
 
     table: pd.DataFrame
     estimates: pd.DataFrame
+    _diagnoses: Sequence[Diagnosis] = field(default=(), kw_only=True)
 
     def plot(
         self, ax: OptionalAxes = None, *, measure: str = "mse", parameter: str | None = None
@@ -70,7 +72,7 @@ class Study(Printable):
         label = f"{measure} of {parameter}" if parameter else measure
         return analyses.study(ax, rows[rows["parameter"] == parameter], label)
 
-    def _report(self) -> tuple[list[str], pd.DataFrame]:
+    def _report(self) -> tuple[list[Line], pd.DataFrame]:
         wide = self.table.pivot_table("value", ["measure", "parameter"], ["n", "fit"], sort=False)
         return ["A simulation study. Its Monte Carlo errors are in .table."], wide
 

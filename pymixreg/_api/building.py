@@ -13,7 +13,7 @@ from pymixreg._arguments import whole_number
 from pymixreg._arrays import Array
 from pymixreg._data.formula.parsing import quote
 from pymixreg._data.frames import as_column, as_frame, is_dask, named_columns
-from pymixreg._data.limits import MOST_COMPONENTS
+from pymixreg._data.limits import MOST_COMPONENTS, require_few_parameters
 from pymixreg._data.request import (
     CLUSTER,
     COLUMNS,
@@ -24,12 +24,16 @@ from pymixreg._data.request import (
     SAMPLING_WEIGHTS,
     TRIALS,
     WEIGHTS,
+    Plan,
     Request,
     formula_part,
     make_plan,
+    unused_name,
 )
 from pymixreg._data.table import learn_table
-from pymixreg._model.demands import Demands
+from pymixreg._diagnoses import Diagnosis
+from pymixreg._messages import nearest
+from pymixreg._model.named_restrictions import NamedRestrictions
 from pymixreg._model.problem import Problem
 from pymixreg.families._list import FamilyList
 from pymixreg.families._mixed_items import MixedItems
@@ -70,26 +74,36 @@ def build(
     if partitioned:
         _require_summable(family, mixing, columns)
     frame = data if partitioned else as_frame(data)
-    frame, names, constants = _with_columns(frame, columns | family._columns)
+    own_columns = list(frame.columns)
+    if not isinstance(formula, str):
+        require_few_parameters(k, family._least_parameters(len(formula), k, shared))
+    frame, names, constants = _with_columns(frame, columns | family._columns | mixing._columns)
     designs = {} if mixing._predictors is None else {MIXING: mixing._predictors}
     designs |= constraints.read_formulas(formulas, family)
     designs |= {} if random is None else {RANDOM: random}
     in_mean = tuple(part for part in map(formula_part, family._in_mean) if part in designs)
     request = Request(formula, family._response, shared, designs, names, in_mean, family._ordered)
-    request = replace(request, missing=family._missing, measured=family._measured)
-    plan = make_plan(request, list(frame.columns))
+    request = replace(
+        request, missing=family._missing, measured=family._measured, initial=mixing._initial
+    )
+    plan = make_plan(replace(request, special_values=family._special_values), own_columns)
+    _require_own_columns(plan, frame, own_columns)
     if isinstance(family, MixedItems):
         family.require_columns(plan.responses)
     if partitioned:
         from pymixreg._data.partitions import learn_partitions
 
-        table, source = learn_partitions(plan, frame, family._check)
+        table, source = learn_partitions(plan, frame, k, family._check)
     else:
-        table = learn_table(plan, frame)
+        table = learn_table(plan, frame, k)
     constraints.require_shareable([*shared, *partly_shared], table, family)
-    demands = Demands(constraints.read_fixed(fixed), partly_shared, constraints.labelled(table))
+    named_restrictions = NamedRestrictions(
+        constraints.read_fixed(fixed), partly_shared, constraints.labelled(table)
+    )
     more = {"source": source} if partitioned else {}
-    return Problem.bind(table, k, family, mixing, constants=constants, demands=demands, **more)
+    return Problem.bind(
+        table, k, family, mixing, constants=constants, named_restrictions=named_restrictions, **more
+    )
 
 
 def _components(k: Any, family: Any) -> int:
@@ -135,26 +149,32 @@ def _with_random_effects(
     return NormalWithRandomEffects()
 
 
-def doubts_about_weights(problem: Problem) -> list[str]:
+def about_weights(problem: Problem) -> list[Diagnosis]:
     rows, total = problem.table.rows, problem.source.total_weight
     if WEIGHTS not in problem.table.encoder.plan.request.columns or rows.weights is None:
         return []
     # A group brings several rows from which to estimate the parameters.
     rows_a_unit = rows.frequencies.sum() / rows.weights.sum()
     least = problem.spec.layout.size / rows_a_unit if problem.spec.parametric else 0
-    return doubts_about_shares("freq_weights", rows.weights, total, least)
+    return about_fractional_weights("freq_weights", rows.weights, total, least)
 
 
-def doubts_about_shares(argument: str, weights: Array, total: float, least: float) -> list[str]:
+def about_fractional_weights(
+    argument: str, weights: Array, total: float, least: float
+) -> list[Diagnosis]:
     """Notice fractions that total about 1, or 100, or less than the model could be fitted to."""
     # A hundred weights that were scaled to a mean of 1 also total 100, and are no percentages.
     percentages = np.isclose(total, 100) and len(weights) != 100
     if not (percentages or total < max(least, 1.05)) or (weights == np.round(weights)).all():
         return []
     return [
-        f"The total of {argument}, {total:.4g}, is taken as n, the size of the sample. Standard "
-        "errors, tests and the choice of k all depend on it. If the weights are shares, multiply "
-        "them so that they total the number of observations."
+        Diagnosis(
+            "fractional_weights",
+            f"The total of {argument}, {total:.4g}, is taken as n, the size of the sample. "
+            "Standard errors, tests and the choice of k all depend on it.",
+            "If the weights are shares, multiply them so that they total the number of "
+            "observations.",
+        )
     ]
 
 
@@ -184,9 +204,8 @@ def _with_columns(
         if isinstance(value, str):
             names[argument] = value
             continue
-        name = argument
-        while name in frame.columns:
-            name += "_"
+        named = [each for each in given.values() if isinstance(each, str)]
+        name = unused_name(argument, [*frame.columns, *named])
         if isinstance(value, Real) and COLUMNS[argument] != "label":
             value = constants[name] = float(value)
         elif is_dask(frame):
@@ -195,6 +214,14 @@ def _with_columns(
             value = _aligned(value, frame, argument)
         frame, names[argument] = frame.assign(**{name: value}), name
     return frame, names, constants
+
+
+def _require_own_columns(plan: Plan, frame: Any, own_columns: list[Hashable]) -> None:
+    """A formula may not read the column that was made of an argument's array or number."""
+    made = set(frame.columns) - set(own_columns)
+    for part, used in plan.uses.items():
+        for name in made.intersection(used) - {plan.request.columns.get(part)}:
+            raise ValueError(f"The data have no column {name!r}. {nearest(name, own_columns)}")
 
 
 def _aligned(values: Any, frame: pd.DataFrame, argument: str) -> Any:
@@ -216,9 +243,10 @@ def _require_summable(
     if CLUSTER in columns or SAMPLING_WEIGHTS in columns:
         raise ValueError("A survey design needs all rows at once. Compute the Dask frame.")
     if GROUP in columns or not isinstance(mixing, Constant | Logistic):
+        cause = "group=" if GROUP in columns else f"mixing={type(mixing).__name__}(...)"
         raise ValueError(
-            "Groups, and local or integrated proportions, tie rows of different partitions "
-            "together, so they need all rows at once. Compute the Dask frame, or a sample of it."
+            f"{cause} ties rows of different partitions together, so it needs all rows at once. "
+            "Compute the Dask frame, or a sample of it."
         )
 
 

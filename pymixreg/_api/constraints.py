@@ -50,7 +50,8 @@ def require_shareable(names: Iterable[str], table: Table, family: FamilyOptions)
     for name in names:
         if name not in known and as_spelt_in(terms, name) not in terms:
             raise ValueError(
-                f"shared names {name!r}, which this model lacks. {nearest(name, known)}"
+                f"shared names {name!r}, which this model lacks or cannot share. "
+                f"{nearest(name, known)}"
             )
 
 
@@ -78,5 +79,5 @@ def read_formulas(formulas: Any, family: FamilyOptions) -> dict[str, str]:
 
 
 def labelled(table: Table) -> tuple[int, ...]:
-    labels = table.rows.labels
+    labels = (table.rows.steps or table.rows).labels
     return () if labels is None else tuple(np.unique(labels[labels >= 0]).tolist())

@@ -6,19 +6,22 @@ from typing import Any
 
 import numpy as np
 
-from pymixreg._arguments import Seed, generator, number_between, one_of, whole_number
+from pymixreg._arguments import Seed, generator, number_between, one_of, repetitions, whole_number
 from pymixreg._arrays import Array
-from pymixreg._data.request import SAMPLING_WEIGHTS
+from pymixreg._data.limits import require_room
+from pymixreg._diagnoses import Diagnosis
 from pymixreg._em.estimate import Start, bounded_if_degenerate, estimate
-from pymixreg._em.fitting import NAMED_STARTS, translate, tuned
+from pymixreg._em.fitting import NAMED_STARTS, tuned
+from pymixreg._em.m_step import translate
 from pymixreg._em.starts import given
 from pymixreg._em.starts.moments import MomentsStart
 from pymixreg._em.steps import Settings
 from pymixreg._em.stochastic import DEFAULT_ITERATIONS
+from pymixreg._model import support
 from pymixreg._model.problem import Problem
-from pymixreg._model.specification import Specification
 from pymixreg._progress import progress
 from pymixreg._results.fit import Fit
+from pymixreg.mixing._capabilities import Smoothed
 
 
 def fit(
@@ -39,7 +42,7 @@ def fit(
     compared: bool = False,
     suffices: Callable[[Array], bool] | None = None,
 ) -> Fit:
-    """Fit without warning. If `checked`, the result holds the notes that a warning would.
+    """Fit without warning. If `checked`, the result keeps its diagnoses.
 
     A fit that is `compared` with other k's by its caller is not checked for redundancy, and
     keeps its verdict where every maximum was set aside. A search that has not confirmed its best
@@ -59,25 +62,24 @@ def fit(
     _require_compatible(problem, settings)
     if min_sigma_ratio is not None:
         ratio = number_between("min_sigma_ratio", min_sigma_ratio, 0, 1, "[]")
-        family = problem.spec.components.with_min_sigma_ratio(ratio)
-        problem = replace(problem, spec=Specification(family, problem.spec.mixing))
+        problem = replace(problem, spec=problem.spec.with_min_sigma_ratio(ratio))
     problem, first = _read_start(problem, start)
     searched = isinstance(first, str) and first == "auto"
     if n_starts is not None:
-        n_starts = whole_number("n_starts", n_starts)
+        n_starts = repetitions("n_starts", n_starts)
         if n_starts > 1 and not (searched or (isinstance(first, str) and first == "random")):
             raise ValueError(
                 "n_starts is for start='auto' and start='random'; others are one start."
             )
     rng = generator(random_seed, default=0)
     with progress("Fitting", None, progressbar) as tick:
-        settings, notes = replace(settings, tick=tick), list[str]()
+        settings, diagnoses = replace(settings, tick=tick), list[Diagnosis]()
         result = estimate(problem, settings, rng, first, n_starts, suffices)
         if searched and checked and not compared and not min_sigma_ratio:
-            result, notes = bounded_if_degenerate(result, settings, rng, n_starts)
+            result, diagnoses = bounded_if_degenerate(result, settings, rng, n_starts)
     if checked:
-        notes += result.notes(isinstance(first, str) and not compared)
-    return Fit(result, notes)
+        diagnoses += result.diagnoses(isinstance(first, str) and not compared)
+    return Fit(result, diagnoses)
 
 
 def _require_compatible(problem: Problem, settings: Settings) -> None:
@@ -85,20 +87,15 @@ def _require_compatible(problem: Problem, settings: Settings) -> None:
     if settings.posterior_weighted and settings.method == "em":
         raise ValueError("posterior_weighted is for method='cem' and method='sem'.")
     if settings.method == "sem":
-        if SAMPLING_WEIGHTS in problem.table.encoder.plan.request.columns:
-            raise ValueError("SEM draws a component for each row, so it takes no sampling_weights.")
-        problem.table.rows.require_whole_weights("SEM")
+        require_room(settings.max_iter * spec.layout.size, "SEM's chain", "Lower max_iter.")
+    if settings.method != "em":
+        support.require(problem, settings.method.upper())
     if settings.trim:
-        rows = problem.rows_for("trim")
-        spec.require_likelihood("trim")
-        if spec.integrated:
-            raise ValueError(
-                "trim needs each row's own likelihood, which integrated proportions lack."
-            )
-        if rows.frequencies.sum() * (1 - settings.trim) < spec.components.rows_needed:
-            raise ValueError(
-                f"trim={settings.trim} leaves under the {spec.components.rows_needed} rows needed."
-            )
+        rows = support.rows_for(problem, "trim")
+        if rows.frequencies.sum() * (1 - settings.trim) < (
+            needed := spec.components.traits.rows_needed
+        ):
+            raise ValueError(f"trim={settings.trim} leaves under the {needed} rows needed.")
 
 
 def _read_start(problem: Problem, start: Any) -> tuple[Problem, Start]:
@@ -107,7 +104,9 @@ def _read_start(problem: Problem, start: Any) -> tuple[Problem, Start]:
     if isinstance(start, MomentsStart):
         return problem, start
     spec = problem.spec
-    ordinary = problem if spec.mixing.parametric else replace(problem, spec=spec.ordinary)
+    ordinary = (
+        replace(problem, spec=spec.ordinary) if isinstance(spec.mixing, Smoothed) else problem
+    )
     if isinstance(start, Fit):
         state = states_of(ordinary, start)[0]
     elif isinstance(start, Mapping):
@@ -132,7 +131,7 @@ def states_of(problem: Problem, other: Fit) -> list[Array]:
     rest = [
         o.free for o in theirs.solution.optima[1:] if not o.verdict or o.verdict.kind == "spurious"
     ]
-    if spec.layout is problem.spec.layout:
+    if spec.components is problem.spec.components and spec.mixing is problem.spec.mixing:
         return [theirs.free, *rest]
     same = all(
         problem.coords.get(dim) == names
@@ -141,7 +140,7 @@ def states_of(problem: Problem, other: Fit) -> list[Array]:
     )
     if not (
         same
-        and problem.spec.components.parametric
+        and problem.spec.components.traits.parametric
         and spec.components.name == problem.spec.components.name
     ):
         return [_through_responsibilities(problem, other)]
@@ -158,8 +157,11 @@ def states_of(problem: Problem, other: Fit) -> list[Array]:
 
 def _through_responsibilities(problem: Problem, other: Fit) -> Array:
     """A fit of another model of the same rows can still say which rows belong together."""
-    ours, theirs = problem.rows_for("That start"), other._problem.table.rows
+    ours, theirs = (
+        support.rows_for(problem, "A start from labels", "That start"),
+        other._problem.table.rows,
+    )
     if ours.n_units != theirs.n_units:
         raise ValueError("start is a fit of other terms and other rows than this model's.")
-    shares = other._problem.spec.expectation(theirs, other._estimate.params).responsibilities
-    return given.from_responsibilities(problem, shares)
+    responsibilities = other._problem.spec.infer(theirs, other._estimate.params).responsibilities
+    return given.from_responsibilities(problem, responsibilities)

@@ -7,10 +7,10 @@ from pymixreg._api import building, fitting
 from pymixreg._api.plugin import Plugin
 from pymixreg._api.sampling import Sampling
 from pymixreg._arguments import Seed
-from pymixreg._messages import warn
+from pymixreg._diagnoses import warn
 from pymixreg._model.problem import Problem
 from pymixreg._results.fit import Fit
-from pymixreg._results.printing import Printable, describe
+from pymixreg._results.printing import Line, Printable, describe
 from pymixreg.families._options import FamilyOptions
 from pymixreg.mixing._contract import MixingOptions
 
@@ -38,7 +38,7 @@ class Mixture(Sampling, Plugin, Printable):
             list of response columns, a mapping such as `{"height": "normal", "smoker":
             "categorical"}` gives each column its own family.
         mixing: None for constant proportions, `"~ z"` for a multinomial logit, or an object from
-            `pmr.mixing`.
+            `pmr.mixing`, such as `Markov()` for components that persist in time.
         shared: What all components have in common: names of parameters, such as `"sigma"` and
             `"coef"`, and of terms. A mapping such as `{"x": [0, 1]}` shares each name among the
             listed components only, or among all of them if its value is None.
@@ -113,7 +113,8 @@ class Mixture(Sampling, Plugin, Printable):
         self._problem = building.build(
             formula, data, k, family, mixing, shared, formulas, fixed, random, **columns
         )
-        warn([*self._problem.table.notes, *building.doubts_about_weights(self._problem)])
+        self._diagnoses = *self._problem.table.diagnoses, *building.about_weights(self._problem)
+        warn(self._diagnoses)
 
     @classmethod
     def from_arrays(
@@ -220,10 +221,10 @@ class Mixture(Sampling, Plugin, Printable):
             random_seed=random_seed,
             progressbar=progressbar,
         )
-        warn(result._notes)
+        warn(result._diagnoses)
         return result
 
-    def _report(self) -> tuple[list[str], None]:
+    def _report(self) -> tuple[list[Line], None]:
         first, *rest = describe(self._problem)
         return [f"Mixture: {first}", *rest], None
 

@@ -7,11 +7,13 @@ import numpy as np
 
 from pymixreg._api import fitting
 from pymixreg._arrays import Array, Params
+from pymixreg._diagnoses import Diagnosis
+from pymixreg._em.checks import data_warnings
 from pymixreg._model.problem import Problem
 from pymixreg._model.relabelling import Labelling, best_orders, settle
-from pymixreg._parameters.layout import count_draws, reorder
+from pymixreg._parameters.layout import count_draws
 from pymixreg._results.posterior import Posterior
-from pymixreg._sampling.visits import doubts_about_modes
+from pymixreg._sampling.visits import about_the_modes
 from pymixreg.bayes._draws import Found
 from pymixreg.bayes._given import against_reference
 
@@ -25,12 +27,12 @@ def as_posterior(
     spec, found = problem.spec, Found.among(problem, idata, names)
     draws, n_chains = found.draws(), found.shape[0]
     optima = fitting.states_of(problem, fitting.fit(problem, checked=False))
-    orders, notes = np.tile(np.arange(spec.k), (count_draws(draws), 1)), list[str]()
+    orders, diagnoses = np.tile(np.arange(spec.k), (count_draws(draws), 1)), list[Diagnosis]()
     if spec.log_relabellings and (relabel is None or relabel):
-        orders, notes = _orders(found, draws, optima[0], by_priors=relabel is None)
+        orders, diagnoses = _orders(found, draws, optima[0], by_priors=relabel is None)
     draws = {
         name: against_reference(spec.layout.by_name[name], values)
-        for name, values in reorder(draws, orders).items()
+        for name, values in spec.reorder(draws, orders).items()
     }
     posterior = Posterior._from_draws(
         problem,
@@ -41,42 +43,59 @@ def as_posterior(
         "The evidence needs the density of the priors, which draws from your own model do not "
         "tell. Use Mixture.sample(priors=...) or pm.sample_smc, or compare models by loo().",
     )
-    notes += doubts_about_modes(problem, draws, n_chains, optima)
-    posterior._notes = (*spec.components.data_doubts(problem.table), *notes, *posterior._notes)
+    diagnoses += about_the_modes(problem, draws, n_chains, optima)
+    posterior._diagnoses = (
+        *data_warnings(problem),
+        *diagnoses,
+        *posterior._diagnoses,
+    )
     posterior._others = found.others(orders)
     return posterior
 
 
-def _orders(found: Found, draws: Params, best: Array, by_priors: bool) -> tuple[Array, list[str]]:
-    """For each draw, which of its components is to be the j-th; and any doubts about that."""
+def _orders(
+    found: Found, draws: Params, best: Array, by_priors: bool
+) -> tuple[Array, list[Diagnosis]]:
+    """For each draw, which of its components is to be the j-th; and any warning about that."""
     spec = found.problem.spec
     labelling = Labelling.of(spec, found.problem.table.rows, spec.layout.unpack(best))
-    shares = labelling.shares(draws)
+    responsibilities = labelling.responsibilities(draws)
 
-    def within(kinds: Array) -> Array:
-        orders = best_orders(shares, reference := settle(shares, shares[-1], kinds), kinds)
-        return orders[:, best_orders(reference[None], labelling.reference, kinds)[0]]
+    def within(exchangeable_sets: Array) -> Array:
+        orders = best_orders(
+            responsibilities,
+            reference := settle(responsibilities, responsibilities[-1], exchangeable_sets),
+            exchangeable_sets,
+        )
+        return orders[:, best_orders(reference[None], labelling.reference, exchangeable_sets)[0]]
 
-    freely = within(spec.kinds)
+    freely = within(spec.exchangeable_sets)
     if not by_priors:
         return freely, []
-    from pymixreg.bayes._priors_of_draws import kinds_behind
+    from pymixreg.bayes._priors_of_draws import sets_behind
 
-    if (kinds := kinds_behind(found)) is None:
-        note = (
-            "The labels switch, and were put in order on the assumption that the priors treat the "
-            "components alike, which these draws do not tell. Give relabel=True or False, or call "
-            "posterior() inside the model's context."
+    if (exchangeable_sets := sets_behind(found)) is None:
+        diagnosis = Diagnosis(
+            "label_switching",
+            "The labels switch, and were put in order on the assumption that the priors "
+            "treat the components alike, which these draws do not tell.",
+            "Give relabel=True or False, or call posterior() inside the model's context.",
         )
         # Without a switch there is no need to assume anything, and the user's own order stays.
-        return (freely, [note]) if _switches(freely) else (within(np.arange(spec.k)), [])
-    orders = freely if np.array_equal(kinds, spec.kinds) else within(kinds)
-    note = (
-        "The labels switch between components that the priors do not seem to treat alike, so those "
-        "were not relabelled. If the priors are the same for them, give relabel=True."
+        return (freely, [diagnosis]) if _switches(freely) else (within(np.arange(spec.k)), [])
+    orders = (
+        freely
+        if np.array_equal(exchangeable_sets, spec.exchangeable_sets)
+        else within(exchangeable_sets)
+    )
+    diagnosis = Diagnosis(
+        "label_switching",
+        "The labels switch between components that the priors do not seem to treat alike, so "
+        "those were not relabelled.",
+        "If the priors are the same for them, give relabel=True.",
     )
     remaining = np.take_along_axis(orders.argsort(axis=1), freely, axis=1)
-    return orders, [note] * _switches(remaining)
+    return orders, [diagnosis] * _switches(remaining)
 
 
 def _switches(orders: Array) -> bool:

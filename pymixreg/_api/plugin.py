@@ -5,11 +5,12 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
+from pymixreg._api.sampling import chosen_priors
 from pymixreg._data.coordinates import labels_of
-from pymixreg._messages import warn
+from pymixreg._diagnoses import warn
+from pymixreg._model import support
 from pymixreg._model.problem import Problem
 from pymixreg._results.posterior import Posterior
-from pymixreg._sampling.sampling import require_samplable
 
 if TYPE_CHECKING:
     from pymixreg.bayes._factory import Model
@@ -52,12 +53,12 @@ class Plugin:
             >>> [variable.name for variable in model.free_RVs]
             ['coef', 'proportions', 'sigma']
         """
-        require_samplable(self._problem)
+        support.require(self._problem, "A PyMC model")
         from pymixreg.bayes._factory import observe
 
         return observe(self._problem, name, parameters)
 
-    def to_pymc(self, priors: Mapping[str, Any] | None = None) -> "Model":
+    def to_pymc(self, priors: Any = None) -> "Model":
         """Build the model that `sample` draws from as an ordinary PyMC model, yours to keep.
 
         Args:
@@ -73,10 +74,11 @@ class Plugin:
             >>> model.named_vars_to_dims["coef"]
             ('component', 'term')
         """
-        require_samplable(self._problem)
+        support.require(self._problem, "A PyMC model")
         from pymixreg.bayes._factory import build_model
 
-        return build_model(self._problem, priors)
+        chosen = chosen_priors(self._problem, priors)
+        return build_model(chosen.problem, chosen.given)
 
     def set_data(self, frame: Any) -> None:
         """Give the PyMC model in context new rows. The `Mixture` itself does not change.
@@ -95,7 +97,7 @@ class Plugin:
             >>> pm.draw(model["y"], random_seed=0, mode="FAST_COMPILE").shape
             (3,)
         """
-        require_samplable(self._problem)
+        support.require(self._problem, "A PyMC model")
         from pymixreg.bayes._factory import set_data
 
         warn(set_data(self._problem, frame))
@@ -125,11 +127,11 @@ class Plugin:
             >>> mixture.posterior(idata).summary()["estimate"].filter(like="coef").round().tolist()
             [80.0, 55.0]
         """
-        require_samplable(self._problem)
+        support.require(self._problem, "A posterior")
         if relabel is not None and not isinstance(relabel, bool | np.bool_):
             raise TypeError(f"relabel must be True, False or None, not {relabel!r}.")
         from pymixreg._api.own_draws import as_posterior
 
         posterior = as_posterior(self._problem, idata, names, relabel)
-        warn(posterior._notes)
+        warn(posterior._diagnoses)
         return posterior

@@ -67,3 +67,11 @@ def loo(idata: Any) -> Any:
 
 def loo_estimate(result: Any) -> tuple[float, float]:
     return float(result.elpd if _TREES else result.elpd_loo), float(result.se)
+
+
+def power_scaling(draws: Array, log_density: Array) -> Array:
+    """How far (chain, draw, number) values move if a (chain, draw) density gets a power."""
+    scaled = _as_dataset(log_density[..., None]).rename(number="term")
+    data = inference_data({"posterior": _as_dataset(draws), "log_prior": scaled})
+    found = az.psense(data, group="prior") if _TREES else az.psens(data, component="prior")
+    return found["x"].to_numpy()

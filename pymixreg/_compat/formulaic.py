@@ -6,14 +6,27 @@ from typing import Any
 import numpy as np
 import pandas as pd
 from formulaic import FactorValues, Formula
+from formulaic.parser import DefaultFormulaParser
+from formulaic.parser.types import ASTNode
 
+_AVAILABLE = "__formulaic_variables_available__"
 STATE = "_state"
 """The keyword through which a stateful transform reads and writes what it has learnt."""
 
 
 def parse(formula: str, dot: Sequence[str]) -> Any:
     """Parse a formula in which `.` stands for the given columns."""
-    return Formula.from_spec(formula, context={"__formulaic_variables_available__": list(dot)})
+    return Formula.from_spec(formula, context={_AVAILABLE: list(dot)})
+
+
+def syntax_tree(formula: str, dot: Sequence[str]) -> Any:
+    """The operations of a formula, before they are carried out."""
+    return DefaultFormulaParser().get_ast(formula, context={_AVAILABLE: list(dot)})
+
+
+def operation_of(node: Any) -> tuple[str | None, Sequence[Any]]:
+    """The symbol and the operands of a node of that tree. A name or a number has neither."""
+    return (node.operator.symbol, node.args) if isinstance(node, ASTNode) else (None, ())
 
 
 def is_stateful(function: Any) -> bool:

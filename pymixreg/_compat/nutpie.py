@@ -11,6 +11,7 @@ from nutpie import compile_pymc
 from nutpie.compiled_pyfunc import from_pyfunc
 
 from pymixreg._arrays import Array
+from pymixreg._signals import reraise_if_from_signal
 
 Start = Callable[[int], Array]
 """From a seed to a chain's first point."""
@@ -59,8 +60,11 @@ def run(model: Any, **keywords: Any) -> Any:
     sampler = nutpie.sample(model, **keywords | {"blocking": False})
     try:
         while True:
-            with suppress(TimeoutError):
+            try:
                 return sampler.wait(timeout=0.2)
-    except KeyboardInterrupt:
-        sampler.cancel()
+            except TimeoutError as error:
+                reraise_if_from_signal(error)
+    except BaseException:
+        with suppress(RuntimeError, ValueError):  # A sampler that has failed cannot be cancelled.
+            sampler.cancel()
         raise

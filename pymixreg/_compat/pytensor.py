@@ -50,7 +50,7 @@ LOCK = threading.RLock()
 @contextmanager
 def uncompiled() -> Iterator[None]:
     """Build graphs and functions without a compiler, which PyTensor 2 calls to fold constants."""
-    with LOCK, pytensor.config.change_flags(cxx="", mode="FAST_COMPILE"):
+    with LOCK, pytensor.config.change_flags(cxx="", mode="FAST_COMPILE", floatX="float64"):
         yield
 
 
@@ -144,3 +144,20 @@ class Differentiable:
 
 
 setattr(Differentiable, "pullback" if _EXPLICIT_GENERATORS else "L_op", Differentiable._backward)
+
+
+def lkj_arguments(given: Any) -> tuple[int, float, Any] | None:
+    """The n, eta and sd_dist of what `pm.LKJCholeskyCov.dist` returns, or else None."""
+    pending = list(given) if isinstance(given, tuple) else [given]
+    while pending:
+        if (node := getattr(pending.pop(), "owner", None)) is None:
+            continue
+        if type(node.op).__name__ == "_LKJCholeskyCovRV":
+            n, eta, deviations = node.op.dist_params(node)
+            return (
+                int(n.eval(mode="FAST_COMPILE")),
+                float(eta.eval(mode="FAST_COMPILE")),
+                deviations,
+            )
+        pending += node.inputs
+    return None

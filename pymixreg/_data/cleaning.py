@@ -1,17 +1,26 @@
 """The second stage: from converted columns to a frame of floats and factors, in usable rows."""
 
-from collections.abc import Hashable, Mapping
-from dataclasses import dataclass
+from collections.abc import Collection, Hashable, Mapping
+from dataclasses import dataclass, replace
 
 import numpy as np
 import pandas as pd
 
 from pymixreg._arrays import Array
+from pymixreg._data import text
 from pymixreg._data.columns import Reading
 from pymixreg._data.limits import MOST_LEVELS_OF_TEXT
 from pymixreg._data.reading import Columns
-from pymixreg._data.request import LABELS, MEAN, WEIGHTS, Plan
+from pymixreg._data.request import LABELS, MEAN, RESPONSE, Plan
+from pymixreg._diagnoses import Diagnosis
 from pymixreg._messages import counted, listing
+
+_SHARED_LABELS = Diagnosis(
+    "repeated_index",
+    "A row that was left out has the same label in the index as one that was kept, so "
+    "results by row cannot be matched to the data with certainty.",
+    "Give the data a unique index.",
+)
 
 
 class NoRowsError(ValueError):
@@ -22,69 +31,81 @@ class NoRowsError(ValueError):
 class Clean:
     frame: pd.DataFrame
     readings: dict[Hashable, Reading]
-    """With the levels of every factor."""
+    """By key, with the levels of every factor."""
     kept: Array
     """Which rows of the user's data are in the frame."""
-    notes: tuple[str, ...]
+    diagnoses: tuple[Diagnosis, ...]
 
 
-def clean(plan: Plan, columns: Columns, readings: Mapping[Hashable, Reading]) -> Clean:
-    """Leave out incomplete rows. A factor that has no levels yet takes those that remain."""
-    left_out, notes = _incomplete(plan, columns)
-    if plan.weights in columns.by_name:
-        weights = columns.by_name[plan.weights].to_numpy()
+def clean(
+    plan: Plan,
+    columns: Columns,
+    readings: Mapping[Hashable, Reading],
+    parts: Collection[str] | None = None,
+) -> Clean:
+    """Leave out the rows that the given parts cannot use; by default, that any part cannot.
+
+    A factor that has no levels yet takes those that remain.
+    """
+    parts = plan.uses if parts is None else parts
+    left_out, diagnoses = _incomplete(plan, columns, readings, parts)
+    if (part := plan.weights_part) is not None and part in parts:
+        weights = columns.by_key[key := plan.key_of(part)].to_numpy()
         if (weights < 0).any():
             rows = listing(columns.index[weights < 0])
-            argument = WEIGHTS if WEIGHTS in plan.request.columns else "sampling_weights"
-            raise ValueError(f"{argument} {plan.weights!r} is negative in row {rows}.")
+            raise ValueError(f"{part} {readings[key].name!r} is negative in row {rows}.")
         left_out |= weights == 0
     if left_out.all():
-        raise NoRowsError(" ".join(["The data have no complete row.", *notes]))
-    by_name, index = columns.by_name, columns.index
+        raise NoRowsError(" ".join(["The data have no complete row.", *map(str, diagnoses)]))
+    by_key, index = columns.by_key, columns.index
     if left_out.any():
-        by_name = {name: each[~left_out].reset_index(drop=True) for name, each in by_name.items()}
+        by_key = {key: each[~left_out].reset_index(drop=True) for key, each in by_key.items()}
         index = index[~left_out]
-    fixed = {
-        name: reading.with_levels_of(by_name[name]) if reading.levels is None else reading
-        for name, reading in readings.items()
-    }
-    by_name = {name: reading.categorise(by_name[name]) for name, reading in fixed.items()}
-    frame = pd.DataFrame(by_name, index=pd.RangeIndex(len(index)), copy=False)
+        if not columns.index.is_unique and index.isin(columns.index[left_out]).any():
+            diagnoses = [*diagnoses, _SHARED_LABELS]
+    fixed = {}
+    for key, reading in readings.items():
+        reading = reading.with_levels_of(by_key[key]) if reading.levels is None else reading
+        fixed[key] = replace(reading, epsilon=max(reading.epsilon, columns.epsilons[key]))
+    by_key = {key: reading.categorise(by_key[key]) for key, reading in fixed.items()}
+    frame = pd.DataFrame(by_key, index=pd.RangeIndex(len(index)), copy=False)
     frame.index = index
-    return Clean(frame, fixed, ~left_out, tuple(notes))
+    return Clean(frame, fixed, ~left_out, tuple(diagnoses))
 
 
-def _incomplete(plan: Plan, columns: Columns) -> tuple[Array, list[str]]:
+def _incomplete(
+    plan: Plan, columns: Columns, readings: Mapping[Hashable, Reading], parts: Collection[str]
+) -> tuple[Array, list[Diagnosis]]:
     """The rows with a missing value. An item may be missing, but not all of them."""
-    items = plan.responses if plan.request.keeps_gaps else ()
-    gaps = {name: column.isna().to_numpy() for name, column in columns.by_name.items()}
+    gaps = {key: column.isna().to_numpy() for key, column in columns.by_key.items()}
     # A missing label only says that the component is not known.
-    gaps.pop(plan.request.columns.get(LABELS), None)
-    unanswered = [gaps.pop(name) for name in items if name in gaps]
+    lenient = [LABELS, RESPONSE] if plan.request.keeps_gaps else [LABELS]
+    needed = set(plan.keys_for(part for part in parts if part not in lenient))
+    responses = [gaps[key] for key in plan.keys_for({RESPONSE}.intersection(parts))]
+    gaps = {key: gap for key, gap in gaps.items() if key in needed}
     missing = np.zeros(len(columns.index), dtype=bool)
-    for gap in [*gaps.values(), *([np.all(unanswered, axis=0)] if unanswered else [])]:
+    for gap in [*gaps.values(), *([np.all(responses, axis=0)] if responses else [])]:
         missing |= gap
     if not missing.any():
-        return missing, columns.notes
-    where = listing(name for name, gap in gaps.items() if gap.any()) or "every item"
-    note = (
+        return missing, columns.diagnoses
+    where = listing(dict.fromkeys(readings[key].name for key, gap in gaps.items() if gap.any()))
+    diagnosis = Diagnosis(
+        "rows_left_out",
         f"Left out {counted(missing.sum(), 'row')} of {len(missing):,} with missing values "
-        f"in {where}: {listing(columns.index[missing])}."
+        f"in {where or 'every item'}: {listing(columns.index[missing])}.",
     )
-    if plan.request.missing == "drop" and _has_partial_rows(plan, gaps):
-        note += " To use the columns that they have, choose MultivariateNormal(missing='keep')."
-    return missing, [*columns.notes, note]
-
-
-def _has_partial_rows(plan: Plan, gaps: Mapping[Hashable, Array]) -> bool:
-    each = [gaps[name] for name in plan.responses if name in gaps]
-    return bool((np.any(each, axis=0) & ~np.all(each, axis=0)).any())
+    partial_rows = np.any(responses, axis=0) & ~np.all(responses, axis=0)
+    if plan.request.missing == "drop" and partial_rows.any():
+        diagnosis = diagnosis.advising(
+            "To use the columns that they have, choose MultivariateNormal(missing='keep')."
+        )
+    return missing, [*columns.diagnoses, diagnosis]
 
 
 def require_usable_factors(plan: Plan, readings: Mapping[Hashable, Reading]) -> None:
     for part in (MEAN, *plan.request.designs):
-        for name in plan.uses.get(part, ()):
-            reading = readings[name]
+        for name, key in plan.keys_of(part).items():
+            reading = readings[key]
             if not reading.is_factor:
                 continue
             if part not in plan.sides:
@@ -97,3 +118,26 @@ def require_usable_factors(plan: Plan, readings: Mapping[Hashable, Reading]) -> 
                     f"as {listing(reading.levels[:2])}, and the limit is {MOST_LEVELS_OF_TEXT}. "
                     "Convert it to numbers, or put it inside C() if each value needs a coefficient."
                 )
+
+
+def about_levels(plan: Plan, given: pd.DataFrame, cleaned: Clean) -> list[Diagnosis]:
+    """Levels that were probably meant to be one, and levels of a rating that no row has."""
+    diagnoses = []
+    for key, reading in cleaned.readings.items():
+        if reading.is_factor:
+            diagnoses += text.about_spelling(reading.name, reading.levels)
+        elif reading.kind == "label" and cleaned.frame[key].dtype.kind in "OU":
+            labels = text.factorize(cleaned.frame[key])[1]
+            diagnoses += text.about_spelling(reading.name, labels, cased=True)
+    if plan.request.ordered:
+        reading = cleaned.readings[plan.key_of(RESPONSE)]
+        declared = getattr(given[reading.name].dtype, "categories", ())
+        if empty := [level for level in declared if level not in reading.levels]:
+            diagnoses.append(
+                Diagnosis(
+                    "empty_level",
+                    f"No row of the response {reading.name!r} has the level {listing(empty)}, so "
+                    "the model has no threshold for it, and predictions leave it out.",
+                )
+            )
+    return diagnoses

@@ -10,7 +10,9 @@ from pandas.api import types
 
 from pymixreg._arrays import Array
 from pymixreg._data import text
+from pymixreg._diagnoses import Diagnosis
 from pymixreg._messages import listing
+from pymixreg._signals import reraise_if_from_signal
 
 Role: TypeAlias = Literal["number", "bound", "predictor", "factor", "ordered", "label"]
 """A predictor may be a number or a factor. A label, such as a group's, may be new in new data.
@@ -19,6 +21,7 @@ A bound is a number that may be infinite. An ordered column is a factor whose or
 """
 
 LARGEST = 1e100
+"""The cube of a larger number would overflow."""
 _DAY = pd.Timedelta(days=1)
 _NUMBERS = {"integer", "floating", "mixed-integer-float", "decimal", "boolean", "empty"}
 _DATES = {"datetime64", "datetime", "date"}
@@ -28,13 +31,22 @@ _DURATIONS = {"timedelta64", "timedelta"}
 @dataclass(frozen=True, eq=False)
 class Reading:
     name: Hashable
-    kind: Literal["number", "bound", "date", "duration", "factor", "text", "label"]
+    kind: Literal["number", "boolean", "bound", "date", "duration", "factor", "text", "label"]
     origin: Any = None
     levels: Any = None
+    ordered: bool = False
+    """Whether the user stated an order for the levels."""
+    epsilon: float = 0.0
+    """The relative precision of the column, if its floats are narrower than 64 bits."""
 
     @property
     def is_factor(self) -> bool:
         return self.kind in ("factor", "text")
+
+    @property
+    def has_levels(self) -> bool:
+        """Whether nothing lies between its values. A boolean is coded as a number all the same."""
+        return self.is_factor or self.kind == "boolean"
 
     @property
     def unit(self) -> str | None:
@@ -42,25 +54,49 @@ class Reading:
             return f"days since {self.origin:%Y-%m-%d}"
         return "days" if self.kind == "duration" else None
 
-    def convert(self, column: pd.Series) -> tuple[pd.Series, list[str]]:
-        """Give floats or labels, with what is missing as NaN, and any note for the user."""
+    def convert(self, column: pd.Series) -> tuple[pd.Series, list[Diagnosis]]:
+        """Give floats or labels, with what is missing as NaN, and any warning for the user."""
         if self.kind in ("label", "factor"):
             return column, []
         if self.kind == "text":
             return text.tidy(column), []
-        if self.kind == "number":
+        if self.kind in ("number", "boolean"):
             return self._numbers(column)
         if self.kind == "bound":
-            values, notes = self._numbers(column)
-            return values.clip(-LARGEST, LARGEST), notes
+            values, diagnoses = self._numbers(column)
+            return values.clip(-LARGEST, LARGEST), diagnoses
         if _contents(column) not in (_DATES if self.kind == "date" else _DURATIONS) | {"empty"}:
             raise TypeError(f"Column {self.name!r} must hold {self.kind}s, as it did in the fit.")
         if self.kind == "duration":
             return _floats(pd.to_timedelta(_plain(column)) / _DAY), []
-        origin = pd.to_datetime(self.origin, utc=True)
-        return _floats((pd.to_datetime(_plain(column), utc=True) - origin) / _DAY), []
+        return self._days(_plain(column))
 
-    def _numbers(self, column: pd.Series) -> tuple[pd.Series, list[str]]:
+    def _days(self, column: pd.Series) -> tuple[pd.Series, list[Diagnosis]]:
+        """If either these dates or those of the fit lack a time zone, the clock decides."""
+        zone, diagnoses = self.origin.tz, []
+        instants = pd.to_datetime(column, utc=True)
+        if column.notna().any() and (zone is None) != (_zone_of(column) is None):
+            clock = instants.dt.tz_convert(_zone_of(column))
+            clock = clock if zone is not None else clock.dt.tz_localize(None)
+            try:
+                by_clock = pd.to_datetime(clock.dt.tz_localize(zone), utc=True)
+            except Exception as error:  # Each library of time zones has errors of its own.
+                reraise_if_from_signal(error)
+                raise ValueError(
+                    f"Column {self.name!r} needs a time zone, as it had in the fit: {error}"
+                ) from None
+            if not (by_clock == instants)[column.notna()].all():
+                diagnoses.append(
+                    Diagnosis(
+                        "time_zone",
+                        f"Column {self.name!r} has a time zone in only one of the fit and these "
+                        "data, so its times were compared as a clock shows them.",
+                    )
+                )
+            instants = by_clock
+        return _floats((instants - pd.to_datetime(self.origin, utc=True)) / _DAY), diagnoses
+
+    def _numbers(self, column: pd.Series) -> tuple[pd.Series, list[Diagnosis]]:
         if isinstance(column.dtype, pd.CategoricalDtype):
             if not types.is_numeric_dtype(column.cat.categories):
                 raise TypeError(f"Column {self.name!r} must hold numbers, but is categorical.")
@@ -71,19 +107,21 @@ class Reading:
         if contents in _DATES | _DURATIONS | {"complex"}:
             raise TypeError(f"Column {self.name!r} must hold real numbers, not {contents} values.")
         numbers = text.numbers_in(self.name, text.tidy(column), required=True)
-        note = (
-            f"Column {self.name!r} holds numbers stored as text, and was read as numbers. "
-            f"If they are codes, write C({self.name}) in the formula."
+        diagnosis = Diagnosis(
+            "numbers_as_text",
+            f"Column {self.name!r} holds numbers stored as text, and was read as numbers.",
+            f"If they are codes, write C({self.name}) in the formula.",
         )
-        return pd.Series(numbers, index=column.index), [note] if contents == "string" else []
+        return pd.Series(numbers, index=column.index), [diagnosis] if contents == "string" else []
 
     def with_levels_of(self, column: pd.Series) -> "Reading":
         """Fix a factor's levels to those that occur, in the user's order if there is one."""
         if not self.is_factor:
             return self
         if isinstance(column.dtype, pd.CategoricalDtype):
-            return replace(self, levels=column.cat.remove_unused_categories().cat.categories)
-        values = column.dropna().unique().tolist()
+            levels = column.cat.remove_unused_categories().cat.categories
+            return replace(self, levels=levels, ordered=bool(column.cat.ordered))
+        values = text.factorize(column)[1].tolist()
         try:
             return replace(self, levels=pd.Index(sorted(values)))
         except TypeError:
@@ -92,7 +130,7 @@ class Reading:
     def categorise(self, column: pd.Series) -> pd.Series:
         if not self.is_factor:
             return column
-        found, distinct = pd.factorize(column)
+        found, distinct = text.factorize(column)
         values = pd.Index(np.asarray(distinct.astype(object)), dtype=object, tupleize_cols=False)
         places = self.levels.astype(object).get_indexer(values)
         codes = np.append(places, -1)[found]
@@ -101,10 +139,15 @@ class Reading:
                 f"Column {self.name!r} has the level {listing(values[places < 0])}, which "
                 f"the fit never saw. Its levels are {listing(self.levels)}."
             )
-        return pd.Series(pd.Categorical.from_codes(codes, self.levels), index=column.index)
+        return pd.Series(self.from_codes(codes), index=column.index)
+
+    def from_codes(self, codes: Array) -> pd.Categorical:
+        return pd.Categorical.from_codes(codes, self.levels, self.ordered)
 
     def restore(self, values: Any) -> Any:
         """Turn converted values back into what the user gave, for plots and tables."""
+        if self.kind == "boolean" and np.isin(values, (0, 1)).all():
+            return np.asarray(values, dtype=bool)
         if self.kind not in ("date", "duration"):
             return values
         elapsed = pd.to_timedelta(np.round(np.asarray(values) * 86_400e6), unit="us")
@@ -124,6 +167,8 @@ def learn_reading(name: Hashable, column: pd.Series, role: Role) -> Reading:
         return Reading(name, "date", origin=pd.Timestamp(_plain(column).dropna().min()).normalize())
     if contents in _DURATIONS:
         return Reading(name, "duration")
+    if contents == "boolean":
+        return Reading(name, "boolean")
     if contents in _NUMBERS | _DATES | {"complex"}:
         return Reading(name, "number")
     labels = text.numbers_in(name, text.tidy(column), required=False) is None
@@ -160,6 +205,17 @@ def _plain(column: pd.Series) -> pd.Series:
     if isinstance(column.dtype, pd.ArrowDtype) and column.dtype.kind in "MmO":
         return column.astype(object).infer_objects()
     return column
+
+
+def _zone_of(dates: pd.Series) -> Any:
+    return getattr(dates.dropna().iloc[0], "tzinfo", None)
+
+
+def epsilon_of(column: pd.Series) -> float:
+    """The relative precision of floats that are narrower than 64 bits, and else 0."""
+    dtype = getattr(column.dtype, "numpy_dtype", column.dtype)
+    is_narrow = isinstance(dtype, np.dtype) and dtype.kind == "f" and dtype.itemsize < 8
+    return float(np.finfo(dtype).eps) if is_narrow else 0.0
 
 
 def _floats(column: pd.Series) -> pd.Series:

@@ -11,7 +11,8 @@ from pymixreg._arrays import Array
 from pymixreg._data.columns import Reading
 from pymixreg._data.frames import as_frame, named_columns
 from pymixreg._data.reading import require_finite
-from pymixreg._messages import counted, warn
+from pymixreg._diagnoses import Diagnosis, warn
+from pymixreg._messages import counted
 
 
 def as_measures(table: Any, argument: str) -> tuple[Array, pd.Index]:
@@ -19,13 +20,13 @@ def as_measures(table: Any, argument: str) -> tuple[Array, pd.Index]:
     frame = as_frame(table if isinstance(table, Mapping) else named_columns(table, "y", argument))
     if not frame.shape[1]:
         raise ValueError(f"{argument} has no column.")
-    columns, notes = [], []
+    columns, diagnoses = [], []
     for name in frame.columns:
         column, remarks = Reading(name, "number").convert(frame[name])
         require_finite(name, column)
         columns.append(column.to_numpy())
-        notes += remarks
-    warn(notes)
+        diagnoses += remarks
+    warn(diagnoses)
     return np.transpose(columns), frame.index
 
 
@@ -56,7 +57,14 @@ def cut_counts(table: Any, cuts: Sequence[float]) -> pd.DataFrame:
         raise ValueError(f"cuts must be finite numbers in increasing order, not {cuts!r}.")
     values, index = as_measures(table, "table")
     if missing := np.isnan(values).sum():
-        warn([f"{counted(missing, 'missing measure')} of table went into no count."])
+        warn(
+            [
+                Diagnosis(
+                    "uncounted_measures",
+                    f"{counted(missing, 'missing measure')} of table went into no count.",
+                )
+            ]
+        )
     at_most = np.array([(values <= point).sum(axis=1) for point in [-np.inf, *points, np.inf]])
     ends = [f"{point:.12g}" for point in [-np.inf, *points, np.inf]]
     names = [f"({low}, {high}]" for low, high in itertools.pairwise(ends)]

@@ -13,11 +13,13 @@ from pymixreg._data.formula.names import as_spelt_in, term_positions
 from pymixreg._messages import counted, listing
 
 _ROWS_A_BLOCK = 16_384
+"""Above so many rows, the quicker Cholesky factorisation is tried before QR."""
 # Epoch seconds that span a minute still differ from the intercept by a thousand times this.
 _COLLINEAR = 1e-11
 # Up to this condition of the Gram matrix, Cholesky leaves the columns orthonormal to about 1e-12.
 _WELL_CONDITIONED = 1e4
 _UNSEEN = 1e-12
+"""Over the largest. A direction with less variance than this has no rows."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -35,7 +37,10 @@ class Design:
 
     def matrix(self, frame: pd.DataFrame) -> Array:
         """The working predictors, (term, row)."""
-        columns = self.coding.matrix(frame)
+        return self.rotated(self.coding.matrix(frame))
+
+    def rotated(self, columns: Array) -> Array:
+        """Turn the user's (term, row) values into working predictors, in place."""
         return _rotate(columns[len(columns) - len(self.terms) :], self.basis)
 
     def places(self, name: str) -> list[int]:

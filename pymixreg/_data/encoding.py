@@ -1,13 +1,14 @@
 """The third stage: from a clean frame to the arrays of each part of the model."""
 
-from collections.abc import Collection, Hashable, Mapping
-from dataclasses import dataclass
+from collections.abc import Callable, Collection, Hashable, Mapping
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from pymixreg._arrays import Array
+from pymixreg._data import text
 from pymixreg._data.columns import Reading
 from pymixreg._data.design import Design, learn_design
 from pymixreg._data.formula.learning import Training
@@ -56,6 +57,7 @@ class Encoder:
 
     plan: Plan
     readings: dict[Hashable, Reading]
+    """By key."""
     response: Response
     codings: dict[str, Coding]
     """For each part that a formula computes."""
@@ -79,19 +81,50 @@ class Encoder:
     def rows_of(self, frame: pd.DataFrame, parts: Collection[str] | None = None) -> Rows:
         """Encode the given parts of a clean frame; by default, all."""
         wanted = [part for part in self.plan.uses if parts is None or part in parts]
-        return assemble(self, {part: self.values_of(part, frame) for part in wanted}, len(frame))
+        return self.finished({part: self.values_of(part, frame) for part in wanted}, frame)
 
     def values_of(self, part: str, frame: pd.DataFrame) -> Any:
+        if part in COLUMNS and part not in self.codings:
+            column = frame[self.plan.key_of(part)]
+            return column if COLUMNS[part] == "label" else column.to_numpy(dtype=float, copy=True)
+        own = view_of(self.plan, part, frame)
         if part == RESPONSE:
-            return self.response.encode(frame)
+            return self.response.encode(own)
         if part in self.designs:
-            return self.designs[part].matrix(frame)
+            return self.designs[part].matrix(own)
         if part in self.codings:
-            return self.codings[part].matrix(frame)[0]
-        if part not in COLUMNS:
-            return Response(tuple(self.plan.uses[part])).encode(frame)
-        column = frame[self.plan.request.columns[part]]
-        return column if COLUMNS[part] == "label" else column.to_numpy(dtype=float, copy=True)
+            return self.codings[part].matrix(own)[0]
+        return Response(tuple(own.columns)).encode(own)
+
+    def finished(self, values: Mapping[str, Any], frame: pd.DataFrame) -> Rows:
+        if RESPONSE in values and self.plan.request.kind == "regression":
+            values = {**values, RESPONSE: self._unrounded(values, frame)}
+        return assemble(self, values, len(frame))
+
+    def _unrounded(self, values: Mapping[str, Any], frame: pd.DataFrame) -> Array:
+        """Put a response back on a bound or a point mass from which single precision moved it."""
+        y, plan = values[RESPONSE], self.plan
+        targets: list[tuple[Any, float]] = [(each, 0.0) for each in plan.request.special_values]
+        for part in (each for each in (LOWER, UPPER) if each in values):
+            targets.append((values[part], self.readings[plan.key_of(part)].epsilon))
+        narrow = [key for key in plan.keys_for([RESPONSE]) if self.readings[key].epsilon]
+        error: Any = 0.0
+        if targets and narrow and self.codings[RESPONSE].portable:
+            moved = frame.copy(deep=False)
+            for key in narrow:
+                moved[key] = frame[key] * (1 - self.readings[key].epsilon / 2)
+            error = np.abs(self.values_of(RESPONSE, moved) - y)
+        for target, epsilon in targets:
+            if narrow or epsilon:
+                near = np.abs(y - target) <= np.maximum(error, np.abs(y) * epsilon / 2)
+                y = np.where(near, target, y)
+        return y
+
+
+def view_of(plan: Plan, part: str, frame: pd.DataFrame) -> pd.DataFrame:
+    """The columns of one part under the user's names, as that part reads them."""
+    keys = plan.keys_of(part)
+    return frame[list(keys.values())].set_axis(pd.Index(list(keys), tupleize_cols=False), axis=1)
 
 
 def learn_encoder(
@@ -99,7 +132,7 @@ def learn_encoder(
 ) -> tuple[Encoder, Rows]:
     codings, designs, values = {}, {}, {}
     for part, side in plan.sides.items():
-        codings[part], matrix = learn_coding(side, training, frame.index)
+        codings[part], matrix = learn_coding(side, training_for(plan, part, training), frame.index)
         if part not in (RESPONSE, OFFSET):
             options = (plan.request.shared, plan.request.ordered) if part == MEAN else ((), False)
             designs[part], matrix = learn_design(codings[part], matrix, training.weights, *options)
@@ -108,21 +141,33 @@ def learn_encoder(
         values[part] = matrix if part in designs else matrix[0]
     encoder = Encoder(plan, readings, response_of(plan, readings, codings), codings, designs)
     values |= {part: encoder.values_of(part, frame) for part in plan.uses if part not in values}
-    return encoder, assemble(encoder, values, len(frame))
+    return encoder, encoder.finished(values, frame)
+
+
+def training_for(plan: Plan, part: str, whole: Training) -> Training:
+    """What the formula of one part sees of the data of the fit."""
+
+    def partitions(function: Callable[[Training], Any]) -> list[Any]:
+        assert whole.partitions is not None
+        return whole.partitions(lambda piece: function(training_for(plan, part, piece)))
+
+    frame = view_of(plan, part, whole.frame)
+    return replace(whole, frame=frame, partitions=whole.partitions and partitions)
 
 
 def response_of(
     plan: Plan, readings: Mapping[Hashable, Reading], codings: Mapping[str, Coding]
 ) -> Response:
+    own = {name: readings[key] for name, key in plan.keys_of(RESPONSE).items()}
     if RESPONSE in codings:
         return FormulaResponse(codings[RESPONSE].names, codings[RESPONSE])
     if plan.request.ordered:
-        return OrderedLevels.of(readings[next(iter(plan.responses))])
+        return OrderedLevels.of(next(iter(own.values())))
     if plan.request.kind == "items":
         measured = plan.request.measured
-        items = Items.of({name: readings[name] for name in plan.responses if name not in measured})
+        items = Items.of({name: each for name, each in own.items() if name not in measured})
         return MeasuresAndItems(measured + items.names, items) if measured else items
-    return Response(tuple(plan.responses))
+    return Response(tuple(own))
 
 
 def assemble(encoder: Encoder, values: Mapping[str, Any], n_rows: int) -> Rows:
@@ -130,15 +175,18 @@ def assemble(encoder: Encoder, values: Mapping[str, Any], n_rows: int) -> Rows:
     y = values[RESPONSE] if RESPONSE in values else encoder.response.placeholder(n_rows)
     by_unit = {name: values[name] for name in _BY_UNIT if name in values}
     if CLUSTER in by_unit:
-        by_unit[CLUSTER] = pd.factorize(by_unit[CLUSTER])[0]
+        by_unit[CLUSTER] = text.factorize(by_unit[CLUSTER])[0]
     if LABELS in by_unit:
-        by_unit[LABELS] = _as_labels(by_unit[LABELS], encoder.plan.request.columns[LABELS])
+        by_unit[LABELS] = as_labels(by_unit[LABELS], encoder.plan.request.columns[LABELS])
     group = None
     if GROUP in values:
-        group, names = pd.factorize(values[GROUP])
+        group, names = text.factorize(values[GROUP])
         if LABELS in by_unit:
             by_unit[LABELS] = _spread_in_groups(by_unit[LABELS], group)
         by_unit = {n: _by_group(v, group, names, _BY_UNIT[n]) for n, v in by_unit.items()}
+    if SAMPLING_WEIGHTS in by_unit:
+        # They then total the number of units, so that their own scale is lost.
+        by_unit[SAMPLING_WEIGHTS] = by_unit[SAMPLING_WEIGHTS] / by_unit[SAMPLING_WEIGHTS].mean()
     # New data lack the designs that their question does not need.
     others = [
         values[part] if part in values else np.zeros((len(encoder.designs[part].terms), n_rows))
@@ -158,7 +206,7 @@ def assemble(encoder: Encoder, values: Mapping[str, Any], n_rows: int) -> Rows:
     )
 
 
-def _as_labels(values: Array, column: Hashable) -> Array:
+def as_labels(values: Array, column: Hashable) -> Array:
     wrong = values[(values < 0) | (values % 1 > 0) | (values >= MOST_COMPONENTS)]
     if len(wrong):
         raise ValueError(
@@ -177,7 +225,8 @@ def _spread_in_groups(labels: Array, group: Array) -> Array:
 
 def _by_group(values: Array, group: Array, names: Any, what: str) -> Array:
     firsts = values.take(np.unique(group, return_index=True)[1], axis=-1)
-    varies = ~np.atleast_2d(np.isclose(values, firsts[..., group], 1e-12, 1e-12)).all(axis=0)
+    rounding = 1e-12 * np.abs(values).max(initial=0)
+    varies = ~np.atleast_2d(np.isclose(values, firsts[..., group], 1e-12, rounding)).all(axis=0)
     if varies.any():
         culprits = listing(names[np.unique(group[varies])])
         raise ValueError(f"{what} must be the same within a group, but vary in group {culprits}.")

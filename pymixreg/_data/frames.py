@@ -44,7 +44,14 @@ def _from_polars(column: Any) -> Any:
     kind = str(column.dtype.base_type())
     if kind == "Enum":
         return pd.Categorical(column.to_list(), column.dtype.categories.to_list(), ordered=True)
-    return pd.Categorical(column.to_list()) if kind == "Categorical" else column.to_numpy()
+    if kind == "Categorical":
+        return pd.Categorical(column.to_list())
+    # NumPy has neither time zones nor whole numbers with gaps.
+    if kind == "Datetime" and column.dtype.time_zone is not None:
+        return pd.to_datetime(column.to_numpy(), utc=True).tz_convert(column.dtype.time_zone)
+    if column.dtype.is_integer() and column.null_count():
+        return pd.arrays.IntegerArray(column.fill_null(0).to_numpy(), column.is_null().to_numpy())
+    return column.to_numpy()
 
 
 def _from_columns(columns: Mapping[Any, Any], argument: str) -> pd.DataFrame:

@@ -1,31 +1,37 @@
 """A Dask frame as a source of rows."""
 
-from collections.abc import Callable, Hashable
+import itertools
+import uuid
+from collections.abc import Callable, Hashable, Iterable
 from contextlib import suppress
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from functools import partial
 from typing import Any, TypeVar
 
 import dask
-import dask.dataframe as dd
 import numpy as np
 import pandas as pd
 
+from pymixreg._arrays import Array
 from pymixreg._compat.dask import empty_frame, has_client
 from pymixreg._data.cleaning import Clean, NoRowsError, clean
 from pymixreg._data.columns import Reading, learn_reading
-from pymixreg._data.encoding import Encoder
+from pymixreg._data.encoding import Encoder, training_for
 from pymixreg._data.formula import learning, probing
 from pymixreg._data.formula.learning import Training
 from pymixreg._data.limits import MOST_TERMS
-from pymixreg._data.reading import read, require_used_columns
+from pymixreg._data.reading import learn_readings, read, require_used_columns
 from pymixreg._data.request import LABELS, Plan
-from pymixreg._data.rows import Rows
+from pymixreg._data.rows import Rows, concatenate
 from pymixreg._data.table import Table, learn_table, new_table, training_of
-from pymixreg._messages import counted
+from pymixreg._diagnoses import Diagnosis
+from pymixreg._messages import counted, warnings_dropped
 
 T = TypeVar("T")
-_LEAST_SAMPLE, _MOST_SAMPLE = 2000, 20_000
+_LEAST_SAMPLE = 2000
+"""The rows that the client holds: at least as many as the search runs on."""
+_MOST_SAMPLE = 20_000
+"""At most so many, since they are sent to the client."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -33,8 +39,12 @@ class Partitions:
     frame: Any
     pieces: tuple[Any, ...]
     """Delayed `Rows`, none of them empty."""
-    n_units: int
+    sizes: tuple[int, ...]
     total_weight: float
+
+    @property
+    def n_units(self) -> int:
+        return sum(self.sizes)
 
     @property
     def n_rows(self) -> int:
@@ -42,6 +52,11 @@ class Partitions:
 
     def map(self, function: Callable[[Rows, int], T]) -> list[T]:
         return _each(function, self.pieces)
+
+    def take(self, units: Array) -> Rows:
+        firsts = np.cumsum([0, *self.sizes])
+        own = [units[(a <= units) & (units < b)] - a for a, b in itertools.pairwise(firsts)]
+        return concatenate(self.map(lambda rows, at: rows.take(own[at])))
 
 
 def _each(function: Callable[[Any, int], T], pieces: Any) -> list[T]:
@@ -60,16 +75,15 @@ class _Box:
 
 
 def learn_partitions(
-    plan: Plan, frame: Any, check: Callable[[Table], None]
+    plan: Plan, frame: Any, k: int, check: Callable[[Table], None]
 ) -> tuple[Table, Partitions]:
     """Fix the encoding on a sample that holds every level and extreme, then check all rows."""
-    require_used_columns(empty_frame(frame), plan.roles)
-    frame = frame[list(plan.roles)]
-    raw = frame.to_delayed()
+    require_used_columns(empty_frame(frame), names := plan.columns_for(plan.uses))
+    raw = frame[names].to_delayed()
     n_rows = sum(_each(lambda piece, _: len(piece), raw))
     share = np.clip(n_rows // 4, _LEAST_SAMPLE, _MOST_SAMPLE) / max(n_rows, 1)
     sample = _join(_each(partial(_sample, plan, share), raw))
-    table = learn_table(plan, sample, partial(_training_on_all_rows, raw, n_rows))
+    table = learn_table(plan, sample, k, partial(_training_on_all_rows, raw, n_rows))
 
     encode = dask.delayed(_Box(partial(_encode, table.encoder, check)), traverse=False)
     pieces = [dask.delayed(_Box.call)(encode, piece, at) for at, piece in enumerate(raw)]
@@ -80,21 +94,26 @@ def learn_partitions(
         _each(lambda rows, _: (0, 0) if rows is None else (rows.n_units, rows.total_weight), pieces)
     )
     n_units, total_weight = int(sizes[:, 0].sum()), float(sizes[:, 1].sum())
-    notes = [note for note in table.notes if not note.startswith("Left out")]
+    diagnoses = [each for each in table.diagnoses if each.code != "rows_left_out"]
     if n_units < n_rows:
-        reason = "missing values" + ("" if plan.weights is None else " or no weight")
-        notes.append(f"Left out {counted(n_rows - n_units, 'row')} of {n_rows:,} with {reason}.")
-    table = replace(table, notes=tuple(notes))
+        reason = "missing values" + ("" if plan.weights_part is None else " or no weight")
+        diagnoses.append(
+            Diagnosis(
+                "rows_left_out",
+                f"Left out {counted(n_rows - n_units, 'row')} of {n_rows:,} with {reason}.",
+            )
+        )
+    table = replace(table, diagnoses=tuple(diagnoses))
     kept = tuple(piece for piece, size in zip(pieces, sizes[:, 0], strict=True) if size)
-    return table, Partitions(frame, kept, n_units, total_weight)
+    return table, Partitions(frame, kept, tuple(int(n) for n in sizes[:, 0] if n), total_weight)
 
 
 def _sample(plan: Plan, share: float, piece: pd.DataFrame, position: int) -> pd.DataFrame:
-    piece = piece.dropna(subset=[c for c in piece if c != plan.request.columns.get(LABELS)])
-    if plan.weights is not None:
-        piece = piece[piece[plan.weights] != 0]
+    piece = piece.dropna(subset=plan.columns_for(part for part in plan.uses if part != LABELS))
+    if plan.weights_part is not None:
+        piece = piece[piece[plan.request.columns[plan.weights_part]] != 0]
     chosen = np.random.default_rng(position).random(len(piece)) < share
-    for name, role in plan.roles.items() if len(piece) else ():
+    for name, role in plan.sources.values() if len(piece) else ():
         column = piece[name].reset_index(drop=True)
         if learn_reading(name, column, role).is_factor or name == plan.request.columns.get(LABELS):
             chosen[np.flatnonzero(~column.duplicated())[: MOST_TERMS + 2]] = True
@@ -108,14 +127,15 @@ def _sample(plan: Plan, share: float, piece: pd.DataFrame, position: int) -> pd.
 
 def _telling_for_expressions(plan: Plan, piece: pd.DataFrame) -> list[int]:
     """The rows with each level and extreme of what formulas compute, such as `C(x // 10)`."""
-    computed = [e for s in plan.sides.values() for e in s.expressions.values() if not e.is_column]
-    if not computed:
+    computed = [(p, e) for p, s in plan.sides.items() for e in s.expressions.values()]
+    if not (computed := [(part, each) for part, each in computed if not each.is_column]):
         return []
-    readings = {name: learn_reading(name, piece[name], role) for name, role in plan.roles.items()}
+    readings = learn_readings(piece, plan.sources)
     cleaned = clean(plan, read(piece, readings), readings)
-    training, rows = replace(training_of(plan, cleaned), weights=None), list[int]()
-    few = replace(training, frame=training.frame.head(10))
-    for expression in computed:
+    whole, rows = replace(training_of(plan, cleaned), weights=None), list[int]()
+    for part, expression in computed:
+        training = training_for(plan, part, whole)
+        few = replace(training, frame=training.frame.head(10))
         with suppress(ValueError):
             if len(probing.columns_of(learning.learn(expression, few)[1])) == 1:
                 rows += probing.telling_rows(learning.learn(expression, training)[1]).tolist()
@@ -165,20 +185,43 @@ def _encode(
     return table.rows
 
 
+def first_table(frame: Any, encode: Callable[[Any], Table]) -> Table:
+    """The first partition that has a complete row, encoded."""
+    for piece in frame.partitions:
+        with suppress(NoRowsError), warnings_dropped():
+            return encode(piece.compute())
+    raise NoRowsError("The data have no complete row.")
+
+
 def lazily(
-    frame: Any, encode: Callable[[Any], Table], function: Callable[[Table], Any], example: Any
+    frame: Any,
+    columns: Iterable[Hashable],
+    encode: Callable[[Any], Table],
+    function: Callable[[Table], Any],
+    example: Any,
 ) -> Any:
-    """A Dask frame or series of some result by row."""
+    """A Dask frame or series of some result by row, which reads only the given columns.
+
+    It is mapped over the frame's own partitions. Dask then knows that the two line up, and does
+    not match them by an index that may start again in each partition.
+    """
     empty = example.iloc[:0].set_axis(empty_frame(frame).index)
-    box = dask.delayed(_Box(partial(_result, encode, function, empty)), traverse=False)
-    pieces = [dask.delayed(_Box.call)(box, piece, 0) for piece in frame.to_delayed()]
-    return dd.from_delayed(pieces, meta=empty, divisions=frame.divisions, verify_meta=False)
+    used = frame[[name for name in columns if name in frame.columns]]
+    return used.map_partitions(_Result(encode, function, empty), meta=empty, enforce_metadata=False)
 
 
-def _result(
-    encode: Callable[[Any], Table], function: Callable[[Table], Any], empty: Any, piece: Any, _: int
-) -> Any:
-    try:
-        return function(encode(piece))
-    except NoRowsError:
-        return empty
+@dataclass(frozen=True, eq=False)
+class _Result:
+    encode: Callable[[Any], Table]
+    function: Callable[[Table], Any]
+    empty: Any
+    token: str = field(default_factory=lambda: uuid.uuid4().hex)
+
+    def __dask_tokenize__(self) -> str:
+        return self.token
+
+    def __call__(self, piece: pd.DataFrame) -> Any:
+        try:
+            return self.function(self.encode(piece))
+        except NoRowsError:
+            return self.empty

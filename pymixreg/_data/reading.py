@@ -1,14 +1,15 @@
 """The first stage: from the user's columns to floats and labels that are our own."""
 
-from collections.abc import Hashable, Mapping
+from collections.abc import Hashable, Iterable, Mapping
 from dataclasses import dataclass
 
 import numpy as np
 import pandas as pd
 
-from pymixreg._data.columns import LARGEST, Reading, Role, learn_reading
+from pymixreg._data.columns import LARGEST, Reading, Role, epsilon_of, learn_reading
 from pymixreg._data.formula.scope import MISSING, callers_value
 from pymixreg._data.frames import require_columns
+from pymixreg._diagnoses import Diagnosis
 from pymixreg._messages import listing
 
 # From pandas 3 on, a column may share the user's memory and yet be safe from their later edits.
@@ -19,13 +20,15 @@ _COPY_ON_WRITE = int(pd.__version__.partition(".")[0]) >= 3
 class Columns:
     """Converted columns under a plain index, in which what is missing is NaN."""
 
-    by_name: dict[Hashable, pd.Series]
+    by_key: dict[Hashable, pd.Series]
+    epsilons: dict[Hashable, float]
+    """The relative precision in which each was stored, or 0 for the usual one."""
     index: pd.Index
-    notes: list[str]
+    diagnoses: list[Diagnosis]
 
 
-def require_used_columns(frame: pd.DataFrame, roles: Mapping[Hashable, Role]) -> None:
-    for name in roles:
+def require_used_columns(frame: pd.DataFrame, names: Iterable[Hashable]) -> None:
+    for name in names:
         try:
             require_columns(frame, [name])
         except ValueError as error:
@@ -38,23 +41,27 @@ def require_used_columns(frame: pd.DataFrame, roles: Mapping[Hashable, Role]) ->
             ) from None
 
 
-def learn_readings(frame: pd.DataFrame, roles: Mapping[Hashable, Role]) -> dict[Hashable, Reading]:
-    require_used_columns(frame, roles)
-    return {name: learn_reading(name, frame[name], role) for name, role in roles.items()}
+def learn_readings(
+    frame: pd.DataFrame, sources: Mapping[Hashable, tuple[Hashable, Role]]
+) -> dict[Hashable, Reading]:
+    """`sources` gives the column and the role for each key."""
+    require_used_columns(frame, [name for name, _ in sources.values()])
+    return {key: learn_reading(name, frame[name], role) for key, (name, role) in sources.items()}
 
 
 def read(frame: pd.DataFrame, readings: Mapping[Hashable, Reading]) -> Columns:
-    require_columns(frame, readings)
-    columns, notes = {}, []
-    for name, reading in readings.items():
-        column, remarks = reading.convert(frame[name])
-        if reading.kind == "number":
-            require_finite(name, column)
+    require_columns(frame, [reading.name for reading in readings.values()])
+    columns, epsilons, diagnoses = {}, {}, []
+    for key, reading in readings.items():
+        given = frame[reading.name]
+        column, remarks = reading.convert(given)
+        if reading.kind in ("number", "boolean"):
+            require_finite(reading.name, column)
         column = column.copy(deep=not _COPY_ON_WRITE)
         column.index = pd.RangeIndex(len(column))
-        columns[name] = column
-        notes += remarks
-    return Columns(columns, frame.index, notes)
+        columns[key], epsilons[key] = column, epsilon_of(given)
+        diagnoses += remarks
+    return Columns(columns, epsilons, frame.index, list(dict.fromkeys(diagnoses)))
 
 
 def require_finite(name: Hashable, column: pd.Series) -> None:

@@ -3,10 +3,14 @@
 A model has *parts*, each with a name: the response, the designs, and the columns that arguments
 name. Another design is one more entry in `Request.designs`, and another named column is one more
 entry in `COLUMNS`; `encoding.assemble` then says where its values go.
+
+Two parts may read one column in different ways, as a factor and as a number. Each way then has a
+*key* of its own in the clean frame, so that no part sees what another has made of the column.
 """
 
 from collections.abc import Collection, Hashable, Iterable, Mapping, Sequence
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Any, Literal, TypeAlias
 
 from pymixreg._data.columns import Role
@@ -20,9 +24,14 @@ GROUP, TRIALS, WEIGHTS, LABELS = "group", "trials", "freq_weights", "labels"
 CLUSTER, SAMPLING_WEIGHTS = "cluster", "sampling_weights"
 LOWER, UPPER, EVENT = "lower", "upper", "event"
 RANDOM = "random"
+SEQUENCE, TIME = "sequence", "time"
+STEPS = "steps"
+"""It has no column. Among the parts to read, it asks for the rows as sequences."""
 COLUMNS: dict[str, Role] = {
     GROUP: "label",
     CLUSTER: "label",
+    SEQUENCE: "label",
+    TIME: "label",
     LOWER: "bound",
     UPPER: "bound",
     **dict.fromkeys((TRIALS, OFFSET, WEIGHTS, SAMPLING_WEIGHTS, LABELS, EVENT), "number"),
@@ -52,6 +61,10 @@ class Request:
     """Whether to "keep" or "drop" a row that lacks some measures, if the user can choose."""
     measured: tuple[Hashable, ...] = ()
     """Those of the items that are numbers."""
+    special_values: tuple[float, ...] = ()
+    """Values of the response that the family tells from their neighbours, as a point mass does."""
+    initial: str | None = None
+    """If the rows are steps of sequences, whether their start is "stationary" or "estimated"."""
 
     @property
     def keeps_gaps(self) -> bool:
@@ -94,26 +107,63 @@ class Plan:
         return self.uses.get(MIXING, {})
 
     @property
-    def weights(self) -> Hashable | None:
-        return self.request.columns.get(WEIGHTS, self.request.columns.get(SAMPLING_WEIGHTS))
+    def weights_part(self) -> str | None:
+        return next((part for part in (WEIGHTS, SAMPLING_WEIGHTS) if part in self.uses), None)
+
+    @cached_property
+    def _key_of(self) -> dict[tuple[Hashable, Role], Hashable]:
+        """A column keeps its own name in the form that a plot would show: that of a predictor."""
+        first = [MEAN, *self.request.in_mean, *self.request.designs, OFFSET, RESPONSE]
+        keys: dict[tuple[Hashable, Role], Hashable] = {}
+        names, taken = set(self.columns_for(self.uses)), set[Hashable]()
+        for part in [*first, *self.uses]:
+            for name, role in self.uses.get(part, {}).items():
+                if (name, role) not in keys:
+                    key = unused_name(f"{name} as {role}", names | taken) if name in taken else name
+                    keys[name, role] = key
+                    taken.add(key)
+        return keys
+
+    def keys_of(self, part: str) -> dict[Hashable, Hashable]:
+        """For each column of a part, its key in the clean frame."""
+        return {name: self._key_of[name, role] for name, role in self.uses.get(part, {}).items()}
+
+    def keys_for(self, parts: Iterable[str]) -> list[Hashable]:
+        return list(dict.fromkeys(key for part in parts for key in self.keys_of(part).values()))
+
+    def key_of(self, argument: str) -> Hashable:
+        """The key of the one column that an argument such as `group` names."""
+        return self.keys_for([argument])[0]
 
     @property
-    def roles(self) -> dict[Hashable, Role]:
-        """How each column is read. Where two parts use one, the later has its way."""
-        first = [GROUP, CLUSTER, *self.request.designs, MEAN, RESPONSE]
-        roles: dict[Hashable, Role] = {}
-        for part in [*first, *(part for part in self.uses if part not in first)]:
-            for name, role in self.uses.get(part, {}).items():
-                # An offset's expression takes a column in whatever form the formula reads it.
-                if (part, role) != (OFFSET, "predictor") or roles.get(name, "label") == "label":
-                    roles[name] = role
-        return roles
+    def sources(self) -> dict[Hashable, tuple[Hashable, Role]]:
+        """For each key, the column that it comes from and the way in which that is read."""
+        by_key = {key: source for source, key in self._key_of.items()}
+        order = self.keys_for([GROUP, CLUSTER, *self.request.designs, MEAN, RESPONSE, *self.uses])
+        return {key: by_key[key] for key in order}
+
+    def parts_of_steps(self, columns: Collection[Hashable]) -> list[str]:
+        """What makes sequences of new data. Without the columns they are one, in their order."""
+        if self.request.initial is None:
+            return []
+        return [
+            STEPS,
+            MIXING,
+            *(p for p in (SEQUENCE, TIME) if self.request.columns.get(p) in columns),
+        ]
 
     def columns_for(self, parts: Iterable[str]) -> list[Hashable]:
         return list(dict.fromkeys(name for part in parts for name in self.uses.get(part, ())))
 
 
+def unused_name(name: str, taken: Collection[Hashable]) -> str:
+    while name in taken:
+        name += "_"
+    return name
+
+
 def make_plan(request: Request, columns: Sequence[Hashable]) -> Plan:
+    """`columns` are the user's own, without those that hold an argument's array or number."""
     sides: dict[str, Side] = {}
     uses = {part: {name: COLUMNS[part]} for part, name in request.columns.items()}
     if OFFSET in request.columns:
@@ -157,7 +207,7 @@ def _main_sides(
 
     terms, right = split(formula, dot, "formula")
     if request.kind == "regression":
-        _require_one_response(formula, terms)
+        _require_one_response(terms)
     left = side_of(terms or (), columns)
     names = list(left.roles)
     if not names:
@@ -176,8 +226,8 @@ def _main_sides(
     return {}, names
 
 
-def _require_one_response(formula: str, terms: Any) -> None:
-    if terms is not None and (len(terms) > 1 or formula.lstrip().startswith("cbind(")):
+def _require_one_response(terms: Any) -> None:
+    if terms is not None and len(terms) > 1:
         raise ValueError(
             f"This family takes one response, not {listing(map(str, terms))}. For a binomial, "
             "give the successes as the response and the totals as trials=. For several measures, "

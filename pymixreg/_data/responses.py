@@ -44,6 +44,11 @@ class Response:
         return self.names
 
     @property
+    def n_levels(self) -> list[int]:
+        """Of each categorical item."""
+        return []
+
+    @property
     def cells(self) -> pd.Index:
         """The labels of the categorical items' levels, which follow the measures."""
         return self.labels[len(self.measures) :]
@@ -105,6 +110,7 @@ class Items(Response):
     """Answers, as one indicator for each level of each item. A missing answer sets none."""
 
     levels: tuple[pd.Index, ...]
+    ordered: tuple[bool, ...]
 
     @classmethod
     def of(cls, readings: Mapping[Hashable, Reading]) -> "Items":
@@ -114,7 +120,8 @@ class Items(Response):
                     f"Item {name!r} has {len(reading.levels):,} levels, "
                     f"but must have from 1 to {MOST_LEVELS_OF_ITEM}."
                 )
-        return cls(tuple(readings), tuple(reading.levels for reading in readings.values()))
+        levels = tuple(reading.levels for reading in readings.values())
+        return cls(tuple(readings), levels, tuple(each.ordered for each in readings.values()))
 
     @cached_property
     def labels(self) -> pd.Index:
@@ -125,6 +132,10 @@ class Items(Response):
     @property
     def measures(self) -> tuple[Hashable, ...]:
         return ()
+
+    @property
+    def n_levels(self) -> list[int]:
+        return [len(each) for each in self.levels]
 
     @property
     def width(self) -> int:
@@ -139,10 +150,9 @@ class Items(Response):
 
     def decode(self, y: Array) -> dict[Hashable, Any]:
         by_item = np.split(y, np.cumsum([len(levels) for levels in self.levels])[:-1])
-        return {
-            name: pd.Categorical.from_codes(np.where(cells.any(0), cells.argmax(0), -1), levels)
-            for name, levels, cells in zip(self.names, self.levels, by_item, strict=True)
-        }
+        codes = (np.where(cells.any(0), cells.argmax(0), -1) for cells in by_item)
+        answers = map(pd.Categorical.from_codes, codes, self.levels, self.ordered)
+        return dict(zip(self.names, answers, strict=True))
 
 
 @dataclass(frozen=True, eq=False)
@@ -154,6 +164,10 @@ class MeasuresAndItems(Response):
     @property
     def measures(self) -> tuple[Hashable, ...]:
         return self.names[: len(self.names) - len(self.items.names)]
+
+    @property
+    def n_levels(self) -> list[int]:
+        return self.items.n_levels
 
     @cached_property
     def labels(self) -> pd.Index:

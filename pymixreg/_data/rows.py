@@ -11,13 +11,16 @@ from typing import Any, Protocol, TypeVar
 import numpy as np
 
 from pymixreg._arrays import NUMPY, Array, Namespace, Sums, Tensor, add_sums
+from pymixreg._data.limits import require_room_for_rows
+from pymixreg._data.steps import Steps
 
 T = TypeVar("T")
 _ROWS_A_BLOCK = 8192
+"""NumPy's temporaries for so many rows stay in the cache."""
 OBSERVED = ("y", "trials", "lower", "upper", "event")
 """What a distribution may read of a row."""
 _BY_ROW = (*OBSERVED, "X", "W", "offset")
-_BY_UNIT = ("Z", "weights", "labels", "cluster")
+_BY_UNIT = ("Z", "weights", "labels", "cluster", "step")
 
 
 class Source(Protocol):
@@ -34,6 +37,10 @@ class Source(Protocol):
 
     def map(self, function: Callable[["Rows", int], T]) -> list[T]:
         """Apply a function to each piece and its position."""
+        ...
+
+    def take(self, units: Array) -> "Rows":
+        """Select units by their increasing positions among all."""
         ...
 
 
@@ -63,6 +70,9 @@ class Rows:
     """Each unit's component where that is known, and -1 elsewhere."""
     cluster: Array | None = None
     """Each unit's cluster in a survey design, numbered from 0."""
+    step: Array | None = None
+    """Where each row lies among the `steps`, if the rows are of sequences."""
+    steps: Steps | None = None
 
     @property
     def n_rows(self) -> int:
@@ -126,6 +136,28 @@ class Rows:
             return None
         return np.where((self.labels < 0) | (self.labels == np.arange(k)[:, None]), 0.0, -np.inf)
 
+    @cached_property
+    def block(self) -> Array:
+        """Each unit's independent block: its sequence, or else itself."""
+        return np.arange(self.n_units) if self.steps is None else self.steps.sequence[self.step]
+
+    @cached_property
+    def as_blocks(self) -> "Rows":
+        """A unit for each block, with its weight and its cluster."""
+        if self.steps is None:
+            return self
+        n = self.steps.n_sequences
+
+        def by_block(by_unit: Array | None) -> Array | None:
+            if by_unit is None:
+                return None
+            found = np.zeros(n, by_unit.dtype)
+            found[self.block] = by_unit
+            return found
+
+        weights, cluster = by_block(self.weights), by_block(self.cluster)
+        return Rows(np.zeros(n), np.empty((0, n)), weights=weights, cluster=cluster)
+
     def ungrouped(self) -> "Rows":
         """The rows alone, with their weights but nothing else that belongs to a unit."""
         by_row = {name: getattr(self, name) for name in _BY_ROW}
@@ -156,26 +188,32 @@ class Rows:
         """Give the units new weights, and leave out those that get none."""
         return self.with_weights(weights.astype(float)).take(np.flatnonzero(weights))
 
-    def expanded(self) -> "Rows":
-        """Turn whole-number weights into repeated units."""
+    def copies(self) -> Array:
+        """The position of each unit, as many times as its whole-number weight says."""
         if self.weights is None:
-            return self
-        units = np.repeat(np.arange(self.n_units), self.weights.astype(int))
-        return self.with_weights(None).take(units)
+            return np.arange(self.n_units)
+        require_room_for_rows(self.frequencies.sum(), self.width, "Copying rows by freq_weights")
+        return np.repeat(np.arange(self.n_units), self.weights.astype(int))
+
+    @property
+    def width(self) -> int:
+        """How many numbers a row holds."""
+        arrays = (getattr(self, name) for name in _BY_ROW + _BY_UNIT)
+        return sum(len(np.atleast_2d(each)) for each in arrays if each is not None)
 
     def thinned(self, most: int) -> "Rows":
-        """At most so many units, the same ones at each call."""
+        """At most about so many units, the same ones at each call."""
         if self.n_units <= most:
             return self
-        return self.take(np.sort(np.random.default_rng(0).choice(self.n_units, most, False)))
-
-    def require_whole_weights(self, purpose: str) -> None:
-        if self.weights is not None and (self.weights != np.round(self.weights)).any():
-            raise ValueError(f"{purpose} needs whole-number freq_weights, since it draws rows.")
+        if self.steps is None:
+            return self.take(np.sort(np.random.default_rng(0).choice(self.n_units, most, False)))
+        steps, old = self.steps.stretches(most * self.steps.count // self.n_units)
+        some = self.take(np.flatnonzero(np.isin(self.step, old)))  # type: ignore[arg-type]
+        return replace(some, step=old.searchsorted(some.step), steps=steps)  # type: ignore[arg-type]
 
     def blocks(self) -> Iterator["Rows"]:
         """Views that are small enough for their temporaries to stay in cache."""
-        if self.group is not None or self.n_rows <= _ROWS_A_BLOCK:
+        if self.group is not None or self.steps is not None or self.n_rows <= _ROWS_A_BLOCK:
             yield self
             return
         for first in range(0, self.n_rows, _ROWS_A_BLOCK):
@@ -192,7 +230,8 @@ class Rows:
                 return None
             return values[..., which] if isinstance(which, slice) else values.take(which, axis=-1)
 
-        return Rows(**{name: pick(name) for name in _BY_ROW + _BY_UNIT}, group=group)
+        picked = {name: pick(name) for name in _BY_ROW + _BY_UNIT}
+        return Rows(**picked, group=group, steps=self.steps)
 
 
 def concatenate(pieces: list[Rows]) -> Rows:

@@ -2,19 +2,24 @@
 
 from collections.abc import Callable, Collection, Hashable, Mapping
 from dataclasses import dataclass, replace
+from itertools import compress
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from pymixreg._arrays import Array
-from pymixreg._data.cleaning import Clean, clean, require_usable_factors
+from pymixreg._data import text
+from pymixreg._data.cleaning import Clean, about_levels, clean, require_usable_factors
 from pymixreg._data.columns import Reading
 from pymixreg._data.encoding import Encoder, learn_encoder
 from pymixreg._data.formula.learning import Training
-from pymixreg._data.reading import learn_readings, read
-from pymixreg._data.request import GROUP, SAMPLING_WEIGHTS, Plan
+from pymixreg._data.limits import require_room_for_items
+from pymixreg._data.reading import Columns, learn_readings, read
+from pymixreg._data.request import GROUP, RESPONSE, SAMPLING_WEIGHTS, SEQUENCE, STEPS, Plan
 from pymixreg._data.rows import Rows
+from pymixreg._data.timeline import Timeline, frame_of_steps, timeline_of, with_unread_values
+from pymixreg._diagnoses import Diagnosis
 from pymixreg._messages import listing
 
 
@@ -24,37 +29,74 @@ class Table:
 
     rows: Rows
     frame: pd.DataFrame
+    """By key. A predictor's key is its own name."""
     encoder: Encoder
     kept: Array
     """Which rows of the user's data these are."""
-    notes: tuple[str, ...] = ()
+    diagnoses: tuple[Diagnosis, ...] = ()
+    timeline: Timeline | None = None
+    """If the rows are of sequences, all their steps."""
+
+    def in_sequences(self, frame: pd.DataFrame, has_row: Array) -> "Table":
+        """The same rows as some of the steps that a frame holds."""
+        timeline = timeline_of(self.encoder, frame, has_row, self.rows)
+        diagnoses = *self.diagnoses, *timeline.diagnoses
+        return replace(
+            self, rows=timeline.joined_to(self.rows), timeline=timeline, diagnoses=diagnoses
+        )
 
     @property
     def index(self) -> pd.Index:
         return self.frame.index
 
-    def shown(self, names: Any) -> pd.DataFrame:
-        """Columns as the user knows them, with dates as dates."""
+    @property
+    def keys(self) -> dict[Hashable, Hashable]:
+        """Where `frame` has each column. New rows hold it only as their question reads it."""
+        held, readings = self.frame.columns, self.encoder.readings
+        return {readings[key].name: key for key in held[::-1]} | {key: key for key in held}
+
+    def shown(self, names: Any = None) -> pd.DataFrame:
+        """Columns as the user knows them, with dates as dates. By default, all that it has."""
         readings = self.encoder.readings
-        columns = {name: readings[name].restore(self.frame[name].array) for name in names}
+        if names is None:
+            names = dict.fromkeys(readings[key].name for key in self.frame.columns)
+        keys = self.keys
+        columns = {n: readings[keys[n]].restore(self.frame[keys[n]].array) for n in names}
         return pd.DataFrame(columns, index=pd.RangeIndex(len(self.frame))).set_axis(self.index)
 
+    @property
+    def group_names(self) -> pd.Index:
+        """In the order of the groups' numbers."""
+        plan = self.encoder.plan
+        names = text.factorize(self.frame[plan.key_of(GROUP)])[1]
+        return pd.Index(names, name=plan.request.columns[GROUP])
+
     def take(self, units: Array) -> "Table":
-        """Select units by position. A group that is named twice becomes two groups."""
-        rows, request = self.rows.take(units), self.encoder.plan.request
+        """Select units by position. A group that is named twice becomes two groups in `rows`."""
         frame = self.frame.iloc[replace(self.rows, y=np.arange(self.rows.n_rows)).take(units).y]
-        if rows.group is not None and len(np.unique(units)) < len(units):
-            frame = frame.assign(**{str(request.columns[GROUP]): rows.group})
-        return Table(rows, frame, self.encoder, np.ones(len(frame), bool))
+        return Table(self.rows.take(units), frame, self.encoder, np.ones(len(frame), bool))
 
     def expanded(self) -> "Table":
         """Turn whole-number weights into repeated units. Other weights stay."""
-        weights, name = self.rows.weights, self.encoder.plan.weights
+        weights = self.rows.weights
         if weights is None or (weights != np.round(weights)).any():
             return self
-        table = self.take(np.repeat(np.arange(len(weights)), weights.astype(int)))
-        frame = table.frame.assign(**{str(name): 1.0})
-        return replace(table, rows=table.rows.with_weights(None), frame=frame)
+        table = self.take(self.rows.copies())
+        table = replace(table, rows=table.rows.with_weights(None))
+        if (timeline := self.timeline) is None:
+            return table
+        # Each copy of a sequence becomes a sequence of its own.
+        sequence, key = timeline.steps.sequence[timeline.step], self.encoder.plan.key_of(SEQUENCE)
+        counts = self.rows.as_blocks.weights.astype(int)[sequence]  # type: ignore[union-attr]
+        copies = np.repeat(np.arange(len(counts)), counts)
+        numbers = (
+            sequence[copies] * counts.max()
+            + np.arange(len(copies))
+            - (counts.cumsum() - counts)[copies]
+        )
+        frame, has_row = timeline.frame.iloc[copies].copy(), timeline.has_row[copies]
+        frame[key] = numbers
+        return replace(table, frame=frame[has_row]).in_sequences(frame, has_row)
 
     def refuse_rows(self, bad: Array, problem: str) -> None:
         if bad.any():
@@ -62,32 +104,67 @@ class Table:
 
 
 def training_of(plan: Plan, cleaned: Clean) -> Training:
-    frame = cleaned.frame.reset_index(drop=True)
-    weights = None if plan.weights is None else frame[plan.weights].to_numpy(dtype=float)
+    frame, weights = cleaned.frame.reset_index(drop=True), None
+    if plan.weights_part is not None:
+        weights = frame[plan.key_of(plan.weights_part)].to_numpy(dtype=float)
+    if weights is not None and plan.weights_part == SAMPLING_WEIGHTS:
+        firsts = ~frame[plan.key_of(GROUP)].duplicated() if GROUP in plan.uses else slice(None)
+        weights = weights / weights[firsts].mean()
     return Training(frame, weights, len(cleaned.kept))
 
 
 def learn_table(
-    plan: Plan, frame: pd.DataFrame, training: Callable[[Plan, Clean], Training] = training_of
+    plan: Plan,
+    frame: pd.DataFrame,
+    k: int,
+    training: Callable[[Plan, Clean], Training] = training_of,
 ) -> Table:
     """Learn how to encode these data, and encode them. `training` gives what formulas see."""
-    readings = learn_readings(frame, plan.roles)
-    cleaned = clean(plan, read(frame, readings), readings)
+    readings = learn_readings(frame, plan.sources)
+    columns = read(frame, readings)
+    cleaned = (
+        clean(plan, columns, readings)
+        if plan.request.initial is None
+        else _clean_steps(plan, columns, readings)
+    )
     require_usable_factors(plan, cleaned.readings)
-    if SAMPLING_WEIGHTS in plan.request.columns:
-        cleaned = replace(cleaned, frame=_with_mean_weight_of_one(plan, cleaned.frame))
+    if plan.request.kind == "items":
+        items = [cleaned.readings[key] for key in plan.keys_for([RESPONSE])]
+        require_room_for_items([i.levels for i in items if i.is_factor], k, len(cleaned.frame))
     encoder, rows = learn_encoder(plan, cleaned.readings, cleaned.frame, training(plan, cleaned))
     if rows.cluster is not None and not rows.cluster.any():
         raise ValueError("cluster needs at least two clusters, but the data have one.")
-    return Table(rows, cleaned.frame, encoder, cleaned.kept, cleaned.notes)
+    diagnoses = *cleaned.diagnoses, *about_levels(plan, frame, cleaned)
+    table = Table(rows, cleaned.frame, encoder, cleaned.kept, diagnoses)
+    return table if plan.request.initial is None else _with_steps(table, columns)
 
 
-def _with_mean_weight_of_one(plan: Plan, frame: pd.DataFrame) -> pd.DataFrame:
-    """Scale sampling weights to total the number of units, so that their own scale is lost."""
-    group, scaled = plan.request.columns.get(GROUP), frame.copy(deep=False)
-    by_unit = frame if group is None else frame.drop_duplicates([group])
-    scaled[plan.weights] = frame[plan.weights].to_numpy() / by_unit[plan.weights].mean()
-    return scaled
+def _clean_steps(
+    plan: Plan,
+    columns: Columns,
+    readings: Mapping[Hashable, Reading],
+    parts: Collection[str] | None = None,
+) -> Clean:
+    """A row without a response is no loss, unless some of its responses could have been used."""
+    cleaned = clean(plan, with_unread_values(plan, columns), readings, parts)
+    is_lost = [
+        d.remedy if d.code == "rows_left_out" else d.code != "repeated_index"
+        for d in cleaned.diagnoses
+    ]
+    return replace(cleaned, diagnoses=tuple(compress(cleaned.diagnoses, is_lost)))
+
+
+def _with_steps(table: Table, columns: Columns) -> Table:
+    plan = table.encoder.plan
+    frame, counts = (
+        frame_of_steps(plan, columns, table.encoder.readings),
+        np.ones(len(table.kept), bool),
+    )
+    if plan.weights_part is not None and (key := plan.key_of(plan.weights_part)) in frame:
+        # The weights are checked before those sequences go that have none.
+        timeline_of(table.encoder, frame, table.kept, None)
+        counts = frame[key].to_numpy() > 0
+    return table.in_sequences(frame[counts], table.kept[counts])
 
 
 def new_table(encoder: Encoder, frame: pd.DataFrame, parts: Collection[str] | None = None) -> Table:
@@ -95,7 +172,21 @@ def new_table(encoder: Encoder, frame: pd.DataFrame, parts: Collection[str] | No
     plan = encoder.plan
     readings: Mapping[Hashable, Reading] = encoder.readings
     if parts is not None:
-        readings = {name: readings[name] for name in plan.columns_for(parts)}
-    cleaned = clean(plan, read(frame, readings), readings)
+        readings = {key: readings[key] for key in plan.keys_for(parts)}
+    columns, in_sequences = read(frame, readings), parts is not None and STEPS in parts
+    cleaned = (_clean_steps if in_sequences else clean)(plan, columns, readings, parts)
+    encoder = replace(encoder, readings=encoder.readings | cleaned.readings)
     rows = encoder.rows_of(cleaned.frame, parts)
-    return Table(rows, cleaned.frame, encoder, cleaned.kept, cleaned.notes)
+    table = Table(rows, cleaned.frame, encoder, cleaned.kept, cleaned.diagnoses)
+    return _with_steps(table, columns) if in_sequences else table
+
+
+def steps_alone(encoder: Encoder, frame: pd.DataFrame, continues: bool = False) -> Timeline:
+    """The steps of new data that have no responses. If it `continues`, each step is a move."""
+    plan = encoder.plan
+    if continues:
+        plan = replace(plan, request=replace(plan.request, initial="stationary"))
+        encoder = replace(encoder, plan=plan)
+    readings = {key: encoder.readings[key] for key in plan.keys_for(plan.parts_of_steps(frame))}
+    steps = frame_of_steps(plan, read(frame, readings), readings)
+    return timeline_of(encoder, steps, np.zeros(len(frame), dtype=bool), None)

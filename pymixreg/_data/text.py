@@ -1,14 +1,19 @@
-"""Numbers that were stored as text."""
+"""Text in a column: numbers that were stored as text, and labels that were typed in two ways."""
 
 import re
-from collections.abc import Hashable
+import unicodedata
+from collections.abc import Hashable, Iterable
+from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from pymixreg._arrays import Array
+from pymixreg._diagnoses import Diagnosis
+from pymixreg._messages import listing
 
 _SPACES = " \u00a0\u202f'"
+_INVISIBLE = dict.fromkeys(map(ord, "\u00ad\u200b\u200e\u200f\ufeff"))
 _DATE = re.compile(r"\d{4}[-/.]\d{1,2}[-/.]\d{1,2}([ T].*)?|\d{1,2}[-/.]\d{1,2}[-/.]\d{2,4}( .*)?")
 
 
@@ -22,9 +27,42 @@ def _notation(point: str, thousands: str) -> re.Pattern[str]:
 _NOTATIONS = {".": _notation(".", "," + _SPACES), ",": _notation(",", "." + _SPACES)}
 
 
+def factorize(column: pd.Series) -> tuple[Array, pd.Index]:
+    """As `pandas.factorize`, which for plain objects reads text only up to a NUL character."""
+    if column.dtype != object:
+        codes, values = pd.factorize(column)
+        return codes, values
+    # With one value that is not text, pandas compares whole objects.
+    codes, values = pd.factorize(np.append(column.to_numpy(), [None]))
+    return codes[:-1], pd.Index(values, dtype=object, tupleize_cols=False)
+
+
+def about_spelling(name: Hashable, labels: Iterable[Any], cased: bool = False) -> list[Diagnosis]:
+    """Notice labels that differ only in the way that they were typed.
+
+    In `cased` labels, such as the codes that name groups, a capital is a different letter.
+    """
+    spellings: dict[str, list[str]] = {}
+    for label in (each for each in labels if isinstance(each, str)):
+        plain = " ".join(unicodedata.normalize("NFKC", label).translate(_INVISIBLE).split())
+        plain = plain.rstrip(".,;:!? ") or plain
+        spellings.setdefault(plain if cased else plain.casefold(), []).append(label)
+    if not (alike := [each for each in spellings.values() if len(each) > 1]):
+        return []
+    more = f", and {len(alike) - 1} more such sets" if len(alike) > 1 else ""
+    return [
+        Diagnosis(
+            "similar_labels",
+            f"Column {name!r} has the labels {listing(alike[0])}{more}, which differ only in "
+            "letter case, spaces, final punctuation or Unicode form. They count as different.",
+            "If they mean the same, spell them alike.",
+        )
+    ]
+
+
 def tidy(column: pd.Series) -> pd.Series:
     """Strip the padding from text. What is left blank is missing."""
-    codes, values = pd.factorize(column)
+    codes, values = factorize(column)
     stripped = np.array([str(value).strip() or None for value in values] + [None], dtype=object)
     return pd.Series(stripped[codes], index=column.index, dtype=object)
 
@@ -39,7 +77,7 @@ def _read(text: str, point: str) -> float:
 
 def numbers_in(name: Hashable, text: pd.Series, required: bool) -> Array | None:
     """Read tidy text as numbers, or return None if it holds labels and may do so."""
-    codes, values = pd.factorize(text)
+    codes, values = factorize(text)
     readings = {point: np.array([_read(v, point) for v in values]) for point in _NOTATIONS}
     whole = {point: numbers for point, numbers in readings.items() if not np.isnan(numbers).any()}
     if len(whole) == 2 and (with_comma := [value for value in values if "," in value]):

@@ -4,37 +4,59 @@ import numpy as np
 
 from pymixreg._arrays import Array, normalise
 from pymixreg._data.rows import Rows
+from pymixreg._diagnoses import Diagnosis
 from pymixreg._em.fitting import Solution
 from pymixreg._em.m_step import states_from
 from pymixreg._em.steps import Settings, runner
-from pymixreg._messages import listing
+from pymixreg._messages import either, listing
+from pymixreg._model import support
 from pymixreg._model.problem import Problem
 
 _BRIEF = Settings(tol=1e-2, max_iter=40)
 
 
-def about_the_end(problem: Problem, solution: Solution, settings: Settings) -> list[str]:
-    best, spec, notes = solution.best, solution.spec, []
+def data_warnings(problem: Problem) -> list[Diagnosis]:
+    """What the components say of the data, with those remedies that this model allows."""
+    found, spec = problem.spec.components.data_warnings(problem.table), problem.spec
+    if all(each.code != "wild_value" for each in found):
+        return found
+    takes_t = spec.regression is spec.components and spec.regression.response.least_squares
+    ways = ["trim="] * (not support.obstacle(problem, "trim")) + ["family='t'"] * takes_t
+    advice = f"If it is real, fit with {' or '.join(ways)}." if ways else ""
+    return [each.advising(advice) if each.code == "wild_value" else each for each in found]
+
+
+def about_the_end(problem: Problem, solution: Solution, settings: Settings) -> list[Diagnosis]:
+    best, spec, diagnoses = solution.best, solution.spec, []
     params = spec.layout.unpack(best.free)
     if best.verdict is not None:
-        notes.append(
-            f"The data do not support k={spec.k} from these starts: every maximum was set aside, "
-            f"and in the one returned {best.verdict.reason}. Lower k, share the width, or set "
-            "min_sigma_ratio."
+        remedies = {"lower k": spec.k > 1, "share the width": spec.unbounded}
+        remedies["set min_sigma_ratio"] = spec.k > 1 and spec.takes_min_sigma_ratio
+        diagnoses.append(
+            Diagnosis(
+                "unsupported_k",
+                f"The data do not support k={spec.k} from these starts: every maximum was set "
+                f"aside, and in the one returned {best.verdict.reason}.",
+                either(remedies),
+            )
         )
-    elif (collapsed := spec.components.collapsed(solution.sample, params)).any():
-        shares = spec.expectation(solution.sample, params).responsibilities
-        tied = solution.sample.by_row(shares[collapsed] > 0.5)
-        notes.append(_about_ties(problem, solution.sample, np.flatnonzero(collapsed), tied))
+    elif (collapsed := spec.collapsed(solution.sample, params)).any():
+        responsibilities = spec.infer(solution.sample, params).responsibilities
+        tied = solution.sample.by_row(responsibilities[collapsed] > 0.5)
+        diagnoses.append(_about_ties(problem, solution.sample, np.flatnonzero(collapsed), tied))
     if not best.converged:
-        notes.append(
-            f"{settings.method.upper()} did not converge in {len(best.history) - 1} iterations. "
-            "The components may overlap heavily. Raise max_iter, or lower k."
+        diagnoses.append(
+            Diagnosis(
+                "not_converged",
+                f"{settings.method.upper()} did not converge in {len(best.history) - 1} "
+                "iterations. The components may overlap heavily.",
+                "Raise max_iter, or lower k.",
+            )
         )
-    return notes
+    return diagnoses
 
 
-def _about_ties(problem: Problem, rows: Rows, which: Array, members: Array) -> str:
+def _about_ties(problem: Problem, rows: Rows, which: Array, members: Array) -> Diagnosis:
     """`members` marks the rows of each component whose width is at the floor."""
     floor = "is at the floor, and the log-likelihood and the criteria depend on that floor."
     # The cells of categorical items follow the measures, and a measure may have gaps.
@@ -42,44 +64,50 @@ def _about_ties(problem: Problem, rows: Rows, which: Array, members: Array) -> s
     each = [(rows.y[: len(measured)] if measured else rows.y)[..., own] for own in members]
     spreads = np.array([np.fmax.reduce(y, -1) - np.fmin.reduce(y, -1) for y in each if y.size])
     if rows.y.ndim == 1 and spreads.any():
-        return (
-            f"Component {listing(which)} is a point mass about its line: its rows lie exactly on "
-            f"it. The other components are usable, but its width {floor} Consider modelling those "
-            "rows apart."
+        return Diagnosis(
+            "point_mass",
+            f"Component {listing(which)} is a point mass about its line: its rows lie exactly "
+            f"on it. The other components are usable, but its width {floor}",
+            "Consider modelling those rows apart.",
         )
     if not spreads.any():
         remedy = "Consider modelling the tied rows apart."
-        if rows.y.ndim == 1:
-            remedy = (
-                "Give the tied rows a component of their own with families.PointMass. If they are "
-                "zeros, see families.Hurdle, or families.ZeroInflated for counts."
-            )
-        return (
-            f"Component {listing(which)} is a point mass: its rows are tied exactly. The other "
-            f"components are usable, but its width {floor} {remedy}"
+        if problem.spec.regression is problem.spec.components:
+            remedy = "Give the tied rows a component of their own with families.PointMass."
+            if rows.y.min() == 0 and not rows.y[members.any(axis=0)].any():
+                remedy += " For zeros below positive responses, see also families.Hurdle."
+        return Diagnosis(
+            "point_mass",
+            f"Component {listing(which)} is a point mass: its rows are tied exactly. The "
+            f"other components are usable, but its width {floor}",
+            remedy,
         )
     names = problem.table.encoder.response.names
     constant = [names[i] for i in np.flatnonzero((spreads == 0).any(axis=0))]
     if not constant:
-        return (
-            f"Within component {listing(which)} the columns are exactly collinear, so its width "
-            f"{floor} Leave out a column that the others determine."
+        return Diagnosis(
+            "collinear_columns",
+            f"Within component {listing(which)} the columns are exactly collinear, so its "
+            f"width {floor}",
+            "Leave out a column that the others determine.",
         )
-    return (
-        f"Column {listing(constant)} has only one value within component {listing(which)}, so its "
-        f"width there {floor} If the column is categorical, give a family for each column, as in "
-        f"family={{{constant[0]!r}: 'categorical', ...}}."
+    return Diagnosis(
+        "constant_column",
+        f"Column {listing(constant)} has only one value within component {listing(which)}, so "
+        f"its width there {floor}",
+        "If the column is categorical, give a family for each column, as in "
+        f"family={{{constant[0]!r}: 'categorical', ...}}.",
     )
 
 
-def redundancy(solution: Solution, problem: Problem) -> list[str]:
+def redundancy(solution: Solution, problem: Problem) -> list[Diagnosis]:
     """Compare the fit by BIC with one component fewer, and with one alone."""
     spec, source = solution.spec, problem.source
     # The search's own sample holds more than its share of rows that fit badly.
     rows = problem.table.rows.thinned(solution.sample.n_units)
     params = spec.layout.unpack(solution.best.free)
-    ours = spec.expectation(rows, params).loglik
-    log_joint = spec.log_density(rows, params) + spec.mixing.log_proportions(rows, params)
+    ours = spec.infer(rows, params).loglik
+    log_joint = spec.log_joint(rows, params)
     for k in sorted({1, spec.k - 1} - {0, spec.k}):
         smaller = spec.with_k(k)
         starts = [log_joint[:1]] if k == 1 else [np.delete(log_joint, j, 0) for j in range(spec.k)]
@@ -94,8 +122,11 @@ def redundancy(solution: Solution, problem: Problem) -> list[str]:
             gain = solution.best.objective - runner(smaller, source, _BRIEF)(state)[1][-1]
         if gain < penalty:
             return [
-                f"Some of the {spec.k} components look redundant: k={k} has a lower BIC. The fit "
-                "is usable, but its components may mean little. Compare with pmr.select or "
-                "pmr.lr_test."
+                Diagnosis(
+                    "redundant_components",
+                    f"Some of the {spec.k} components look redundant: k={k} has a lower BIC. The "
+                    "fit is usable, but its components may mean little.",
+                    "Compare with pmr.select.",
+                )
             ]
     return []

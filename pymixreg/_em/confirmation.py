@@ -2,37 +2,50 @@
 
 import numpy as np
 
-from pymixreg._arrays import Params
+from pymixreg._arrays import Params, normalise
 from pymixreg._data.rows import Rows
 from pymixreg._em.optima import Optimum, retained
 from pymixreg._em.screening import Screen
 from pymixreg._model.specification import Specification
 
-_PATIENCE = 5
-_CROWD, _FEW = 60, 0.1
-_RIVAL, _GAIN = 10.0, 0.01
-"""Differences of log-likelihood: within which an optimum rivals the best, and that count as one."""
-_ROWS_A_PARAMETER, _CERTAIN = 30, 0.97
+_ROUNDS_WITHOUT_GAIN = 5
+"""The search gives up after so many rounds that find nothing higher. More would find rarer
+maxima."""
+_MANY_OPTIMA = 60
+"""So many optima, of which nearly all are set aside, show that k is too large."""
+_FEW_RETAINED = 0.1
+"""The share of retained optima below which that is so."""
+_RIVAL = 10.0
+"""In log-likelihood. An optimum this near the best shows that the surface is rough at the top."""
+_GAIN = 0.01
+"""In log-likelihood. A smaller gain changes no conclusion, and does not prolong the search."""
+_ROWS_A_PARAMETER = 30
+"""A component with fewer rows for each parameter has rival maxima by chance."""
+_CERTAIN = 0.97
+"""The mean of the largest responsibility, above which the classes hardly overlap."""
 _KOLMOGOROV = 1.36
 """The upper 5% point of Kolmogorov's distribution."""
 
 
-def is_confirmed(found: list[Optimum], heights: list[float]) -> bool:
+def is_confirmed(found: list[Optimum], logliks: list[float]) -> bool:
     """Whether more starts are unlikely to find a higher maximum.
 
     Optima near the best that were reached only once are the sign that others are still unseen.
     """
-    if len(heights) < 2:
+    if len(logliks) < 2:
         return False
     best = found[0]
     # Where nearly every run ends on a few rows that line up by chance, k is too large. More starts
     # would only find the chance alignment that comes nearest to being set aside.
-    if len(found) > _CROWD and len(retained(found)) < _FEW * len(found):
+    if len(found) > _MANY_OPTIMA and len(retained(found)) < _FEW_RETAINED * len(found):
         return True
     rivals = [each for each in retained(found[1:]) if each.objective > best.objective - _RIVAL]
     if best.n_reached >= 2 + len(rivals) and sum(each.n_reached == 1 for each in rivals) < 2:
         return True
-    stale = len(heights) > _PATIENCE + 1 and not heights[-1] > heights[-1 - _PATIENCE] + _GAIN
+    stale = (
+        len(logliks) > _ROUNDS_WITHOUT_GAIN + 1
+        and not logliks[-1] > logliks[-1 - _ROUNDS_WITHOUT_GAIN] + _GAIN
+    )
     return stale and (best.n_reached > 1 or best.verdict is not None)
 
 
@@ -47,10 +60,11 @@ def is_plain(screen: Screen, sample: Rows, found: list[Optimum]) -> bool:
     if best.verdict or best.n_reached < 2 or near or screen.settings.trim:
         return False
     params = spec.layout.unpack(best.free)
-    shares = spec.expectation(sample, params).responsibilities
+    responsibilities = spec.infer(sample, params).responsibilities
     return bool(
-        sample.by_row(shares).sum(axis=1).min() > _ROWS_A_PARAMETER * spec.layout.size / spec.k
-        and shares.max(axis=0).mean() > _CERTAIN
+        sample.by_row(responsibilities).sum(axis=1).min()
+        > _ROWS_A_PARAMETER * spec.layout.size / spec.k
+        and responsibilities.max(axis=0).mean() > _CERTAIN
         and _suits(spec, sample, params)
     )
 
@@ -62,6 +76,6 @@ def _suits(spec: Specification, rows: Rows, params: Params) -> bool:
         drawn = spec.simulate(rows, params, np.random.default_rng(0))[0]
     except ValueError:  # A user's own distribution may have no way to draw.
         return False
-    ours, theirs = (np.sort(spec.predictive(each, params)[0]) for each in (rows, drawn))
+    ours, theirs = (np.sort(normalise(spec.log_joint(each, params))[0]) for each in (rows, drawn))
     gaps = np.searchsorted(ours, ours, "right") - np.searchsorted(theirs, ours, "right")
     return bool(np.abs(gaps).max() < _KOLMOGOROV * np.sqrt(2 * rows.n_units))

@@ -8,23 +8,26 @@ import numpy as np
 
 from pymixreg._arrays import Array, Params, Sums
 from pymixreg._data.rows import Source
+from pymixreg._diagnoses import Diagnosis
 from pymixreg._em import checks, fitting
 from pymixreg._em.fitting import Solution
 from pymixreg._em.levels import unseen_levels
+from pymixreg._em.m_step import translate
 from pymixreg._em.search import search
 from pymixreg._em.starts.moments import MomentsStart
 from pymixreg._em.steps import Settings, trimmed
-from pymixreg._em.stochastic import Chain, run_chain
+from pymixreg._em.stochastic import SemChain, run_chain
 from pymixreg._em.verdicts import ENOUGH, NARROW
 from pymixreg._messages import UnsupportedError
 from pymixreg._model.problem import Problem
 from pymixreg._model.specification import Specification
-from pymixreg._parameters.layout import reorder
 from pymixreg._progress import no_progress
 
 Start = str | MomentsStart | Array
 """A name, or a state."""
 _FAR_BETTER = 10.0
+"""In log-likelihood. A maximum that leads by this much, even when widened, is no chance
+alignment."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -32,7 +35,7 @@ class Estimate:
     problem: Problem
     settings: Settings
     solution: Solution
-    chain: Chain | None = None
+    chain: SemChain | None = None
 
     @property
     def free(self) -> Array:
@@ -74,7 +77,9 @@ class Estimate:
                 replace(o, free=layout.permute(o.free, order)) for o in self.solution.optima[:1]
             ]
         if chain is not None:
-            draws = reorder(chain.draws, np.tile(order, (len(chain.draws["proportions"]), 1)))
+            draws = self.problem.spec.reorder(
+                chain.draws, np.tile(order, (len(chain.draws["proportions"]), 1))
+            )
             for each in self.problem.spec.mixing.parameters:
                 # Coefficients of the proportions are relative to whichever component is first.
                 if each.basis is not None:
@@ -83,21 +88,24 @@ class Estimate:
         solution = replace(self.solution, optima=(*optima, *self.solution.optima[1:]))
         return replace(self, solution=solution, chain=chain)
 
-    def notes(self, redundancy: bool) -> list[str]:
+    def diagnoses(self, redundancy: bool) -> list[Diagnosis]:
         problem, spec, settings = self.problem, self.problem.spec, self.settings
-        notes = spec.components.data_doubts(problem.table) if not settings.trim else []
+        diagnoses = checks.data_warnings(problem) if not settings.trim else []
         if not settings.max_iter:
-            return notes
+            return diagnoses
         if self.chain is None:
-            notes += checks.about_the_end(problem, self.solution, settings)
+            diagnoses += checks.about_the_end(problem, self.solution, settings)
         elif self.chain.n_rejected:
-            notes.append(
-                f"In {self.chain.n_rejected} of {settings.max_iter} iterations SEM drew too few "
-                "rows for a component, and stayed where it was. Lower k, or use method='em'."
+            diagnoses.append(
+                Diagnosis(
+                    "sem_rejections",
+                    f"In {self.chain.n_rejected} of {settings.max_iter} iterations SEM drew too "
+                    "few rows for a component, and stayed where it was.",
+                    "Lower k, or use method='em'.",
+                )
             )
-        notes += spec.components.doubts(problem.table, self.params, self.sums)
-        notes += spec.mixing.doubts(self.params, self.sums)
-        notes += unseen_levels(problem, self.params)
+        diagnoses += spec.fit_warnings(problem.table, self.params, self.sums)
+        diagnoses += unseen_levels(problem, self.params)
         plain = spec.all_alike and not spec.restrictions
         comparable = spec.parametric and spec.additive and plain and not settings.trim
         best = self.solution.best
@@ -109,8 +117,8 @@ class Estimate:
             and not best.verdict
         ):
             with np.errstate(all="ignore"):
-                notes += checks.redundancy(self.solution, problem)
-        return notes
+                diagnoses += checks.redundancy(self.solution, problem)
+        return diagnoses
 
 
 def estimate(
@@ -139,7 +147,7 @@ def estimate(
             states = fitting.named_states(spec, rows, start, n_starts, rng)
             states = states if first.max_iter or start == "random" else states[:1]
             spec = fitting.tuned(spec, source, states[0])
-            states = fitting.translate(spec.ordinary, spec, states)
+            states = translate(spec.ordinary, spec, states)
         solution = fitting.run_from(spec, source, first, states, rows)
     if stochastic and settings.max_iter:
         sample = solution.sample.thinned(2000) if spec.parametric else solution.sample
@@ -160,11 +168,11 @@ def _is_outdone(result: Estimate, bounded: Specification) -> bool:
     spec, solution = result.problem.spec, result.solution
     aside = [each for each in solution.optima if each.verdict and not each.emptied]
     least = result.params["proportions"].min() * solution.sample.frequencies.sum()
-    if not aside or result.settings.trim or least >= spec.components.rows_to_fit + ENOUGH:
+    if not aside or result.settings.trim or least >= spec.components.traits.rows_to_fit + ENOUGH:
         return False
     highest = spec.layout.unpack(max(aside, key=lambda each: each.objective).free)
     ours, widened = (
-        spec.expectation(solution.sample, params).loglik
+        spec.infer(solution.sample, params).loglik
         for params in (result.params, bounded.components.admissible(highest))
     )
     return widened > ours + _FAR_BETTER
@@ -172,12 +180,12 @@ def _is_outdone(result: Estimate, bounded: Specification) -> bool:
 
 def bounded_if_degenerate(
     result: Estimate, settings: Settings, rng: np.random.Generator, n_starts: int | None
-) -> tuple[Estimate, list[str]]:
+) -> tuple[Estimate, list[Diagnosis]]:
     """If the best maximum was set aside or is outdone, search under Hathaway's bound and say so."""
     spec, verdict = result.problem.spec, result.solution.best.verdict
-    if not spec.components.takes_min_sigma_ratio:
+    if not spec.takes_min_sigma_ratio:
         return result, []
-    bounded = replace(spec, components=spec.components.with_min_sigma_ratio(NARROW))
+    bounded = spec.with_min_sigma_ratio(NARROW)
     if verdict is None and not _is_outdone(result, bounded):
         return result, []
     try:
@@ -189,9 +197,11 @@ def bounded_if_degenerate(
     optima = second.solution.optima + result.solution.optima
     rows = second.params["proportions"].min() * second.counted.total_weight
     others = "collapsed or spurious" if verdict else "collapsed, spurious or much worse"
-    note = (
-        f"The data do not support k={spec.k} with free sigmas: every maximum was {others}, so this "
-        f"is the best fit with min_sigma_ratio={NARROW}. Its smallest component holds {rows:.3g} "
-        "rows. Lower k, or share sigma."
+    diagnosis = Diagnosis(
+        "unsupported_k",
+        f"The data do not support k={spec.k} with free sigmas: every maximum was {others}, so "
+        f"this is the best fit with min_sigma_ratio={NARROW}. Its smallest component holds "
+        f"{rows:.3g} rows.",
+        "Lower k, or share sigma.",
     )
-    return replace(second, solution=replace(second.solution, optima=optima)), [note]
+    return replace(second, solution=replace(second.solution, optima=optima)), [diagnosis]

@@ -7,16 +7,22 @@ import numpy as np
 
 from pymixreg._arrays import Array
 from pymixreg._data.rows import Rows, Source
-from pymixreg._em.fitting import Solution, require_components, run_on, translate, tuned
-from pymixreg._em.m_step import states_from
+from pymixreg._em.fitting import Solution, is_tuned, require_components, run_on, tuned
+from pymixreg._em.m_step import states_from, translate
 from pymixreg._em.newton import finisher
 from pymixreg._em.optima import Optimum, merged, ranked, retained, same
 from pymixreg._em.screening import Screen
 from pymixreg._em.starts.varied import draw_cuts, draw_starts
 from pymixreg._em.steps import Settings, runner
 from pymixreg._model.specification import Specification
+from pymixreg.mixing._capabilities import Smoothed, Varying
 
-_MOST_CARRIED, _MOST_ON_ALL_ROWS, _MOST_ORDERS = 6, 3, 24
+_MOST_CARRIED = 6
+"""The optima of a round that are continued under the user's mixing. Each costs a slow run."""
+_MOST_ON_ALL_ROWS = 3
+"""The optima of a sample that are finished on all the rows. Each costs several whole passes."""
+_MOST_ORDERS = 24
+"""The runs that are shared among the orders of those optima, where the order matters."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -32,11 +38,11 @@ class Finishing:
 
     def after(self, screen: Screen, found: list[Optimum]) -> "Finishing":
         """Finish what a round has added. A bandwidth that is still to be chosen must wait."""
-        return self._advance(screen, found) if self.spec.mixing.is_tuned else self
+        return self._advance(screen, found) if is_tuned(self.spec) else self
 
     def solution(self, screen: Screen, found: list[Optimum]) -> Solution:
         last = self
-        if not self.spec.mixing.is_tuned:
+        if not is_tuned(self.spec):
             spec = tuned(self.spec, self.source, found[0].free)
             last = replace(self, spec=spec)._advance(screen, found)._retuned(self.spec)
         optima: list[Optimum] = []
@@ -47,7 +53,7 @@ class Finishing:
         for end in last.direct:
             optima = merged(last.spec, optima, end)
         require_components(last.spec, optima := ranked(optima))
-        rows = screen.evidence if last.spec.mixing.additive else self.source
+        rows = screen.evidence if last.spec.separable else self.source
         assert isinstance(rows, Rows)
         return Solution(last.spec, tuple(optima), rows)
 
@@ -55,7 +61,9 @@ class Finishing:
         if found[0].emptied:
             return self
         candidates = retained(found) or [each for each in found if not each.emptied]
-        if self.spec.mixing.additive:
+        if self.spec.markov:
+            return self._on_whole_sequences(screen, candidates if retained(found) else found[:1])
+        if self.spec.separable:
             candidates = _contenders(
                 screen, self.source, candidates if retained(found) else found[:1]
             )
@@ -67,7 +75,7 @@ class Finishing:
             for each in candidates[:_MOST_CARRIED]
             if not any(same(screen.spec, each, origin) for origin in origins)
         ]
-        if self.spec.mixing.additive:
+        if self.spec.separable:
             ends = (
                 run_on(self.spec, self.source, self.settings, [each], screen.evidence, finisher)[0]
                 for each in new
@@ -79,19 +87,33 @@ class Finishing:
         direct = self._search_directly(own, ranked([end for _, end in done])[0], screen, found[0])
         return replace(self, done=tuple(done), direct=(*self.direct, *direct))
 
+    def _on_whole_sequences(self, screen: Screen, optima: list[Optimum]) -> "Finishing":
+        """Stretches begin elsewhere than the sequences do, so the start is estimated afresh."""
+        spec, layout, rows = self.spec, self.spec.layout, self.source
+        assert isinstance(rows, Rows)
+        optima = optima[: 2 * _MOST_CARRIED]
+        even = {"initial": np.full(spec.k, 1 / spec.k)}
+        states = np.array([layout.pack(layout.unpack(each.free) | even) for each in optima])
+        done = list(self.done)
+        for i in _highest(screen, rows, states):
+            if not any(same(spec, optima[i], origin) for origin, _ in done):
+                start = replace(optima[i], free=states[i])
+                done.append((optima[i], run_on(spec, rows, self.settings, [start], rows)[0]))
+        return replace(self, done=tuple(done))
+
     def _search_directly(
         self, own: Screen, best: Optimum, screen: Screen, ordinary: Optimum
     ) -> list[Optimum]:
         """Look for optima that have no counterpart under constant proportions."""
         spec, rows = self.spec, own.rows
-        if spec.mixing.varies:
+        if isinstance(spec.mixing, Varying):
             states = states_from(spec, rows, draw_cuts(spec, rows, 2 + 2 * spec.k, self.rng))
             return own.best_of(states, [best], most=2)
         # A prior on the proportions can only lower the likelihood. So another optimum can win
         # only if this one has lost more to the prior than a vague prior would take.
-        unbiased = screen.spec.expectation(rows, screen.spec.layout.unpack(ordinary.free)).loglik
+        without_prior = screen.spec.infer(rows, screen.spec.layout.unpack(ordinary.free)).loglik
         vague = 2 + (spec.k - 1) * np.log(rows.total_weight) / 2
-        if self.settings.method != "em" or best.objective > unbiased - vague:
+        if self.settings.method != "em" or best.objective > without_prior - vague:
             return []
         starts = draw_starts(spec.ordinary, rows, 10 * spec.k, self.rng, with_fixed=False)
         return own.best_of(translate(spec.ordinary, spec, starts), [best], most=2)
@@ -102,9 +124,11 @@ class Finishing:
         if best.verdict or not (carried.verdict or best.objective > carried.objective + 1):
             return self
         rows = self.source
-        assert isinstance(rows, Rows)
-        shares = self.spec.predictive(rows, self.spec.layout.unpack(best.free))[1]
-        spec = replace(untuned, mixing=untuned.mixing.tuned(rows, shares))
+        assert isinstance(rows, Rows) and isinstance(untuned.mixing, Smoothed)
+        responsibilities = self.spec.infer(
+            rows, self.spec.layout.unpack(best.free)
+        ).responsibilities
+        spec = replace(untuned, mixing=untuned.mixing.tuned(rows, responsibilities))
         ends = run_on(spec, rows, self.settings, [best, carried], rows)
         return replace(self, spec=spec, done=(), direct=tuple(ends))
 
@@ -112,18 +136,20 @@ class Finishing:
 def _carry_over(own: Screen, optimum: Optimum) -> list[Optimum]:
     """Continue from a fit with constant proportions, in each order where the order matters."""
     spec, ordinary, states = own.spec, own.spec.ordinary, optimum.free[None]
-    if not spec.mixing.exchangeable:
+    if spec.integrated:
         orders = np.array(list(itertools.permutations(range(spec.k))))
-        orders = orders[(ordinary.kinds[orders] == ordinary.kinds).all(axis=1)]
+        orders = orders[
+            (ordinary.exchangeable_sets[orders] == ordinary.exchangeable_sets).all(axis=1)
+        ]
         states = ordinary.layout.permute(np.repeat(states, len(orders), axis=0), orders)
     states = translate(ordinary, spec, states)
     if len(states) > _MOST_ORDERS // _MOST_CARRIED:
-        order = np.argsort(-_heights(spec, own.rows, own.settings, states))
+        order = np.argsort(-_logliks(spec, own.rows, own.settings, states))
         states = states[order[: _MOST_ORDERS // _MOST_CARRIED]]
     return own.best_of(states, [], most=2)
 
 
-def _heights(spec: Specification, source: Source, settings: Settings, states: Array) -> Array:
+def _logliks(spec: Specification, source: Source, settings: Settings, states: Array) -> Array:
     look = runner(spec, source, replace(settings, max_iter=0))
     return np.array([look(state)[1][0] for state in states])
 
@@ -132,15 +158,22 @@ def _contenders(screen: Screen, source: Source, optima: list[Optimum]) -> list[O
     """The sample's optima that could be best on all rows, given the error of its estimates."""
     spec, sample = screen.spec, screen.rows
     if len(optima) > 1:
-        by_unit = np.array([spec.predictive(sample, spec.layout.unpack(o.free))[0] for o in optima])
+        by_unit = np.array(
+            [spec.infer(sample, spec.layout.unpack(o.free)).by_block for o in optima]
+        )
         errors = np.sqrt(sample.weighted((by_unit - by_unit[0]) ** 2).sum(axis=1))
         optima = [
             optimum
             for optimum, error in zip(optima, errors, strict=True)
             if not optima[0].objective - optimum.objective > 5 * error + spec.layout.size
         ][: 2 * _MOST_CARRIED]
-    if len(optima) == 1:
-        return optima
-    heights = _heights(spec, source, screen.settings, np.array([each.free for each in optima]))
-    least = heights.max() - 20 - 2 * spec.layout.size * source.n_units / sample.n_units
-    return [optima[i] for i in np.argsort(-heights)[:_MOST_ON_ALL_ROWS] if not heights[i] < least]
+    return [optima[i] for i in _highest(screen, source, np.array([each.free for each in optima]))]
+
+
+def _highest(screen: Screen, source: Source, states: Array) -> list[int]:
+    """Which of some estimates from a sample are high enough on all rows to be finished there."""
+    if len(states) == 1:
+        return [0]
+    logliks = _logliks(screen.spec, source, screen.settings, states)
+    least = logliks.max() - 20 - 2 * states.shape[1] * source.n_units / screen.rows.n_units
+    return [i for i in np.argsort(-logliks)[:_MOST_ON_ALL_ROWS].tolist() if not logliks[i] < least]

@@ -13,9 +13,11 @@ from pymixreg._em.starts import moments, quantiles, weights
 from pymixreg._em.steps import Runner, Settings, runner
 from pymixreg._messages import UnsupportedError
 from pymixreg._model.specification import Specification
+from pymixreg.mixing._capabilities import Smoothed
 
 NAMED_STARTS = ("auto", "moments", "quantiles", "random")
 _RANDOM_STARTS = 10
+"""The default for `start="random"`, as the manual states it."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -96,23 +98,19 @@ def named_states(
     return moments.states(ordinary, moments.analyse(ordinary, rows, bins))
 
 
-def translate(ordinary: Specification, spec: Specification, states: Array) -> Array:
-    """Turn states with constant proportions into those of another mixing."""
-    if isinstance(spec.mixing, type(ordinary.mixing)):
-        return states
-    with np.errstate(all="ignore"):
-        each = [ordinary.layout.unpack(state) for state in states]
-        packed = [spec.layout.pack(p | spec.mixing.start(p["proportions"])) for p in each]
-    return np.array(packed).reshape(len(states), spec.layout.size)
+def is_tuned(spec: Specification) -> bool:
+    return not isinstance(spec.mixing, Smoothed) or spec.mixing.is_tuned
 
 
 def tuned(spec: Specification, source: Source, ordinary_state: Array) -> Specification:
     """Let the mixing settle what it left to be chosen from a fit with constant proportions."""
-    if spec.mixing.is_tuned:
+    if is_tuned(spec):
         return spec
-    assert isinstance(source, Rows)
-    shares = spec.ordinary.predictive(source, spec.ordinary.layout.unpack(ordinary_state))[1]
-    return Specification(spec.components, spec.mixing.tuned(source, shares))
+    assert isinstance(source, Rows) and isinstance(spec.mixing, Smoothed)
+    responsibilities = spec.ordinary.infer(
+        source, spec.ordinary.layout.unpack(ordinary_state)
+    ).responsibilities
+    return Specification(spec.components, spec.mixing.tuned(source, responsibilities))
 
 
 def require_components(spec: Specification, optima: list[Optimum]) -> None:

@@ -5,36 +5,50 @@ from collections.abc import Iterator
 import numpy as np
 
 from pymixreg._arrays import Array, Params
-from pymixreg._components.regression import Regression
+from pymixreg._components.regression.components import Regression
 from pymixreg._data.design import Design
 from pymixreg._data.rows import Rows
 from pymixreg._data.table import Table
+from pymixreg._diagnoses import Diagnosis
 from pymixreg._messages import listing
 from pymixreg._model.problem import Problem
 
 _LEAST_ROWS = 1.5
 """A coefficient that rests on a single stray row is as arbitrary as one that rests on none."""
-_CHANCE_GAIN, _CLEAR_GAIN, _LEAST_SHARE = 3.0, 20.0, 1e-3
+_CHANCE_GAIN = 3.0
+"""In log-likelihood. One free coefficient gains less than this by chance in 99% of samples."""
+_CLEAR_GAIN = 20.0
+"""What the component would gain at a level if it were as useful there as elsewhere, at least."""
+_LEAST_SHARE = 1e-3
+"""It bounds what one certain row can count for, so that a stray row does not decide."""
 
 
-def unseen_levels(problem: Problem, params: Params) -> list[str]:
-    spec, family, rows = problem.spec, problem.spec.components.regression, problem.table.rows
+def unseen_levels(problem: Problem, params: Params) -> list[Diagnosis]:
+    spec, family, rows = problem.spec, problem.spec.regression, problem.table.rows
     if family is None or spec.k == 1:
         return []
     if not (cells := list(_cells(problem.table, family.design))):
         return []
-    shares = spec.expectation(rows, params).responsibilities
+    responsibilities = spec.infer(rows, params).responsibilities
     # The table of a Dask frame is only a sample of it.
-    members = rows.by_row(rows.weighted(shares)) * problem.source.total_weight / rows.total_weight
+    members = (
+        rows.by_row(rows.weighted(responsibilities))
+        * problem.source.total_weight
+        / rows.total_weight
+    )
     thin = [
         np.any([(np.bincount(codes, own) < _LEAST_ROWS)[codes] for codes in cells], axis=0)
         for own in members
     ]
-    unseen = _undetermined(family, rows, thin) | _borrowed(problem, rows, params, shares)
+    unseen = _undetermined(family, rows, thin) | _borrowed(problem, rows, params, responsibilities)
     return [
-        f"Component {j} has next to no rows to estimate "
-        f"{listing(np.array(family.design.terms)[own])} from, so that coefficient is arbitrary. "
-        "Share the term, or pool levels."
+        Diagnosis(
+            "unseen_level",
+            f"Component {j} has next to no rows to estimate "
+            f"{listing(np.array(family.design.terms)[own])} from, so that coefficient is "
+            "arbitrary.",
+            "Share the term, or pool levels.",
+        )
         for j, own in enumerate(unseen)
         if own.any()
     ]
@@ -62,19 +76,21 @@ def _undetermined(family: Regression, rows: Rows, thin: list[Array]) -> Array:
     return (moves > 1e-4 * np.linalg.norm(on_user_scale, axis=2)) & (constraint.index >= 0)
 
 
-def _borrowed(problem: Problem, rows: Rows, params: Params, shares: Array) -> Array:
+def _borrowed(problem: Problem, rows: Rows, params: Params, responsibilities: Array) -> Array:
     """(component, term): the levels at which a component, needed elsewhere, only copies another.
 
     With a free coefficient, a component that has no rows at a level moves onto another's there.
     """
-    spec, family = problem.spec, problem.spec.components.regression
+    spec, family = problem.spec, problem.spec.regression
     assert family is not None
     borrowed = np.zeros((spec.k, len(family.design.terms)), dtype=bool)
     if rows.group is not None or not (spec.additive and family.is_plain):
         return borrowed
     proportions = np.exp(spec.mixing.log_proportions(rows, params))
     # By how much each row's log-likelihood falls if the others take the component's place.
-    before, after = (np.log(np.maximum(1 - p, _LEAST_SHARE)) for p in (proportions, shares))
+    before, after = (
+        np.log(np.maximum(1 - p, _LEAST_SHARE)) for p in (proportions, responsibilities)
+    )
     gains, weights = rows.weighted(before - after), rows.weighted(np.ones(rows.n_rows))
     for term, column in enumerate(family.design.on_user_scale(rows.X)):
         level = np.isclose(column, 1)

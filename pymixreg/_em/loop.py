@@ -1,7 +1,7 @@
 """The one loop. Every fitter, family and mixing runs in it.
 
 A *step* takes the free vector to its objective and the next free vector. The same source runs in
-the interpreter on any step, and compiled on the step of regressions.
+the interpreter on any step, and compiled on the step of an `Engine`.
 """
 
 import math
@@ -14,17 +14,21 @@ from numba import carray
 from numba.extending import overload, register_jitable
 
 from pymixreg._arrays import Array
-from pymixreg._compiled.compiler import Pointer, Routine
-from pymixreg._compiled.engine import Engine, em_step
-from pymixreg._compiled.memory import at
+from pymixreg._compat.numba import WITH_REFERENCE_COUNTS
+from pymixreg._compiled.em.engine import Engine, em_step
+from pymixreg._compiled.toolchain.compiler import Pointer, Routine
+from pymixreg._compiled.toolchain.memory import at
 from pymixreg._progress import no_progress
 
 Step: TypeAlias = Callable[[Array], tuple[float, Array]]
 
 UNFINISHED, CONVERGED, FAILED = 0, 1, 2
 _ROUNDING = 4e-15
+"""The relative error of a sum of log densities. A smaller fall is no fall."""
 _HALVINGS = 20
+"""A step that still goes down at a millionth of its length is at a maximum."""
 _MOST_ITERATIONS = 10_000_000
+"""The history is allocated before the run, and this keeps it to 80 MB."""
 _OPTIONS = {"error_model": "numpy"}
 
 
@@ -83,7 +87,7 @@ def _loop(
 ) -> tuple[Array, int, int]:
     value, following = _take(step, state)
     history[0], count, status = value, 1, UNFINISHED
-    earlier, leap_gain, reach = math.nan, 0.0, 4.0
+    earlier, extrapolated_gain, reach = math.nan, 0.0, 4.0
     while count <= most:
         if not _is_finite(value, following):
             status = FAILED
@@ -102,13 +106,15 @@ def _loop(
         near = progress <= rounding or (
             progress < earlier and progress < tol * (1 - progress / earlier)
         )
-        if near and tol > 0 and leap_gain <= max(tol, rounding):
+        if near and tol > 0 and extrapolated_gain <= max(tol, rounding):
             status = CONVERGED
             break
         if accelerate and not math.isnan(earlier) and count <= most:
-            trial, reached, after, reach = _leap(step, before, state, following, value, reach)
-            leap_gain = reached - value
-            if leap_gain > 0:
+            trial, reached, after, reach = _extrapolate(
+                step, before, state, following, value, reach
+            )
+            extrapolated_gain = reached - value
+            if extrapolated_gain > 0:
                 state, value, following, progress = trial, reached, after, math.nan
                 history[count], count = value, count + 1
         earlier = progress
@@ -128,7 +134,7 @@ def _uphill(step: Any, state: Array, trial: Array, least: float) -> tuple[Array,
 
 
 @register_jitable(**_OPTIONS)
-def _leap(
+def _extrapolate(
     step: Any, first: Array, second: Array, third: Array, value: float, reach: float
 ) -> tuple[Array, float, Array, float]:
     """SQUAREM (Varadhan and Roland, 2008): extrapolate three states, and keep that if higher."""
@@ -137,9 +143,9 @@ def _leap(
     length = min(math.sqrt(_dot(change, change) / (_dot(bend, bend) + 1e-300)), reach)
     if not length > 1.2:
         return second, value, third, reach
-    # One more step brings the leap back inside the M-step's bounds.
-    height, landed = _take(step, _mix(1.0, first, length, _mix(2.0, change, length, bend)))
-    if _is_finite(height, landed):
+    # One more step brings the extrapolation back inside the M-step's bounds.
+    loglik, landed = _take(step, _mix(1.0, first, length, _mix(2.0, change, length, bend)))
+    if _is_finite(loglik, landed):
         reached, after = _take(step, landed)
         if _is_finite(reached, after) and reached > value:
             return landed, reached, after, 4 * reach if length == reach else reach
@@ -233,4 +239,4 @@ def _run_compiled(
     return 4 * count + status
 
 
-_compiled_loop = Routine(_run_compiled, needs=[em_step], _nrt=True)
+_compiled_loop = Routine(_run_compiled, needs=[em_step], **WITH_REFERENCE_COUNTS)

@@ -18,6 +18,7 @@ It may give two sets of weights: first for the proportions, and then for the com
 """
 
 _BACKGROUND = 0.2
+"""The share of each row that a start gives to a component without parameters."""
 _THOROUGH, _ROUGH = Stopping(1e-7, 25, True, False), Stopping(1e-2, 6, True, False)
 
 
@@ -35,9 +36,19 @@ def states_from(spec: Specification, rows: Rows, weights: Array, rough: bool = T
     """Turn (start, component, unit) weights into states."""
     maximise = _maximiser(spec, rows, _ROUGH if rough else _THOROUGH)
     origin = np.zeros(spec.layout.size)
-    if spec.components.rules_rows_out or rows.labels is not None:
+    if spec.components.traits.families.any() or rows.labels is not None:
         weights = _where_possible(spec, rows, weights, origin, rough)
     return np.array([maximise(each, origin) for each in weights]).reshape(len(weights), len(origin))
+
+
+def translate(ordinary: Specification, spec: Specification, states: Array) -> Array:
+    """Turn states with constant proportions into those of another mixing."""
+    if isinstance(spec.mixing, type(ordinary.mixing)):
+        return states
+    with np.errstate(all="ignore"):
+        each = [ordinary.layout.unpack(state) for state in states]
+        packed = [spec.layout.pack(p | spec.mixing.start(p["proportions"])) for p in each]
+    return np.array(packed).reshape(len(states), spec.layout.size)
 
 
 def _where_possible(
@@ -49,13 +60,15 @@ def _where_possible(
     whole = rows.weighted(np.ones(rows.n_units))
     if rough:
         # A start that is meant for a line says nothing of a component that has none.
-        weights = np.where(spec.components.has_parameters[:, None], weights, _BACKGROUND * whole)
+        weights = np.where(
+            spec.components.traits.has_parameters[:, None], weights, _BACKGROUND * whole
+        )
     trace = 1e-6 * whole / rows.n_units
     return possible * np.where(possible.sum(axis=0) == 1, whole, weights + trace)
 
 
 def _is_exact(spec: Specification) -> bool:
-    return spec.components.exact_m_step and spec.mixing.exact_m_step
+    return spec.components.traits.exact_m_step and spec.mixing.exact_m_step
 
 
 def _maximiser(spec: Specification, rows: Rows, rule: Stopping) -> Callable[[Array, Array], Array]:
@@ -97,7 +110,7 @@ def _complete_sums(
         objective, weights = assign(rows, at)
         # Faria and Soromenho weight each member's row, but count it whole in the proportions.
         members, weights = weights if weights.ndim == 3 else (weights, weights)
-        sums = spec.components.fast.statistics(rows, params, weights)
+        sums = spec.fast.statistics(rows, params, weights)
         sums |= spec.mixing.statistics(rows, params, members)
         complete = 0.0
         if not _is_exact(spec):

@@ -16,11 +16,17 @@ from pymixreg._em.steps import Runner, Settings, runner, soft_stepper
 from pymixreg._model.specification import Specification
 
 _UNITS = 20_000
+"""The most units from which the Jacobian is estimated. Its error is then about 1%."""
 _WORTH_IN_PASSES = 2
+"""The Jacobian may cost as much as this many passes over all the rows."""
 _SHIFT = 1e-6
+"""Of a forward difference, in free coordinates: far above rounding, and far below any error."""
 # Where EM is slower than this, the sample's error in J would be stretched too much.
 _SLOWEST_ON_A_SAMPLE = 0.9
-_MOST_STEPS, _SETTLED = 12, 1e-5
+_MOST_STEPS = 12
+"""Stretched steps that have not converged after so many have a poor Jacobian."""
+_SETTLED = 1e-5
+"""In log-likelihood. A larger last gain means that the steps stopped short."""
 
 
 def finisher(spec: Specification, source: Source, settings: Settings) -> Runner:

@@ -13,7 +13,10 @@ from pymixreg._em.steps import trimmed
 from pymixreg._em.verdicts import EMPTIED, Verdict, judge
 from pymixreg._model.specification import Specification
 
-_SAME_HEIGHT, _SAME_PLACE = 1e-3, 0.02
+_SAME_LOGLIK = 1e-3
+"""Two runs that stop early at one maximum differ by less than this."""
+_SAME_PLACE = 0.02
+"""The same for their `signatures`, which tell apart different maxima of equal likelihood."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -52,9 +55,11 @@ def conclude(
     end = Optimum(state, history, status == CONVERGED, EMPTIED if status == FAILED else None)
     if end.emptied:
         return end
+    params = spec.layout.unpack(state)
+    if spec.regression and (turned := spec.regression.in_first_period(rows, params)) is not params:
+        end = replace(end, free=spec.layout.pack(turned))
     if (twin := position_of(spec, known, end)) is not None:
         return replace(end, verdict=known[twin].verdict)
-    params = spec.layout.unpack(state)
     counted = trimmed(spec, rows, params, trim) if trim else rows
     return replace(end, verdict=judge(spec, counted, params))
 
@@ -90,14 +95,14 @@ def signatures(spec: Specification, states: Array) -> Array:
     return np.sort(total, axis=-1)
 
 
-def alike(heights: Array, places: Array, height: float, place: Array) -> Array:
-    level = np.abs(heights - height) < _SAME_HEIGHT + 1e-12 * abs(height)
+def alike(logliks: Array, places: Array, loglik: float, place: Array) -> Array:
+    level = np.abs(logliks - loglik) < _SAME_LOGLIK + 1e-12 * abs(loglik)
     return level & (np.abs(places - place).max(axis=-1) < _SAME_PLACE)
 
 
 def position_of(spec: Specification, known: Sequence[Optimum], new: Optimum) -> int | None:
     """Which of the known optima this one repeats, if any. A long search knows thousands."""
-    level, slack = new.level, _SAME_HEIGHT + 1e-12 * abs(new.level)
+    level, slack = new.level, _SAME_LOGLIK + 1e-12 * abs(new.level)
     for position in [i for i, old in enumerate(known) if -slack < old.level - level < slack]:
         if new.emptied:
             return position

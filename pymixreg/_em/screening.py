@@ -13,13 +13,23 @@ from pymixreg._em.fitting import run_on
 from pymixreg._em.loop import FAILED
 from pymixreg._em.m_step import states_from
 from pymixreg._em.optima import Optimum, alike, conclude, merged, ranked, retained, signatures
-from pymixreg._em.starts.varied import draw_moves
+from pymixreg._em.starts.varied import draw_moves, other_shapes
 from pymixreg._em.starts.weights import other_roles
 from pymixreg._em.steps import Settings, runner
 from pymixreg._model.specification import Specification
 
-_BRIEF, _PATIENCE, _MOST_RECAST = 15, 40, 2
-_FAR, _FAR_A_ROW = 50.0, 0.1
+_BRIEF_ITERATIONS = 15
+"""Each start gets so many before they are ranked. Fewer are quicker, but rank slow winners too
+low."""
+_RUNS_BEFORE_SETTLING = 40
+"""After finishing so many runs, most of them set aside, a round settles for fewer optima."""
+_OPTIMA_IN_OTHER_ROLES = 2
+"""The best optima whose classes are tried in other components. Each costs a start for each
+order."""
+_FAR = 50.0
+"""In log-likelihood. A brief run this far below the best does not catch it."""
+_FAR_A_ROW = 0.1
+"""The same for each row, since in large data the gaps grow with n."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -43,26 +53,26 @@ class Screen:
         brief part are left out, and so is whatever lies below very many that are set aside.
         """
         spec, settings, optima = self.spec, self.settings, list[Optimum]()
-        steps = min(_BRIEF, settings.max_iter)
+        steps = min(_BRIEF_ITERATIONS, settings.max_iter)
         brief = runner(spec, self.rows, replace(settings, max_iter=steps, tol=1e-4))
         run = runner(spec, self.rows, replace(settings, max_iter=settings.max_iter - steps))
         runs = [brief(state) for state in states]
-        heights = np.array([-np.inf if r[2] == FAILED else r[1][-1] for r in runs])
-        pending = np.isfinite(heights)
+        logliks = np.array([-np.inf if r[2] == FAILED else r[1][-1] for r in runs])
+        pending = np.isfinite(logliks)
         if not pending.all():
             lost = conclude(spec, self.evidence, settings.trim, *runs[pending.argmin()])
             optima.append(replace(lost, n_reached=int((~pending).sum())))
-        pending &= heights > (-np.inf if floor is None else floor)
+        pending &= logliks > (-np.inf if floor is None else floor)
         places = signatures(spec, np.nan_to_num([state for state, _, _ in runs]))
         # However many collapsed runs stand at the top, the search goes on below them, unless it
         # only seeks to improve on an optimum that is retained.
         n_retained, fewest = 0, 0 if floor is not None and retained(known) else 2
         for turn in itertools.count():
-            enough = most if turn < _PATIENCE else fewest
+            enough = most if turn < _RUNS_BEFORE_SETTLING else fewest
             if n_retained >= enough or not pending.any():
                 break
-            top = int(np.where(pending, heights, -np.inf).argmax())
-            twins = pending & alike(heights, places, heights[top], places[top])
+            top = int(np.where(pending, logliks, -np.inf).argmax())
+            twins = pending & alike(logliks, places, logliks[top], places[top])
             pending &= ~twins
             state, history, status = run(runs[top][0])
             history = np.concatenate([runs[top][1][:-1], history])
@@ -94,11 +104,24 @@ class Screen:
     def with_roles_changed(self, optima: list[Optimum]) -> list[Optimum]:
         """Try the classes of the best fits in the other components, where those differ."""
         spec = self.spec
-        for optimum in [each for each in optima if not each.emptied][:_MOST_RECAST]:
+        for optimum in [each for each in optima if not each.emptied][:_OPTIMA_IN_OTHER_ROLES]:
             if len(weights := other_roles(spec, self.rows, optimum.free)):
                 for end in self.best_of(states_from(spec, self.rows, weights, False), optima, 2):
                     optima = merged(spec, optima, replace(end, n_reached=0))
         return ranked([replace(each, n_reached=each.n_reached or 1) for each in optima])
+
+    def with_shapes_changed(self, optima: list[Optimum]) -> list[Optimum]:
+        """Move each shape of the best fit to either side, for as long as that improves it."""
+        for _ in range(self.spec.k):
+            best = optima[0]
+            if best.emptied or not len(moves := other_shapes(self.spec, best.free)):
+                break
+            for end in self.best_of(moves, optima, 2):
+                if end.verdict is None and end.objective > best.objective + 0.01:
+                    optima = ranked(merged(self.spec, optima, replace(end, n_reached=1)))
+            if optima[0] is best:
+                break
+        return optima
 
     def with_worst_rows(
         self, source: Source, optima: list[Optimum]

@@ -10,17 +10,22 @@ from pymixreg._data.rows import Rows, Source
 from pymixreg._em import subsample
 from pymixreg._em.confirmation import is_confirmed, is_plain
 from pymixreg._em.finishing import Finishing
-from pymixreg._em.fitting import Solution, require_components, run_from, translate, tuned
-from pymixreg._em.m_step import states_from
+from pymixreg._em.fitting import Solution, require_components, run_from, tuned
+from pymixreg._em.m_step import states_from, translate
 from pymixreg._em.optima import Optimum, merged, ranked, retained, same
 from pymixreg._em.screening import Screen
-from pymixreg._em.starts.varied import draw_starts
+from pymixreg._em.starts.varied import draw_starts, other_shapes
 from pymixreg._em.steps import Settings
 from pymixreg._model.specification import Specification
 
-_FIRST_ROUND, _NONPARAMETRIC_ROUND = 10, 8
+_FIRST_ROUND = 10
+"""The starts after which plainly separated classes may end the search."""
+_NONPARAMETRIC_ROUND = 8
+"""Kernel densities are slow to fit and need sensible starts, so they get few."""
 MOST_ROUNDS = 16
+"""It bounds the time on a rough likelihood. `benchmarks/search.py` checks all these numbers."""
 _FINISHED_A_ROUND = 6
+"""The different optima that a whole round runs to their ends. Finishing takes most of the time."""
 
 
 def search(
@@ -36,7 +41,8 @@ def search(
     The search goes in rounds, each of which has these stages:
 
     1. Draw varied starts, run each of them briefly, and run the most promising to their ends.
-    2. Move single components of the round's best fit, for as long as that improves it.
+    2. Move single components of the round's best fit, for as long as that improves it, and
+       likewise any shapes in which EM may stall.
     3. If the components are not all alike, try the best classes in each other's roles.
     4. Finish the best optima on all the rows, and under the mixing that was asked for. The other
        stages see only a sample of large data, and constant proportions in place of a mixing
@@ -49,21 +55,27 @@ def search(
     rows = subsample.to_search(spec, source, rng)
     if spec.k == 1 and not settings.trim:
         return _fit_one_component(spec, source, settings, rows)
-    stand_in = spec if spec.mixing.additive else spec.ordinary
+    stand_in = spec if spec.separable or spec.markov else spec.ordinary
     is_final = rows is source and stand_in is spec
     rough = replace(settings, tol=1e-4, max_iter=min(settings.max_iter, 300))
     screen = Screen(stand_in, rows, settings if is_final else rough, rows)
     finishing = Finishing(spec, source, settings, rng.spawn(1)[0])
 
     found: list[Optimum] = []
-    heights: list[float] = []
+    logliks: list[float] = []
     for number, count in enumerate(_rounds(spec, n_starts)):
         starts = draw_starts(stand_in, screen.rows, count, rng, with_fixed=number == 0)
         new = screen.best_of(starts, found, most=_finished(stand_in, count))
-        if number == 0 and rows is not source and not settings.trim and retained(new):
+        if (
+            number == 0
+            and rows is not source
+            and not (settings.trim or spec.markov)
+            and retained(new)
+        ):
             screen, new = screen.with_worst_rows(source, new)
         if moved := _worth_moving(stand_in, new[0], found, number, rows is not source):
             new = screen.improve(new, max(default_starts(spec) // 4, 1), rng)
+        new = screen.with_shapes_changed(new)
         if not stand_in.all_alike:
             new = screen.with_roles_changed(new)
         for optimum in new:
@@ -72,10 +84,10 @@ def search(
         if not is_final:
             finishing = finishing.after(screen, found)
 
-        heights.append(-np.inf if found[0].verdict else found[0].objective)
+        logliks.append(-np.inf if found[0].verdict else found[0].objective)
         may_be_plain = number == 0 and moved and stand_in is spec
         if n_starts is None and (
-            is_plain(screen, rows, found) if may_be_plain else is_confirmed(found, heights)
+            is_plain(screen, rows, found) if may_be_plain else is_confirmed(found, logliks)
         ):
             break
         # A caller that needs only a good start may spare the later rounds.
@@ -84,20 +96,20 @@ def search(
 
     require_components(spec, found)
     solution = Solution(spec, tuple(found), rows) if is_final else finishing.solution(screen, found)
-    unconfirmed = len(heights) == MOST_ROUNDS and n_starts is None and found[0].n_reached == 1
+    unconfirmed = len(logliks) == MOST_ROUNDS and n_starts is None and found[0].n_reached == 1
     return replace(solution, unconfirmed=unconfirmed)
 
 
 def default_starts(spec: Specification) -> int:
     """The starts of the first two rounds together, and of each later round."""
-    return min(30 * spec.k, 200) if spec.components.parametric else _NONPARAMETRIC_ROUND
+    return min(30 * spec.k, 200) if spec.components.traits.parametric else _NONPARAMETRIC_ROUND
 
 
 def _rounds(spec: Specification, n_starts: int | None) -> Iterator[int]:
     """How many starts each round has. `n_starts` is rounded up to whole rounds."""
     size, done = default_starts(spec), 0
-    opening = [_FIRST_ROUND, size - _FIRST_ROUND] if spec.components.parametric else []
-    budget = n_starts or (size * (MOST_ROUNDS - 1) if spec.components.parametric else size)
+    opening = [_FIRST_ROUND, size - _FIRST_ROUND] if spec.components.traits.parametric else []
+    budget = n_starts or (size * (MOST_ROUNDS - 1) if spec.components.traits.parametric else size)
     while done < budget:
         count = opening.pop(0) if opening else size
         done += count
@@ -113,7 +125,7 @@ def _worth_moving(
     spec: Specification, best: Optimum, known: list[Optimum], number: int, sampled: bool
 ) -> bool:
     """Two components seldom need it, unless the search has proved hard or misses rare rows."""
-    if not spec.components.parametric or spec.k == 1:
+    if not spec.components.traits.parametric or spec.k == 1:
         return False
     if number >= 2:
         return True
@@ -126,4 +138,9 @@ def _fit_one_component(
     everything: Array = rows.weighted(np.ones((1, 1, rows.n_units)))
     pooled = states_from(spec.ordinary, rows, everything)
     spec = tuned(spec, source, pooled[0])
-    return run_from(spec, source, settings, translate(spec.ordinary, spec, pooled), rows)
+    states = translate(spec.ordinary, spec, pooled)
+    found = run_from(spec, source, settings, states, rows)
+    if not settings.max_iter or not len(others := other_shapes(spec, found.best.free)):
+        return found
+    best = run_from(spec, source, settings, np.vstack([found.best.free, others]), rows).best
+    return replace(found, optima=(best,)) if best.objective > found.best.objective + 0.01 else found

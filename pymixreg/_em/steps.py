@@ -8,10 +8,11 @@ from typing import TypeAlias
 import numpy as np
 
 from pymixreg._arrays import Array, Params, indicators
-from pymixreg._components.regression_pass import ROWS_A_TASK
+from pymixreg._components.passes import ROWS_A_TASK
 from pymixreg._data.rows import Rows, Source
 from pymixreg._em.loop import UNFINISHED, CompiledStep, Step, Stopping, guarded, iterate
 from pymixreg._em.m_step import maximise_for
+from pymixreg._em.ridges import iterate_and_climb
 from pymixreg._model.specification import Specification
 from pymixreg._progress import no_progress
 
@@ -20,7 +21,11 @@ Runner: TypeAlias = Callable[[Array], tuple[Array, Array, int]]
 
 # A compiled run cannot be interrupted, so it may take at most this many operations: a few seconds.
 _MOST_COMPILED_WORK = 10_000_000_000
-_WORK_OF_ANY_STEP, _SHORTEST_SPELL = 10_000, 200
+_WORK_OF_ANY_STEP = 10_000
+"""In operations: what a step costs however few the rows."""
+_SHORTEST_SPELL = 200
+"""If fewer iterations than this fit in that time, the interpreter's share of a step is
+negligible."""
 
 
 @dataclass(frozen=True)
@@ -49,6 +54,9 @@ def runner(spec: Specification, source: Source, settings: Settings) -> Runner:
     step = soft_stepper(spec, source) if plain else partial(_hard_step, spec, source, settings)
     safe = guarded(step, settings.tick)
     spell = min(_uninterrupted_iterations(step), rule.max_iter)
+    if plain and rule.accelerate and spec.markov and isinstance(source, Rows):
+        # A spare state has many ridges, and each step of a chain is paid for in the interpreter.
+        return partial(iterate_and_climb, spec, source, safe, rule=rule)
     if spell < min(_SHORTEST_SPELL, rule.max_iter):
         return lambda state: iterate(safe, state, rule)
 
@@ -75,7 +83,9 @@ def _uninterrupted_iterations(step: Step) -> int:
         return -1
     model, n_rows = step.engine.model, step.engine.data.columns.shape[1]
     size = len(model.kernels) * (model.width + len(step.engine.data.Z))
-    work = n_rows * (size**2 / len(model.kernels) + 40 * size) + size**3 / 3
+    work = 40 * n_rows * size
+    if model.has_curvature:
+        work += n_rows * size**2 / len(model.kernels) + size**3 / 3
     return int(_MOST_COMPILED_WORK / (work + _WORK_OF_ANY_STEP))
 
 
@@ -97,28 +107,26 @@ def assignment(
 ) -> tuple[float, Array]:
     if settings.trim:
         rows = trimmed(spec, rows, params, settings.trim)
-    expectation = spec.expectation(rows, params)
-    objective, shares = expectation.loglik, expectation.responsibilities
+    labels = spec.infer(rows, params)
+    objective, responsibilities = labels.loglik, labels.responsibilities
     if settings.method == "em":
-        return objective, rows.weighted(shares)
+        return objective, rows.weighted(responsibilities)
     if settings.method == "cem":
-        objective += rows.weighted(np.log(shares.max(axis=0))).sum()
-        members = rows.weighted(indicators(shares.argmax(axis=0), spec.k))
+        objective += rows.weighted(np.log(responsibilities.max(axis=0))).sum()
+        members = rows.weighted(indicators(responsibilities.argmax(axis=0), spec.k))
     elif np.isfinite(objective):
-        # Each copy of a weighted unit draws a component of its own.
-        copies = 1 if rows.weights is None else np.round(rows.weights).astype(np.int64)
-        members = np.random.default_rng([seed, position]).multinomial(copies, shares.T).T * 1.0
+        members = labels.draw(np.random.default_rng([seed, position]))
     else:
-        members = shares
+        members = responsibilities
     return objective, np.stack(
-        [members, members * shares]
+        [members, members * responsibilities]
     ) if settings.posterior_weighted else members
 
 
 def trimmed(spec: Specification, rows: Rows, params: Params, share: float) -> Rows:
     """Take the weight off the least likely units, whole copies at a time."""
     weights = np.ones(rows.n_units) if rows.weights is None else rows.weights
-    order = np.argsort(spec.predictive(rows, params)[0], kind="stable")
+    order = np.argsort(spec.infer(rows, params).by_block, kind="stable")
     surplus = weights[order].cumsum() - np.ceil(share * rows.total_weight - 1e-9)
     kept = np.empty(rows.n_units)
     kept[order] = np.clip(surplus, 0, weights[order])

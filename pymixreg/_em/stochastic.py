@@ -15,10 +15,11 @@ from pymixreg._model.specification import Specification
 from pymixreg._parameters.layout import stack_draws
 
 DEFAULT_ITERATIONS = 600
+"""Enough that the Monte Carlo error of the chain's mean is small beside its standard error."""
 
 
 @dataclass(frozen=True, eq=False)
-class Chain:
+class SemChain:
     draws: Params
     """The parameters that results show, at each iteration."""
     mean: Array
@@ -35,7 +36,7 @@ def run_chain(
     settings: Settings,
     state: Array,
     rng: np.random.Generator,
-) -> Chain:
+) -> SemChain:
     layout, burn_in = spec.layout, settings.max_iter // 4
     hidden = {parameter.name for parameter in layout.parameters if parameter.hidden}
     labelling = Labelling.of(spec, sample, spec.complete(source, layout.unpack(state)))
@@ -64,10 +65,10 @@ def run_chain(
     history = iterate(guarded(step, settings.tick), state, rule)[1]
     count = len(shown) - burn_in - 1
     mean = layout.pack({name: value / count for name, value in total.items()}) if total else state
-    return Chain(stack_draws(shown), mean, history, burn_in, len(rejected))
+    return SemChain(stack_draws(shown), mean, history, burn_in, len(rejected))
 
 
 def _degenerate(spec: Specification, rows: Rows, params: Params, following: Array) -> bool:
     """Whether a component has just collapsed, from which no later draw could free it."""
-    collapsed = spec.components.collapsed(rows, spec.layout.unpack(following))
-    return bool((collapsed & ~spec.components.collapsed(rows, params)).any())
+    collapsed = spec.collapsed(rows, spec.layout.unpack(following))
+    return bool((collapsed & ~spec.collapsed(rows, params)).any())

@@ -8,16 +8,30 @@ from pymixreg._arrays import Array, Params
 from pymixreg._data.rows import Rows, Source, concatenate
 from pymixreg._model.specification import Specification
 
-_LEAST_ROWS, _ROWS_A_PARAMETER, _LEAST_GROUPS = 2000, 30, 300
-_WORST, _LABELLED = 200, 20
+_LEAST_ROWS = 2000
+"""The sample that the search runs on. Fewer rows are quicker, but show small classes less well."""
+_ROWS_A_PARAMETER = 30
+"""A model with many parameters gets a larger sample, or chance would make its optima."""
+_LEAST_GROUPS = 300
+"""Long groups are sampled by their number too, since the classes are of groups."""
+_WORST = 200
+"""The worst-fitting units that join the sample: enough to estimate a rare component among them."""
+_LABELLED = 20
+"""The labelled units of each component that join it."""
 
 
 def to_search(spec: Specification, source: Source, rng: np.random.Generator) -> Rows:
     """The rows themselves or, if they are many, a sample of their units."""
     rows = max(_LEAST_ROWS, _ROWS_A_PARAMETER * spec.ordinary.layout.size)
     units = max(rows * source.n_units // source.n_rows, _LEAST_GROUPS)
-    if isinstance(source, Rows) and (source.n_units <= 2 * units or not spec.components.parametric):
+    if isinstance(source, Rows) and (
+        source.n_units <= 2 * units or not spec.components.traits.parametric
+    ):
         return source
+    if spec.markov:
+        assert isinstance(source, Rows)
+        # Known states could not be added to stretches, and may be all that tells some apart.
+        return source if source.labels is not None else source.thinned(units)
     sample = uniform(source, min(units, source.n_units), rng)
     if sample.labels is None:
         return sample
@@ -52,8 +66,8 @@ def with_worst(
 
     Returns the rows weighted to stand for all the data, and the same rows as they are.
     """
-    heights, pieces = zip(*source.map(partial(_worst, spec, params)), strict=True)
-    by_unit = np.concatenate(heights)
+    logliks, pieces = zip(*source.map(partial(_worst, spec, params)), strict=True)
+    by_unit = np.concatenate(logliks)
     worst = np.argsort(by_unit)[: min(_WORST, sample.n_units // 4)]
     typical = _fit_of_units(spec, params, sample) > by_unit[worst[-1]]
     if not typical.any():
@@ -74,4 +88,4 @@ def _worst(spec: Specification, params: Params, rows: Rows, _: int) -> tuple[Arr
 
 def _fit_of_units(spec: Specification, params: Params, rows: Rows) -> Array:
     """The log joint density of each unit's likeliest component, which needs no exponentials."""
-    return (spec.log_density(rows, params) + spec.mixing.log_proportions(rows, params)).max(axis=0)
+    return spec.log_joint(rows, params).max(axis=0)

@@ -6,17 +6,30 @@ import numpy as np
 from scipy import special
 
 from pymixreg._arrays import Array, Params
+from pymixreg._components.capabilities import Collapsible
 from pymixreg._data.rows import Rows
 from pymixreg._model.specification import Specification
 
 _EMPTY = 1e-4
-"""In units."""
-POINT_MASS_SHARE, _POINT_MASS_ROWS, _POINT_MASS_LEAD = 0.15, 10, 3
+"""A component is empty if it is expected to hold less than this fraction of one row."""
+POINT_MASS_SHARE = 0.15
+"""A tie is a point mass only if it holds this share of the rows. Smaller ties come from
+rounding."""
+_POINT_MASS_ROWS = 10
+"""It must also hold so many rows, since a few agree by chance."""
+_POINT_MASS_LEAD = 3
+"""It must also be so many times as large as the next tie."""
 NARROW = 1 / 4
+"""A small component this much narrower than the rest is suspect. It is also the fallback bound."""
 _SEPARATED = 0.9
-_TOO_FEW, ENOUGH = 4, 20
-"""Rows beyond those that a component's own parameters can pass through."""
+"""A narrow component that keeps this share of its rows when widened is a real group."""
+_TOO_FEW = 4
+"""With fewer rows than this beyond those that it can pass through, a narrow component is
+spurious."""
+ENOUGH = 20
+"""With so many such rows, it is real however narrow."""
 _LOG_RARE = -3.0
+"""An alignment is real if chance is expected to make fewer than exp of this, which is 0.05."""
 
 
 @dataclass(frozen=True)
@@ -35,25 +48,28 @@ def judge(spec: Specification, rows: Rows, params: Params) -> Verdict | None:
     """Say why a maximum is set aside, or return None to retain it."""
     family = spec.components
     with np.errstate(all="ignore"):
-        shares = spec.expectation(rows, params).responsibilities
-    members = rows.by_row(rows.weighted(shares))
+        responsibilities = spec.infer(rows, params).responsibilities
+    members = rows.by_row(rows.weighted(responsibilities))
     counts = members.sum(axis=1)
-    if not counts[family.has_parameters].min() > _EMPTY * min(
+    if not counts[family.traits.has_parameters].min() > _EMPTY * min(
         1.0, rows.total_weight / rows.n_units
     ):
         return EMPTIED
+    if not isinstance(family, Collapsible):
+        return None
     collapsed = family.collapsed(rows, params)
     # Where the width has a formula, a component may have collapsed on a few of its rows alone.
-    if collapsed.any() and (family.derived or not _are_point_masses(rows, members, collapsed)):
+    has_formulas = spec.regression and spec.regression.derived
+    if collapsed.any() and (has_formulas or not _are_point_masses(spec, rows, members, collapsed)):
         held = counts[collapsed].min()
         return Verdict("collapsed", f"a component has narrowed to nothing on {held:.3g} rows")
-    if patch := family.narrow_patch(rows, params, members):
+    if spec.regression and (patch := spec.regression.narrow_patch(rows, params, members)):
         reason = f"the formula for the width lets a line pass through {patch:.3g} rows"
         return Verdict("spurious", reason)
     if not family.unbounded:
         return None
 
-    spare = members @ family.exact_rows(rows) - family.rows_to_fit
+    spare = members @ family.exact_rows(rows) - family.traits.rows_to_fit
     for j in np.flatnonzero((spare < ENOUGH) & ~collapsed).tolist():
         others = np.where(collapsed | (np.arange(spec.k) == j), 0.0, counts)
         if not others.any():
@@ -61,7 +77,7 @@ def judge(spec: Specification, rows: Rows, params: Params) -> Verdict | None:
         ratio, widened = family.widen(rows, params, j, members[j], others / others.sum())
         if ratio < NARROW and _could_be_chance(counts.sum(), counts[j], spare[j], ratio):
             # Rows that lie far from all others would be a component at any width.
-            kept = rows.by_row(spec.expectation(rows, widened).responsibilities)[j] @ members[j]
+            kept = rows.by_row(spec.infer(rows, widened).responsibilities)[j] @ members[j]
             if kept < _SEPARATED * counts[j]:
                 reason = f"{counts[j]:.3g} rows make a component {1 / ratio:,.0f} times narrower"
                 return Verdict("spurious", f"{reason} than the rest")
@@ -74,11 +90,21 @@ def _could_be_chance(n: float, count: float, spare: float, ratio: float) -> bool
     return bool(spare < _TOO_FEW or log_sets + spare * np.log(ratio) > _LOG_RARE)
 
 
-def _are_point_masses(rows: Rows, members: Array, collapsed: Array) -> bool:
-    """A large tie that stands out from the other ties. Rounding makes many ties of like size."""
-    rest = members[~collapsed].sum(axis=0)
+def _are_point_masses(spec: Specification, rows: Rows, members: Array, collapsed: Array) -> bool:
+    """A large tie that stands out from the other ties. Rounding makes many ties of like size.
+
+    Censored rows are no tie, and a tie that the user gave a component of its own needs no other.
+    """
+    assert isinstance(spec.components, Collapsible)
+    exact = spec.components.exact_rows(rows)
+    tied = members[collapsed] * exact
+    if spec.regression and spec.regression.sets_apart(rows, tied.sum(axis=0)):
+        return False
+    rest = members[~collapsed].sum(axis=0) * exact
     next_tie = max(
         np.bincount(np.unique(y, return_inverse=True)[1], rest).max() for y in np.atleast_2d(rows.y)
     )
     least = max(POINT_MASS_SHARE * members.sum(), _POINT_MASS_ROWS, _POINT_MASS_LEAD * next_tie)
-    return bool(members[collapsed].sum(axis=1).min() >= least - 1e-3)
+    # A line passes through as many rows as it has terms, so only the rows beyond those count.
+    beyond = tied.sum(axis=1).min() - (spec.components.traits.rows_to_fit - 1)
+    return bool(beyond >= least - 1e-3)

@@ -4,11 +4,13 @@ import numpy as np
 from scipy import special
 
 from pymixreg._arrays import Array, Params
-from pymixreg._components.parts import Part
-from pymixreg._components.regression import Regression
+from pymixreg._components.regression.components import Regression
+from pymixreg._components.regression.parts import Part
 from pymixreg._data.rows import Rows
 from pymixreg._em.estimate import Estimate
+from pymixreg._inference.centres import centres
 from pymixreg._inference.covariance import Covariance
+from pymixreg._model import support
 from pymixreg._model.problem import Problem
 from pymixreg._parameters.constraints import interval_of_probability
 from pymixreg._parameters.layout import count_draws, fold
@@ -16,15 +18,14 @@ from pymixreg.families._normal import NormalDistribution
 
 Band = tuple[Array, Array, Array]
 _CELLS_A_CHUNK = 4_000_000
-_STEP = 1e-5
+"""The drawn curves are made so many numbers at a time, which takes 32 MB."""
 
 
-def regression_of(problem: Problem, purpose: str = "bands()") -> Regression:
+def regression_of(problem: Problem, called: str | None = None) -> Regression:
     """The regression that gives the components' means. It knows nothing of any random effects."""
-    family = problem.spec.components
-    if family.regression is None:
-        raise ValueError(f"{purpose} is for regressions, and the {family.name} family is not one.")
-    return family.regression
+    support.require(problem, "bands()", called)
+    assert problem.spec.regression is not None
+    return problem.spec.regression
 
 
 def wald(
@@ -57,11 +58,7 @@ def _ends(
 ) -> Array:
     """One component's band. `by_free` is the slope of its coefficients in the free vector."""
     eta, mean = [each[0] for each in part.eta(at, coef[None])], part.distribution.mean
-    slopes = [
-        (mean(*eta[:i], e + _STEP, *eta[i + 1 :]) - mean(*eta[:i], e - _STEP, *eta[i + 1 :]))
-        / (2 * _STEP)
-        for i, e in enumerate(eta)
-    ]
+    slopes = [part.mean_slope(eta, i) for i in range(len(eta))]
     used = [(slot, s) for slot, s in zip(part.slots, slopes, strict=True) if np.any(s)]
     if alone := all(slot is part.slots[0] for slot, _ in used):
         used = [(part.slots[0], np.ones(1))]
@@ -91,12 +88,12 @@ def assigned(estimate: Estimate, at: Rows, prob: float, simultaneous: bool) -> B
     problem, family = estimate.problem, regression_of(estimate.problem)
     if not isinstance(family.response, NormalDistribution):
         raise ValueError(f"kind='assigned' is for the normal family, not the {family.name}.")
-    if family.formulas or family.restrictions.holds or family is not problem.spec.components:
+    if family.formulas or family.restrictions.fixed or family is not problem.spec.components:
         raise ValueError(
             "kind='assigned' fits plain regressions, with no fixed, formulas or random."
         )
-    rows, p = problem.rows_for("kind='assigned'"), len(at.X)
-    classes = problem.spec.expectation(rows, estimate.params).responsibilities.argmax(axis=0)
+    rows, p = problem.table.rows, len(at.X)
+    classes = problem.spec.infer(rows, estimate.params).responsibilities.argmax(axis=0)
     y, centres, margins = family.linked_response(rows), [], []
     for j in range(problem.k):
         weights = rows.by_row(rows.weighted(1.0 * (classes == j)))
@@ -115,8 +112,13 @@ def assigned(estimate: Estimate, at: Rows, prob: float, simultaneous: bool) -> B
     return centre, centre - margins, centre + margins
 
 
-def of_draws(problem: Problem, draws: Params, at: Rows, prob: float, simultaneous: bool) -> Band:
-    """Equal tails. A simultaneous band widens them until `prob` of the lines lie wholly inside."""
+def of_draws(
+    problem: Problem, draws: Params, at: Rows, prob: float, simultaneous: bool
+) -> tuple[Band, Array]:
+    """Equal tails. A simultaneous band widens them until `prob` of the lines lie wholly inside.
+
+    Also which components' lines are medians, somewhere.
+    """
     family, n_draws = regression_of(problem), count_draws(draws)
     pieces = 1 + at.n_rows * n_draws * problem.k // _CELLS_A_CHUNK
     chunks = [at.take(chunk) for chunk in np.array_split(np.arange(at.n_rows), pieces)]
@@ -135,9 +137,9 @@ def of_draws(problem: Problem, draws: Params, at: Rows, prob: float, simultaneou
     for rows in chunks:
         values = curves(rows)
         ends = [np.quantile(v, [t, 1 - t], axis=1) for v, t in zip(values, tails, strict=True)]
-        parts.append([values.mean(axis=2), *np.swapaxes(ends, 0, 1)])
-    mean, lower, upper = map(np.hstack, zip(*parts, strict=True))
-    return mean, lower, upper
+        parts.append([*centres(np.moveaxis(values, 2, 0)), *np.swapaxes(ends, 0, 1)])
+    mean, is_median, lower, upper = map(np.hstack, zip(*parts, strict=True))
+    return (mean, lower, upper), is_median.any(axis=1)
 
 
 def _depth(curves: Array) -> Array:

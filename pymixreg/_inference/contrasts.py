@@ -10,6 +10,7 @@ from pymixreg._inference.hypotheses import wald
 from pymixreg._model.problem import Problem
 
 _ROUNDING = 1e-9
+"""Relative. Numbers that differ by less are shared."""
 
 
 def terms(problem: Problem) -> dict[str, dict[int, int]]:
@@ -69,7 +70,7 @@ def _makes_twins(problem: Problem, at: dict[int, int], values: Array, slopes: Ar
     names = {each.name for each in components.parameters}
     owners = np.array([entry[0] if name in names else -1 for name, entry in problem.entries])
     for i, j in itertools.combinations(at, 2):
-        if components.kinds[i] != components.kinds[j]:
+        if components.traits.families[i] != components.traits.families[j]:
             continue
         ours, theirs = slopes[:, owners == i], slopes[:, owners == j]
         gaps, sizes = np.linalg.norm(ours - theirs, axis=0), np.linalg.norm(ours, axis=0)

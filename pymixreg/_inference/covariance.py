@@ -1,21 +1,27 @@
 """The covariance of the estimates, on the user's scale, and why part of it may not exist."""
 
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 from scipy import special
 
 from pymixreg._arrays import Array, Params, weighted_quantile
+from pymixreg._diagnoses import Diagnosis
 from pymixreg._em.estimate import Estimate
 from pymixreg._inference import information, survey
-from pymixreg._messages import listing
+from pymixreg._messages import either, listing
+from pymixreg._model import support
 from pymixreg._model.problem import Problem
-from pymixreg._parameters.layout import batches
 
 KINDS = ("observed", "expected", "sandwich")
 _SINGULAR = 1e-7
+"""An eigenvalue of the scaled information below this is within the error of its differences."""
 _INVOLVED = 1e-2
+"""A number has no error if this share of its gradient lies along a direction without
+information."""
 _FEW_CLUSTERS = 15
+"""With fewer, cluster-robust errors are noticeably too small."""
 
 
 @dataclass(frozen=True)
@@ -26,7 +32,7 @@ class Covariance:
     """(coordinate, direction): where the data say nothing."""
     matrix: Array
     """Of the numbers that a result shows. Those without an error are NaN."""
-    notes: tuple[str, ...]
+    diagnoses: tuple[Diagnosis, ...]
     held: Array
     """Which coordinates lie at the edge of their range, and are taken as known."""
     slopes: Array
@@ -36,11 +42,20 @@ class Covariance:
     def errors(self) -> Array:
         return np.sqrt(np.abs(self.matrix.diagonal()))
 
-    @property
+    @cached_property
     def steps(self) -> Array:
-        """For each coordinate, a shift that is small beside its error."""
+        """(step, coordinate): shifts that are small beside the errors, along their principal axes.
+
+        Along single coordinates, the errors of two slopes could cancel and leave only rounding.
+        """
         errors = np.sqrt(np.abs(self.free.diagonal()))
-        return np.where(errors > 0, np.clip(1e-3 * errors, 1e-9, 1e-4), 1e-5)
+        steps, moves = np.diag(np.full(len(errors), 1e-5)), np.ix_(errors > 0, errors > 0)
+        errors = errors[errors > 0]
+        variances, axes = np.linalg.eigh(self.free[moves] / errors / errors[:, None])
+        shifts = 1e-3 * (axes * np.sqrt(np.where(variances > 1e-13, variances, 1.0))).T * errors
+        longest = np.abs(shifts).max(axis=1, keepdims=True, initial=1e-300)
+        steps[moves] = shifts * np.clip(longest, 1e-9, 1e-4) / longest
+        return steps
 
     def of(self, slopes: Array) -> Array:
         """The variance of each function whose gradient is a column of `slopes`."""
@@ -52,45 +67,35 @@ def _leans_on(flat: Array, slopes: Array) -> Array:
     return np.linalg.norm(flat.T @ slopes, axis=0) > _INVOLVED * np.linalg.norm(slopes, axis=0)
 
 
-def obstacle(estimate: Estimate, purpose: str) -> str | None:
-    """Why large-sample theory does not hold for this fit, if it does not."""
-    try:
-        estimate.problem.spec.require_likelihood(purpose)
-    except ValueError as error:
-        return str(error)
-    if estimate.problem.spec.integrated and not estimate.problem.spec.components.smooth:
-        return f"{purpose} of a density with a kink needs independent rows. Use a bootstrap."
-    if estimate.settings.trim:
+def obstacle(estimate: Estimate, method: str, called: str | None = None) -> str | None:
+    """Why a method that rests on large-sample theory does not hold for this fit, if it does not."""
+    reason = support.obstacle(estimate.problem, method, called)
+    if reason is None and estimate.settings.trim:
         return (
-            f"{purpose} is not valid for a trimmed fit, whose rows were chosen for fitting well. "
-            "Use bootstrap(kind='pairs'), which trims each replicate anew, or family='t'."
+            f"{called or method} is not valid for a trimmed fit, whose rows were chosen for "
+            "fitting well. Use bootstrap(kind='pairs'), which trims each replicate anew."
         )
-    return None
+    return reason
 
 
-def obstacle_to_errors(estimate: Estimate, purpose: str) -> str | None:
+def obstacle_to_errors(estimate: Estimate) -> str | None:
     """Why the fit has no errors of its default kind, if it has none."""
-    problem = estimate.problem
-    if reason := obstacle(estimate, purpose):
-        return reason
-    if survey.arguments(problem) and problem.spec.integrated:
-        return (
-            f"{purpose} for a survey design needs each row's own likelihood, which integrated "
-            "proportions lack. Use bootstrap(kind='pairs')."
-        )
-    return None
+    reason = obstacle(estimate, "A standard error")
+    if reason is None and estimate.problem.survey:
+        return obstacle(estimate, "The sandwich", "A standard error for a survey design")
+    return reason
 
 
-def require_theory(estimate: Estimate, purpose: str) -> None:
-    if reason := obstacle(estimate, purpose):
+def require_theory(estimate: Estimate, method: str, called: str | None = None) -> None:
+    if reason := obstacle(estimate, method, called):
         raise ValueError(reason)
 
 
-def require_maximum(estimate: Estimate, purpose: str) -> None:
+def require_maximum(estimate: Estimate, method: str, called: str | None = None) -> None:
     """Refuse a fit that is not a proper maximum of its likelihood."""
-    require_theory(estimate, purpose)
-    method, best = estimate.settings.method, estimate.solution.best
-    if method != "em":
+    require_theory(estimate, method, called)
+    purpose, best = called or method, estimate.solution.best
+    if estimate.settings.method != "em":
         raise ValueError(f"{purpose} needs a maximum of the likelihood: use method='em'.")
     if best.verdict is not None:
         raise ValueError(f"{purpose} needs a proper maximum, but {best.verdict.reason}. Lower k.")
@@ -98,27 +103,37 @@ def require_maximum(estimate: Estimate, purpose: str) -> None:
         raise ValueError(f"{purpose} needs a fit that has converged. Raise max_iter.")
 
 
+def remedy_for_wald(estimate: Estimate, whose: str = "") -> str:
+    """A sentence that advises profile intervals, if this fit has them."""
+    try:
+        require_maximum(estimate, "A profile interval")
+    except ValueError:
+        return ""
+    collapsed = estimate.problem.spec.collapsed(estimate.problem.table.rows, estimate.params)
+    return "" if collapsed.any() else f"Use {whose}summary(interval='profile')."
+
+
 def default_kind(problem: Problem) -> str:
-    return "sandwich" if survey.arguments(problem) else "observed"
+    return "sandwich" if problem.survey else "observed"
 
 
 def covariance(estimate: Estimate, kind: str) -> Covariance:
     problem, free = estimate.problem, estimate.free
     spec, source = problem.spec, problem.source
     require_theory(estimate, "A standard error")
-    if kind != "observed" and spec.integrated:
-        raise ValueError(
-            f"kind={kind!r} needs independent rows, and integrating out the proportions ties "
-            "them together. Use kind='observed' or a bootstrap."
-        )
-    matrix = information.observed(spec, source, free)
-    steps = information.steps_for(matrix)
+    if kind != "observed":
+        method = "The expected information" if kind == "expected" else "The sandwich"
+        require_theory(estimate, method, f"kind={kind!r}")
+    axes = information.axes(spec, problem.table.rows)
+    matrix = information.observed(spec, source, free, axes)
+    steps = information.steps_for(matrix, axes)
     if kind == "expected":
         matrix = information.expected(spec, problem.table.rows, free, steps, source.total_weight)
+        matrix = axes.T @ matrix @ axes
 
-    collapsed = spec.components.collapsed(problem.table.rows, estimate.params)
+    collapsed = spec.collapsed(problem.table.rows, estimate.params)
     edges = {n: c.at_boundary(estimate.params[n]) for n, c in problem.constraints.items()}
-    edges |= spec.components.held_by_bounds(estimate.params)
+    edges |= spec.held_by_bounds(estimate.params)
     held = np.zeros(len(free), dtype=bool)
     for parameter, part in spec.layout.parts:
         if parameter.name != "proportions":
@@ -126,9 +141,9 @@ def covariance(estimate: Estimate, kind: str) -> Covariance:
         entries, coordinates, _ = parameter.constraint.slopes
         held[part][coordinates[edges[parameter.name].ravel()[entries]]] = True
     inverse, flat, is_maximum = _invert(matrix, held)
-    notes = []
-    if kind == "sandwich" and survey.arguments(problem):
-        notes += _doubts_about_clusters(problem)
+    inverse, flat, diagnoses = axes @ inverse @ axes.T, np.linalg.qr(axes @ flat)[0], []
+    if kind == "sandwich" and problem.survey:
+        diagnoses += _about_clusters(problem)
         scores = information.scores(spec, problem.table.rows, free, steps)
         inverse = survey.covariance_of_total(problem, inverse @ scores)
     elif kind == "sandwich":
@@ -143,25 +158,41 @@ def covariance(estimate: Estimate, kind: str) -> Covariance:
         nodes, probabilities = proportion_draws(estimate)
         result[: spec.k, : spec.k] = np.cov(nodes.T, aweights=probabilities, ddof=0)
     if on_edge.any():
-        notes.append(
-            f"{listing(problem.names[on_edge])} lie at the edge of their range, where a standard "
-            "error means nothing, so theirs is NaN. The other errors take them as known."
+        diagnoses.append(
+            Diagnosis(
+                "on_boundary",
+                f"{listing(problem.names[on_edge])} lie at the edge of their range, where a "
+                "standard error means nothing, so theirs is NaN. The other errors take them as "
+                "known.",
+                remedy_for_wald(estimate),
+            )
         )
     if unknown.any():
         cause = "the data cannot tell some components or terms apart"
         cause = cause if is_maximum else "the fit is not at a maximum of the likelihood"
-        notes.append(
-            f"The information matrix is singular, because {cause}. The errors of "
-            f"{listing(problem.names[unknown])} are NaN. Lower k, share terms, or use sample()."
+        remedies = {"lower k": spec.k > 1, "share terms": spec.k > 1, "drop a term": spec.k == 1}
+        remedies["use sample()"] = not support.obstacle(problem, "A posterior")
+        diagnoses.append(
+            Diagnosis(
+                "singular_information",
+                f"The information matrix is singular, because {cause}. The errors of "
+                f"{listing(problem.names[unknown])} are NaN.",
+                either(remedies),
+            )
         )
-    return Covariance(inverse, flat, result, tuple(notes), held, slopes)
+    return Covariance(inverse, flat, result, tuple(diagnoses), held, slopes)
 
 
-def _doubts_about_clusters(problem: Problem) -> list[str]:
+def _about_clusters(problem: Problem) -> list[Diagnosis]:
     cluster, size = problem.table.rows.cluster, problem.spec.layout.size
     if cluster is None or (count := len(np.unique(cluster))) >= max(_FEW_CLUSTERS, size + 1):
         return []
-    return [f"{count} clusters are few for {size} parameters, so the robust errors are too small."]
+    return [
+        Diagnosis(
+            "few_clusters",
+            f"{count} clusters are few for {size} parameters, so the robust errors are too small.",
+        )
+    ]
 
 
 def _invert(matrix: Array, held: Array) -> tuple[Array, Array, bool]:
@@ -172,23 +203,17 @@ def _invert(matrix: Array, held: Array) -> tuple[Array, Array, bool]:
     vectors, firm = vectors / scale[:, None], values > _SINGULAR
     inverse = (vectors[:, firm] / values[firm]) @ vectors[:, firm].T
     inverse[held] = inverse[:, held] = 0.0
-    return inverse, np.linalg.qr(vectors[:, ~firm])[0], bool(values.min(initial=0) > -1e-3)
+    return inverse, vectors[:, ~firm], bool(values.min(initial=0) > -1e-3)
 
 
 def shown(problem: Problem, states: Array) -> Array:
     """(state, shown number), for states that may be complex. Integrated proportions are 0."""
     spec = problem.spec
     params = spec.layout.unpack(states)
-    if spec.components.derived or "proportions" not in params:
-        rows = problem.table.rows.thinned(100_000)
-        params = spec.derived(rows, params)
     if spec.integrated:
         params["proportions"] = np.zeros((len(states), spec.k))
-    elif "proportions" not in params:
-        pieces = batches(params, spec.k * rows.n_units)
-        params["proportions"] = np.concatenate(
-            [spec.mixing.proportions(rows, p, None) for p in pieces]
-        )
+    if spec.derived or "proportions" not in params:
+        params = spec.with_row_means(problem.table.rows.thinned(100_000), params)
     return problem.flatten(spec.layout.to_user(params))
 
 
@@ -207,8 +232,8 @@ def unflatten_draws(problem: Problem, flat: Array) -> Params:
 def proportion_draws(estimate: Estimate) -> tuple[Array, Array]:
     """The posterior of integrated proportions, as (node, component) values and probabilities."""
     spec, rows = estimate.problem.spec, estimate.problem.table.rows
-    if spec.integrated is None:
-        raise ValueError("Only integrated proportions have a posterior in a fit. Use sample().")
+    support.require(estimate.problem, "proportions_posterior()")
+    assert spec.integrated is not None
     return spec.integrated.posterior_nodes(rows, spec.log_density(rows, estimate.params))
 
 

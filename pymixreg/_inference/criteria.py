@@ -17,7 +17,7 @@ CRITERIA = ("aic", "bic", "icl", "caic")
 
 def criterion(estimate: Estimate, name: str) -> float:
     """-2 loglik plus a penalty for each parameter. ICL adds twice the `total_entropy` to this."""
-    require_theory(estimate, name.upper())
+    require_theory(estimate, "A criterion", name.upper())
     n = estimate.problem.source.total_weight
     log_n, adjusted = np.log(n), np.log((n + 2) / 24)
     penalty = {"aic": 2, "bic": log_n, "icl": log_n, "caic": log_n + 1, "sabic": adjusted}[name]
@@ -31,5 +31,5 @@ def total_entropy(estimate: Estimate) -> float:
 
 
 def _entropy(spec: Specification, params: Params, rows: Rows, _: int) -> Sums:
-    shares = spec.expectation(rows, params).responsibilities
-    return {"entropy": rows.weighted(special.entr(shares)).sum()}
+    responsibilities = spec.infer(rows, params).responsibilities
+    return {"entropy": rows.weighted(special.entr(responsibilities)).sum()}

@@ -7,24 +7,25 @@ import numpy as np
 from pymixreg._arrays import Array, Params
 from pymixreg._em.estimate import Estimate
 from pymixreg._inference.covariance import Covariance, unflatten_draws
+from pymixreg._inference.information import by_coordinate
 
 Function = Callable[[Params], Array]
 """From draws of the working parameters to (draw, value)."""
 
 _STEP_IN_ERRORS = 1e-3
+"""Over so small a part of a standard error, any smooth function is linear."""
 
 
 def errors(function: Function, estimate: Estimate, covariance: Covariance) -> Array:
     """The standard errors of a function's values. They are NaN where the data give none."""
     problem, layout, steps = estimate.problem, estimate.problem.spec.layout, covariance.steps
-    signs = np.array([1.0, -1.0])[:, None, None]
-    count, shifts = len(steps), (signs * np.diag(steps)).reshape(2 * len(steps), len(steps))
+    count, shifts = len(steps), np.vstack([steps, -steps])
     moved = layout.unpack(estimate.free + shifts)
     # What is derived from the rows follows its slopes, so that the rows need not be read again.
     linear = unflatten_draws(problem, estimate.flat + shifts @ covariance.slopes)
     moved |= {name: values for name, values in linear.items() if name not in moved}
     values = function(moved) if count else np.empty((0, function(_copies(estimate, 1)).shape[1]))
-    slopes = (values[:count] - values[count:]) / (2 * steps[:, None])
+    slopes = by_coordinate((values[:count] - values[count:]) / 2, steps)
     variance = covariance.of(slopes)
     # A function of nothing but numbers at the edge of their range has no error, and not one of 0.
     variance[slopes[covariance.held].any(axis=0) & (variance == 0)] = np.nan

@@ -1,24 +1,25 @@
 """Predictions that are averaged over rows, and how they respond to a column."""
 
-from collections.abc import Hashable
-from dataclasses import dataclass
+from collections.abc import Callable, Hashable
+from dataclasses import dataclass, replace
+from functools import partial
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from pymixreg._arrays import Array, Params
-from pymixreg._data.frames import as_new_frame, is_dask
-from pymixreg._data.reading import read
+from pymixreg._data.frames import is_dask
+from pymixreg._data.grid import keys_of_column, levels_of_column
+from pymixreg._data.rates import rates_of
 from pymixreg._data.request import MIXING
 from pymixreg._data.rows import Rows
 from pymixreg._data.table import Table
-from pymixreg._messages import listing, nearest, warn
+from pymixreg._diagnoses import warn
+from pymixreg._messages import nearest
+from pymixreg._model import support
 from pymixreg._model.problem import Problem
 from pymixreg._parameters.layout import batches, count_draws, fold
-
-_STEP = 1e-5
-"""In standard deviations of the column."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -27,120 +28,115 @@ class Population:
 
     problem: Problem
     table: Table
-    shares: Array
+    row_weights: Array
     by_component: bool
 
     @classmethod
     def of(cls, problem: Problem, data: Any, by_component: bool, purpose: str) -> "Population":
         if data is None:
-            weights, table = problem.rows_for(purpose).frequencies, problem.table
+            support.require(problem, "Simulating", purpose)
+            table = problem.table
         elif is_dask(data):
             raise TypeError(f"{purpose} needs its data in memory. Compute the Dask frame.")
         else:
-            table = problem.encode(data, proportions=not by_component)
-            weights = _weights_in(data, table)
-            warn(table.notes)
-        return cls(problem, table, weights / weights.sum(), by_component)
+            weights = [problem.table.encoder.plan.weights_part]
+            table = problem.encode(data, proportions=not by_component, optional=weights)
+            warn(table.diagnoses)
+        frequencies = table.rows.frequencies
+        return cls(problem, table, frequencies / frequencies.sum(), by_component)
 
     @property
     def parts(self) -> list[str]:
         parts = self.table.encoder.plan.request.mean_parts
         return [*parts] if self.by_component else [*parts, MIXING]
 
-    def rows(self, column: Hashable | None = None, values: Any = None) -> Rows:
-        """The rows, without their groups, and with other values in one column if it is given."""
+    def rows(self, level: pd.DataFrame | None = None) -> Rows:
+        """The rows without their groups. A `level` has one row, whose values they all take."""
         frame = self.table.frame.copy(deep=False)
-        if column is not None:
-            frame[column] = values
+        for key, values in () if level is None else level.items():
+            frame[key] = values.array.take(np.zeros(len(frame), dtype=int))
         return self.table.encoder.rows_of(frame, self.parts)
 
-    def total(self, rows: Rows, weights: Array, draws: Params) -> Array:
-        """(draw, [component,] [column]): the weighted sum of the rows' predicted means."""
-        spec, totals = self.problem.spec, []
-        for piece in batches(draws, spec.k * rows.y.size):
-            means = spec.components.mean(rows, fold(piece))
-            means = means.reshape(count_draws(piece), spec.k, *means.shape[1:])
-            if self.by_component:
-                totals.append(means @ weights)
-            else:
-                shares = np.exp(spec.mixing.log_proportions(rows, piece)) * weights
-                totals.append(np.einsum("dk...n,dkn->d...", means, shares))
+    def average(self, rows: Rows, draws: Params) -> Array:
+        """(draw, [component,] [column]): the rows' predicted means, averaged."""
+        totals = []
+        for piece in batches(draws, self.problem.k * rows.y.size):
+            totals.append(self._averaged(self._means(rows, piece), self._proportions(rows, piece)))
         return np.concatenate(totals)
 
+    def average_slope(self, rows: Rows, rates: Rows, steps: Array, draws: Params) -> Array:
+        """The slope of `average`, when the rows' working predictors change at some rates.
 
-def _weights_in(data: Any, table: Table) -> Array:
-    """New data are averaged with the model's column of weights, if they have it."""
-    plan, readings = table.encoder.plan, table.encoder.readings
-    frame = as_new_frame(data, list(plan.predictors or plan.responses))
-    if plan.weights is None or plan.weights not in frame.columns:
-        return np.ones(table.rows.n_rows)
-    column = read(frame, {plan.weights: readings[plan.weights]}).by_name[plan.weights]
-    weights = column.to_numpy()[table.kept]
-    table.refuse_rows(~(weights >= 0), f"The weights {plan.weights!r} must be 0 or more")
-    if not weights.any():
-        raise ValueError(f"The weights {plan.weights!r} are all 0.")
-    return weights
+        It is found by the chain rule, since a difference of two means would lose the digits of a
+        response that lies far from zero.
+        """
+        regression, totals = self.problem.spec.regression, []
+        for piece in batches(draws, self.problem.k * rows.y.size):
+            means, proportions = self._means(rows, piece), self._proportions(rows, piece)
+            slopes = np.zeros(means.shape)
+            if regression is not None:
+                slopes = regression.mean_slopes(rows, rates, fold(piece)).reshape(means.shape)
+            total = self._averaged(slopes, proportions)
+            if rows.Z is not None and rates.Z is not None:
+                above, below = (
+                    self._proportions(replace(rows, Z=rows.Z + side * steps * rates.Z), piece)
+                    for side in (1, -1)
+                )
+                total += self._averaged(means - means[:, :1], (above - below) / (2 * steps))
+            totals.append(total)
+        return np.concatenate(totals)
+
+    def _means(self, rows: Rows, draws: Params) -> Array:
+        means = self.problem.spec.components.mean(rows, fold(draws))
+        return means.reshape(count_draws(draws), self.problem.k, *means.shape[1:])
+
+    def _proportions(self, rows: Rows, draws: Params) -> Any:
+        mixing = self.problem.spec.mixing
+        return None if self.by_component else np.exp(mixing.log_proportions(rows, draws))
+
+    def _averaged(self, values: Array, proportions: Array | None) -> Array:
+        if proportions is None:
+            return values @ self.row_weights
+        return np.einsum("dk...n,dkn->d...", values, proportions * self.row_weights)
 
 
-@dataclass(frozen=True, eq=False)
-class Change:
-    """An effect is the weighted sum of the predictions at some rows, less that at others."""
+def effects_of(
+    population: Population, column: Hashable
+) -> tuple[list[str], Callable[[Params], Array]]:
+    """The names of a column's effects, and the function from draws to (draw, effect, ...).
 
-    after: Rows
-    before: Rows
-    weights: Array
-
-
-def changes(population: Population, column: Hashable) -> dict[str, Change]:
-    """For a number, one unit of it. For a factor, each of its levels against the first."""
+    A number has one effect, its slope. A factor has one for each level against the first.
+    """
     encoder = population.table.encoder
     known = encoder.plan.columns_for([*encoder.plan.request.mean_parts, MIXING])
     if column not in known:
         raise ValueError(f"{column!r} is not a predictor of the model. {nearest(column, known)}")
-    if column not in encoder.plan.columns_for(population.parts):
+    if (
+        population.problem.spec.markov
+        and column in encoder.plan.mixing_predictors
+        and not population.by_component
+    ):
+        raise ValueError(
+            f"{column!r} acts on the transitions, so its effect builds up over the later rows. "
+            "Read transition_coef, or use by_component=True for its effect on the means."
+        )
+    if not (keys := keys_of_column(encoder, column, population.parts)):
         raise ValueError(
             f"{column!r} acts only on the proportions, so it has no effect within a component. "
             "Use by_component=False."
         )
-    reading, n_rows = encoder.readings[column], len(population.shares)
-    if not reading.is_factor:
-        return {str(column): _slope(population, column)}
-    first, *others = (
-        population.rows(column, pd.Categorical.from_codes(np.full(n_rows, code), reading.levels))
-        for code in range(len(reading.levels))
-    )
-    return {
-        f"{column}[{level} - {reading.levels[0]}]": Change(rows, first, population.shares)
-        for level, rows in zip(reading.levels[1:], others, strict=True)
-    }
+    if (levels := levels_of_column(encoder, keys)) is None:
+        spread = population.problem.spread_of(keys[0])
+        rates = rates_of(population.table, keys, population.parts, spread)
+        slope = partial(population.average_slope, population.rows(), *rates)
+        return [str(column)], lambda draws: slope(draws)[:, None]
 
+    def differences(draws: Params) -> Array:
+        # Each level has a design of its own, so only one is held at a time.
+        each = [population.average(population.rows(levels[j : j + 1]), draws) for j in levels.index]
+        return np.stack(each[1:], axis=1) - each[0][:, None]
 
-def _slope(population: Population, column: Hashable) -> Change:
-    x = population.table.frame[column].to_numpy()
-    varies = x.min() < x.max()
-    spread = x.std() if varies else abs(x[0]) or 1.0
-    # A positive column may be inside a log, so its steps shrink near zero. All steps stay within
-    # the data's range, for splines.
-    steps = np.minimum(1e-4 * x if x.min() > 0 else np.inf, _STEP * spread)
-    steps = np.maximum(steps, 64 * np.spacing(np.abs(x)))
-    bounds = (x.min(), x.max()) if varies else (-np.inf, np.inf)
-
-    def change(reach: Array) -> tuple[Change, Array]:
-        above, below = np.clip(x + reach, *bounds), np.clip(x - reach, *bounds)
-        after, before = population.rows(column, above), population.rows(column, below)
-        slopes = (_predictors(after) - _predictors(before)) / (above - below)
-        return Change(after, before, population.shares / (above - below)), np.abs(slopes).sum(0)
-
-    (found, coarse), (_, fine) = change(steps), change(steps / 4)
-    jumps = fine > 1.5 * coarse + 1 / spread
-    if jumps.any() or (varies and not coarse.any()):
-        where = f" in row {listing(population.table.index[jumps])}" if jumps.any() else ""
-        raise ValueError(
-            f"The formula moves in steps with {column!r}, so it has no slope in it{where}. Make "
-            "the steps a column of their own, and ask for the effect of that factor."
-        )
-    return found
-
-
-def _predictors(rows: Rows) -> Array:
-    return np.vstack([each for each in (rows.X, rows.Z, rows.W, rows.offset) if each is not None])
+    factor = next((r for key in keys if (r := encoder.readings[key]).is_factor), None)
+    if factor is None:
+        return [str(column)], differences
+    return [f"{column}[{level} - {factor.levels[0]}]" for level in factor.levels[1:]], differences

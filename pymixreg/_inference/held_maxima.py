@@ -9,15 +9,19 @@ from functools import cached_property
 import numpy as np
 
 from pymixreg._arrays import NUMPY, Array
-from pymixreg._compiled.engine import Engine, loglik_and_gradient
+from pymixreg._compiled.em.engine import Engine, loglik_and_gradient
 from pymixreg._inference.covariance import shown
 from pymixreg._model.problem import Problem
 from pymixreg._parameters.links import Link
 
-_MOST_ITERATIONS, _MOST_HALVINGS = 200, 12
+_MOST_ITERATIONS = 200
+"""A maximum that starts from its neighbour needs a few. This ends a search along a ridge."""
+_MOST_HALVINGS = 12
+"""A step that still goes down at 1/4,000 of its length is at the maximum."""
 _SETTLED = 2e-5
 """The gain in log-likelihood that is not worth another step."""
 _LONGEST_STEP = 2.0
+"""In free coordinates. A longer one could reach another optimum."""
 _STIFFNESS = 1e4
 """Of the penalty that keeps to a bound between the components' widths."""
 

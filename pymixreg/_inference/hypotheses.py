@@ -1,7 +1,7 @@
 """Tests that some parameters have stated values."""
 
-from collections.abc import Mapping
-from dataclasses import dataclass
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field
 from typing import NamedTuple
 
 import numpy as np
@@ -10,11 +10,12 @@ from scipy import special
 
 from pymixreg._arguments import number_between
 from pymixreg._arrays import Array
+from pymixreg._diagnoses import Diagnosed, Diagnosis
 from pymixreg._messages import listing, nearest
 
 
 @dataclass(frozen=True, repr=False)
-class ValueTest:
+class ValueTest(Diagnosed):
     """A test of stated values.
 
     Attributes:
@@ -30,6 +31,7 @@ class ValueTest:
     pvalue: float
     method: str
     table: pd.DataFrame
+    _diagnoses: Sequence[Diagnosis] = field(default=(), kw_only=True)
 
     def __repr__(self) -> str:
         return (

@@ -12,6 +12,7 @@ from pymixreg._em.search import default_starts, search
 from pymixreg._em.steps import Settings
 from pymixreg._inference.resampling import REPLICATE_TOL
 from pymixreg._messages import UnsupportedError
+from pymixreg._model import support
 from pymixreg._model.problem import Problem
 from pymixreg._model.specification import Specification
 
@@ -40,14 +41,15 @@ class NullReplicate:
 
     @classmethod
     def of(cls, null: Estimate, alternative: Problem) -> "NullReplicate":
-        rows = alternative.rows_for("A likelihood-ratio test")
-        rows.require_whole_weights("A likelihood-ratio test")
-        spec, own = null.problem.spec, null.problem.table.rows
-        return cls(spec, alternative.spec, own.expanded(), rows.expanded(), null.params)
+        support.require(alternative, "A likelihood-ratio test")
+        own, rows = (each.table.expanded().rows for each in (null.problem, alternative))
+        return cls(null.problem.spec, alternative.spec, own, rows, null.params)
 
     def __call__(self, rng: np.random.Generator) -> float:
         drawn = self.null.simulate(self.null_rows, self.params, rng)[0]
         rows = replace(self.rows, **{name: getattr(drawn, name) for name in (*OBSERVED, "labels")})
+        if rows.steps is not None and drawn.steps is not None:
+            rows = replace(rows, steps=replace(rows.steps, labels=drawn.steps.labels))
         settings = Settings(tol=REPLICATE_TOL)
         try:
             null = search(self.null, drawn, settings, rng, default_starts(self.null))

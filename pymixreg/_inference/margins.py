@@ -5,23 +5,47 @@ from dataclasses import replace
 import numpy as np
 
 from pymixreg._arrays import Array, Params, kaplan_meier, weighted_quantile
-from pymixreg._components.distribution import Observed
+from pymixreg._components.capabilities import Univariate
+from pymixreg._components.regression.distribution import Observed
+from pymixreg._data.rows import Rows
+from pymixreg._inference import predictions
 from pymixreg._inference.bands import regression_of
+from pymixreg._model import support
 from pymixreg._model.problem import Problem
 from pymixreg._parameters.layout import count_draws, fold, select_draws
 
-_MOST_UNITS, _MOST_DRAWS, _MOST_COUNTS, _TIMES = 1000, 20, 150, 80
+_MOST_CELLS = 20_000
+"""Rows times draws, at each value of the response."""
+_MOST_DRAWS = 20
+"""A mean curve needs few draws, and each costs a pass at every value."""
+_MOST_COUNTS = 150
+"""More bars than this cannot be seen."""
+_TIMES = 80
+"""The points of a curve that are evenly spaced. As many again are at quantiles."""
 _BELOW, _AT, _ABOVE = range(3)
-"""The order of the probabilities that `Components.tails` gives."""
+"""The order of the probabilities that `Univariate.tails` gives."""
+
+
+def _representative(problem: Problem, draws: Params) -> Rows:
+    """Rows without groups that stand for them all, at even steps of weight along their means."""
+    rows, most = problem.table.rows, _MOST_CELLS // count_draws(draws)
+    rows = replace(rows.ungrouped(), Z=None if rows.Z is None else rows.by_row(rows.Z))
+    if rows.n_rows <= most:
+        return rows
+    means = predictions.means(problem.spec, rows, select_draws(draws, slice(1)), False)[0]
+    order = np.argsort(means * (1 if rows.trials is None else rows.trials))
+    totals = rows.frequencies[order].cumsum()
+    chosen = order[totals.searchsorted((np.arange(most) + 0.5) / most * totals[-1])]
+    return rows.take(chosen).with_weights(None)
 
 
 def _averaged(problem: Problem, draws: Params, values: Array, tail: int) -> Array:
     """(component, value): each one's proportion times one of its `tails`, averaged over rows."""
-    components, rows = problem.spec.components, problem.table.rows.thinned(_MOST_UNITS)
     draws = select_draws(draws, slice(None, None, 1 + count_draws(draws) // _MOST_DRAWS))
-    shares = np.exp(problem.spec.mixing.log_proportions(rows, draws))
-    shares = rows.by_row(np.broadcast_to(shares, (*shares.shape[:2], rows.n_units)))
-    weights = shares * rows.frequencies / rows.frequencies.sum() / len(shares)
+    components, rows = problem.spec.components, _representative(problem, draws)
+    assert isinstance(components, Univariate)
+    proportions = np.exp(problem.spec.mixing.log_proportions(rows, draws))
+    weights = proportions * rows.frequencies / rows.frequencies.sum() / len(proportions)
     uncensored = replace(rows, lower=None, upper=None, event=None)
 
     def at(value: float) -> Array:
@@ -33,9 +57,7 @@ def _averaged(problem: Problem, draws: Params, values: Array, tail: int) -> Arra
 
 def frequencies(problem: Problem, draws: Params) -> tuple[Array, Array, Array]:
     """Some counts, how often each was seen, and how often each component expects it."""
-    regression, rows = regression_of(problem, "plot_rootogram()"), problem.table.rows
-    if not regression.discrete:
-        raise ValueError(f"plot_rootogram() is for counts, not the {regression.name} family.")
+    rows, regression = support.rows_for(problem, "plot_rootogram()"), regression_of(problem)
     low, high = min(rows.y.min(), 0), rows.y.max()
     if high - low > 30:
         low, high = weighted_quantile(rows.y, [0.002, 0.995], rows.row_weights)
@@ -52,9 +74,7 @@ def frequencies(problem: Problem, draws: Params) -> tuple[Array, Array, Array]:
 
 def survival(problem: Problem, draws: Params) -> tuple[Array, Array, Array, tuple[Array, Array]]:
     """Some times, the components' survival curves, the mixture's, and Kaplan and Meier's steps."""
-    regression, rows = regression_of(problem, "plot_survival()"), problem.table.rows
-    if regression.discrete:
-        raise ValueError(f"plot_survival() is for times, not the {regression.name} family.")
+    rows = support.rows_for(problem, "plot_survival()")
     if rows.lower is not None and (rows.y <= rows.lower).any():
         raise ValueError("The Kaplan-Meier estimate does not allow rows that are censored below.")
     y = rows.y if rows.upper is None else np.minimum(rows.y, rows.upper)
@@ -64,5 +84,5 @@ def survival(problem: Problem, draws: Params) -> tuple[Array, Array, Array, tupl
         np.linspace(y.min(), y.max(), _TIMES), np.quantile(y, np.linspace(0, 1, _TIMES))
     )
     joint = _averaged(problem, draws, times, _ABOVE)
-    shares = sum(_averaged(problem, draws, times[:1], tail) for tail in (_BELOW, _AT, _ABOVE))
-    return times, joint / shares, joint.sum(axis=0), kaplan_meier(y, ended, rows.frequencies)
+    proportions = sum(_averaged(problem, draws, times[:1], tail) for tail in (_BELOW, _AT, _ABOVE))
+    return times, joint / proportions, joint.sum(axis=0), kaplan_meier(y, ended, rows.frequencies)

@@ -13,26 +13,49 @@ import numpy as np
 from pymixreg._arrays import Array
 from pymixreg._data.rows import OBSERVED, Rows
 from pymixreg._em.estimate import Estimate
+from pymixreg._inference import information
 from pymixreg._model.problem import Problem
 from pymixreg._model.specification import Specification
 from pymixreg._parameters.layout import batches, fold
 
-_MOST_UNITS, _MOST_ORDERS = 2000, 24
+_MOST_UNITS = 2000
+"""Two models that agree on so many units agree on all."""
+_MOST_ORDERS = 24
+"""The orders of unlike components that are tried: all of them up to k=4."""
 _IMPOSSIBLE = -600.0
 """The log density of a row that a probability fixed at 0 rules out is below this."""
 _STEP = 1e-3
-_REPRODUCED, _NO_SLOPE = 1e-4, 1e-3
-"""Root mean squares over the rows: of a gap in log density, and of its slope."""
+"""Of a central difference, in free coordinates."""
+_REPRODUCED = 1e-4
+"""The root mean square gap in log density below which one model reproduces the other."""
+_NO_SLOPE = 1e-3
+"""The root mean square slope below which a coordinate has run to its edge."""
 
 
 def same_data(one: Problem, other: Problem) -> bool:
     """Whether the likelihoods are of the same responses. The predictors may differ."""
-    ours, theirs = one.table.rows, other.table.rows
+    if one.source.n_units != other.source.n_units:
+        return False
+    # Of Dask frames, the totals of all rows are compared, and the values of some.
+    in_memory = not (one.partitioned or other.partitioned)
+    ours, theirs = (each.table.rows if in_memory else _sample(each) for each in (one, other))
     for name in (*OBSERVED, "weights", "group", "labels"):
         a, b = getattr(ours, name), getattr(theirs, name)
         if (a is None) != (b is None) or not (a is None or np.array_equal(a, b, equal_nan=True)):
             return False
-    return one.source.total_weight == other.source.total_weight
+    return in_memory or np.allclose(_totals(one), _totals(other), rtol=1e-10, atol=0)
+
+
+def _sample(problem: Problem) -> Rows:
+    """The same units of any data of one size, however they are partitioned."""
+    n = problem.source.n_units
+    units = np.random.default_rng(0).choice(n, min(n, _MOST_UNITS), replace=False)
+    return problem.source.take(np.sort(units))
+
+
+def _totals(problem: Problem) -> Array:
+    sizes = problem.source.map(lambda rows, _: np.abs(rows.y) @ rows.frequencies)
+    return np.array([np.sum(sizes), problem.source.total_weight])
 
 
 @dataclass(frozen=True)
@@ -52,13 +75,15 @@ def nesting(restricted: Estimate, full: Problem) -> Nesting | None:
         restricted.problem.mixing_options != full.mixing_options
     ):
         return None
-    own_rows, rows = (each.table.rows.thinned(_MOST_UNITS) for each in (restricted.problem, full))
+    own_rows, rows = _sample(restricted.problem), _sample(full)
     # The estimate itself may be special, with a probability at 0. A point near it is not.
     rng = np.random.default_rng(0)
-    point = np.clip(restricted.free, -2, 2) + rng.uniform(-0.1, 0.1, len(restricted.free))
+    own_axes, axes = information.axes(small, own_rows), information.axes(large, rows)
+    near = np.clip(np.linalg.solve(own_axes, restricted.free), -2, 2)
+    point = own_axes @ (near + rng.uniform(-0.1, 0.1, len(near)))
     target, start = _log_joint(small, own_rows, point[None])[0], np.zeros(large.layout.size)
     for order in _orders(large):
-        gap = _Gap(large, rows, target[order])
+        gap = _Gap(large, rows, target[order], axes)
         if not np.isfinite(gap(start)).all():
             continue
         found = optimize.least_squares(gap, start, gap.slopes, gtol=1e-11, max_nfev=150)
@@ -72,13 +97,13 @@ def nesting(restricted: Estimate, full: Problem) -> Nesting | None:
 
 def _log_joint(spec: Specification, rows: Rows, states: Array) -> Array:
     """(state, component, unit). Integrated proportions are no part of it."""
-    pieces = batches(spec.layout.unpack(states), spec.k * rows.y.size)
+    draws = spec.layout.unpack(states)
+    pieces = batches(draws, spec.k * rows.y.size)
     with np.errstate(all="ignore"):
-        if spec.integrated:
-            each = [spec.log_density(rows, fold(piece)) for piece in pieces]
-        else:
-            each = [spec.log_joint(rows, piece) for piece in pieces]
-    return np.concatenate(each).reshape(len(states), spec.k, -1)
+        each = [spec.log_density(rows, fold(p)).reshape(-1, spec.k, rows.n_units) for p in pieces]
+        return np.concatenate(each) + (
+            0 if spec.integrated else spec.mixing.log_proportions(rows, draws)
+        )
 
 
 @dataclass(frozen=True, eq=False)
@@ -88,6 +113,8 @@ class _Gap:
     spec: Specification
     rows: Rows
     target: Array
+    axes: Array
+    """Its states are along these."""
 
     def __call__(self, state: Array) -> Array:
         return self._of(state[None])[0]
@@ -97,22 +124,24 @@ class _Gap:
         return np.nan_to_num(self._of(state + shifts) - self._of(state - shifts)).T / (2 * _STEP)
 
     def _of(self, states: Array) -> Array:
-        found, top = _log_joint(self.spec, self.rows, states), self.target.max(axis=0)
+        found, top = _log_joint(self.spec, self.rows, states @ self.axes.T), self.target.max(axis=0)
         with np.errstate(all="ignore"):
             # Where the target has no density, the gap is in the density and not in its log.
             none = self.target < top + _IMPOSSIBLE
-            gaps = np.where(none, np.logaddexp(0, found - top), found - self.target)
+            # A log density may fall exponentially, and such rows must not outweigh all others.
+            gaps = np.arcsinh(top - self.target) - np.arcsinh(top - found)
+            gaps = np.where(none, np.logaddexp(0, found - top), gaps)
         return gaps.reshape(len(states), -1) / np.sqrt(self.target.size)
 
 
 def _orders(spec: Specification) -> Iterator[Array]:
     """The different ways to give components their roles, beginning with the user's numbering."""
-    if spec.all_alike or not spec.mixing.exchangeable:
+    if spec.all_alike or spec.integrated:
         yield np.arange(spec.k)
         return
     seen: set[tuple[int, ...]] = set()
     for order in itertools.islice(itertools.permutations(range(spec.k)), 5040):
-        roles = tuple(spec.kinds[np.argsort(order)])
+        roles = tuple(spec.exchangeable_sets[np.argsort(order)])
         if roles not in seen and len(seen) < _MOST_ORDERS:
             seen.add(roles)
             yield np.array(order)

@@ -1,30 +1,55 @@
 """Results by row, averaged over draws. A fit is the case of one draw."""
 
 from collections.abc import Callable
+from functools import partial
 
 import numpy as np
 from scipy import special
 
-from pymixreg._arrays import Array, Params, normalise
-from pymixreg._data.rows import Rows
+from pymixreg._arrays import Array, Params, Sums, indicators
+from pymixreg._components.capabilities import Univariate
+from pymixreg._data.rows import Rows, Source, total_over
+from pymixreg._inference import states
+from pymixreg._inference.centres import centres
 from pymixreg._model.specification import Specification
 from pymixreg._parameters.layout import as_draws, batches, count_draws, fold, select_draws
+
+_CELLS_A_CHUNK = 2_000_000
+"""The values of all the draws are held for so many cells at a time, which takes 16 MB."""
 
 
 def responsibilities(spec: Specification, rows: Rows, draws: Params) -> Array:
     """(component, row)."""
     pieces = batches(draws, spec.k * rows.y.size)
-    total = sum(normalise(spec.log_joint(rows, piece))[1].sum(axis=0) for piece in pieces)
+    total = sum(spec.infer_each(rows, piece).responsibilities.sum(axis=0) for piece in pieces)
     return rows.by_row(np.asarray(total) / count_draws(draws))
 
 
+def assignments(spec: Specification, source: Source, draws: Params) -> Array:
+    """(assigned class, component): the total responsibility of each class's units."""
+    return np.asarray(total_over(source, partial(_assignments, spec, draws))["totals"])
+
+
+def _assignments(spec: Specification, draws: Params, rows: Rows, _: int) -> Sums:
+    if count_draws(draws) == 1:
+        # A fit's own rows also inform integrated proportions, so their mean does not stand in.
+        by_unit = spec.infer(rows, select_draws(draws, 0)).responsibilities
+    else:
+        by_row = responsibilities(spec, rows, draws)
+        by_unit = by_row if rows.group is None else by_row[:, np.unique(rows.group, True)[1]]
+    return {"totals": rows.weighted(indicators(by_unit.argmax(axis=0), spec.k)) @ by_unit.T}
+
+
 def pointwise_loglik(spec: Specification, rows: Rows, draws: Params) -> Array:
-    """(draw, unit)."""
+    """(draw, block)."""
     pieces = batches(draws, spec.k * rows.y.size)
-    return np.concatenate([normalise(spec.log_joint(rows, piece))[0] for piece in pieces])
+    return np.concatenate([spec.infer_each(rows, piece).by_block for piece in pieces])
 
 
-def _proportions(spec: Specification, rows: Rows, draws: Params) -> Array:
+def proportions_by_draw(spec: Specification, rows: Rows, draws: Params) -> Array:
+    """(draw, component, row), before the row's response is seen but after the earlier ones."""
+    if spec.markov and rows.steps is not None:
+        return states.probabilities(spec, rows, rows.steps, draws, "predicted")[..., rows.step]
     values = np.exp(spec.mixing.log_proportions(rows, draws))
     return rows.by_row(np.broadcast_to(values, (*values.shape[:2], rows.n_units)))
 
@@ -32,7 +57,7 @@ def _proportions(spec: Specification, rows: Rows, draws: Params) -> Array:
 def proportions(spec: Specification, rows: Rows, draws: Params) -> Array:
     """(component, row)."""
     pieces = batches(draws, spec.k * rows.n_rows)
-    total = sum(_proportions(spec, rows, piece).sum(axis=0) for piece in pieces)
+    total = sum(proportions_by_draw(spec, rows, piece).sum(axis=0) for piece in pieces)
     return np.asarray(total) / count_draws(draws)
 
 
@@ -42,22 +67,57 @@ def means(
     draws: Params,
     by_component: bool,
     of: Callable[[Rows, Params], Array] | None = None,
-) -> Array:
-    """([component,] [column,] row): the components' means, or what `of` gives for each."""
-    total = np.zeros(())
-    for piece in batches(draws, spec.k * rows.y.size):
-        each = (of or spec.components.mean)(rows, fold(piece))
+) -> tuple[Array, bool]:
+    """([component,] [column,] row): the components' means, or what `of` gives for each.
+
+    Also whether any is a median over the draws.
+    """
+
+    def by_draw(some: Rows, piece: Params) -> Array:
+        each = (of or spec.components.mean)(some, fold(piece))
         each = each.reshape(-1, spec.k, *each.shape[1:])
-        if by_component:
-            total = total + each.sum(axis=0)
-        else:
-            total = total + np.einsum("dk...n,dkn->...n", each, _proportions(spec, rows, piece))
-    return total / count_draws(draws)
+        with np.errstate(over="ignore", invalid="ignore"):
+            return (
+                each
+                if by_component
+                else np.einsum("dk...n,dkn->d...n", each, proportions_by_draw(spec, some, piece))
+            )
+
+    return over_draws(spec, rows, draws, lambda some, _, piece: by_draw(some, piece))
+
+
+def over_draws(
+    spec: Specification, rows: Rows, draws: Params, by_draw: Callable[[Rows, Array, Params], Array]
+) -> tuple[Array, bool]:
+    """The `centres` of (draw, ..., row) values, which are made for a few units at a time.
+
+    `by_draw` takes those units' rows, their numbers, and some draws.
+    """
+    if count_draws(draws) == 1:
+        return by_draw(rows, np.arange(rows.n_units), draws)[0], False
+    count = 1 + count_draws(draws) * spec.k * rows.y.size // _CELLS_A_CHUNK
+    chunks = np.array_split(np.arange(rows.n_units), min(count, rows.n_units))
+    found = []
+    for units in chunks:
+        some = rows.take(units)
+        pieces = batches(draws, spec.k * some.y.size)
+        found.append(centres(np.concatenate([by_draw(some, units, piece) for piece in pieces])))
+    values = np.concatenate([each for each, _ in found], axis=-1)
+    # `take` has put the rows of each group together.
+    values = values if rows.group_order is None else values[..., rows.group_order.argsort()]
+    return values, any(is_median.any() for _, is_median in found)
+
+
+def _within_bounds(rows: Rows) -> Array:
+    """The responses. How far a censored one was recorded beyond its bound means nothing."""
+    y = rows.y if rows.lower is None else np.maximum(rows.y, rows.lower)
+    return y if rows.upper is None else np.minimum(y, rows.upper)
 
 
 def errors(spec: Specification, rows: Rows, draws: Params) -> Array:
     """How far each response is from the prediction that does not see it."""
-    return rows.y - means(spec, rows, draws, False) * (1 if rows.trials is None else rows.trials)
+    predicted = means(spec, rows, draws, False)[0] * (1 if rows.trials is None else rows.trials)
+    return _within_bounds(rows) - predicted
 
 
 def predictive(spec: Specification, rows: Rows, draws: Params, rng: np.random.Generator) -> Array:
@@ -69,19 +129,26 @@ def predictive(spec: Specification, rows: Rows, draws: Params, rng: np.random.Ge
 def residuals(
     spec: Specification, rows: Rows, params: Params, kind: str, rng: np.random.Generator
 ) -> Array:
+    assert isinstance(spec.components, Univariate)
     if kind == "quantile":
         below, at, above = spec.components.tails(rows, params)
         # Dunn and Smyth (1996): spread the probability of a count, or of a censored response,
         # evenly over its range, to make it continuous.
         share = rng.random(rows.n_rows)
         below, above = below + (1 - share) * at, above + share * at
-        weights = _proportions(spec, rows, as_draws(params))[0]
+        weights = proportions_by_draw(spec, rows, as_draws(params))[0]
         below, above = (np.maximum((weights * tail).sum(0), 1e-300) for tail in (below, above))
         return np.where(below < above, special.ndtri(below), -special.ndtri(above))
-    spread = (
-        spec.components.spread(rows, params) if kind == "standardized" or rows.y.ndim > 1 else 1.0
-    )
-    classes = rows.by_row(spec.expectation(rows, params).responsibilities.argmax(axis=0))
+    spread = spec.components.spread(rows, params) if kind == "standardized" else 1.0
+    classes = rows.by_row(spec.infer(rows, params).responsibilities.argmax(axis=0))
     centre = spec.components.mean(rows, params) * (1 if rows.trials is None else rows.trials)
-    values = (rows.y - centre) / np.maximum(spread, 1e-150)
+    if spec.markov:
+        # These are the errors of forecasts one step ahead.
+        weights = proportions_by_draw(spec, rows, as_draws(params))[0]
+        forecast = (weights * centre).sum(axis=0)
+        variance = (weights * (spread**2 + (centre - forecast) ** 2)).sum(axis=0)
+        return (_within_bounds(rows) - forecast) / (
+            np.sqrt(variance) if kind == "standardized" else 1
+        )
+    values = (_within_bounds(rows) - centre) / np.maximum(spread, 1e-150)
     return values[classes, np.arange(rows.n_rows)]

@@ -15,7 +15,6 @@ from pymixreg._arrays import NUMPY, Array
 from pymixreg._em.estimate import Estimate
 from pymixreg._em.verdicts import EMPTIED, judge
 from pymixreg._inference import covariance as theory
-from pymixreg._inference import survey
 from pymixreg._inference.held_maxima import Number, Point, Surface
 from pymixreg._model.problem import Problem
 from pymixreg._model.relabelling import Labelling
@@ -23,6 +22,7 @@ from pymixreg._parameters.links import IDENTITY, LOG, LOGIT
 
 _PURPOSE = "A profile interval"
 _MOST_STEPS = 60
+"""Towards one end. An end is usually found in three, so this only ends a failure."""
 _FARTHEST = 45.0
 """In free coordinates. An end that is not reached within this distance does not exist."""
 _NEAR = 0.01
@@ -33,7 +33,7 @@ _FINEST = 0.01
 
 def threshold(problem: Problem, prob: float) -> float:
     """The deviance at an interval's ends. For one normal regression it is exact."""
-    if problem.spec.components.discrete:
+    if problem.spec.components.traits.discrete:
         return float(special.chdtri(1, 1 - prob))
     rows = problem.table.rows
     n = problem.source.total_weight if rows.group is None else rows.frequencies.sum()
@@ -45,17 +45,16 @@ def threshold(problem: Problem, prob: float) -> float:
 def intervals(estimate: Estimate, prob: float) -> Array:
     """The (2, shown number) ends. They are NaN for integrated proportions, which have none."""
     problem, spec = estimate.problem, estimate.problem.spec
-    survey.refuse(problem, _PURPOSE)
     theory.require_maximum(estimate, _PURPOSE)
     rows = problem.table.rows
-    if spec.components.collapsed(rows, estimate.params).any():
+    if spec.collapsed(rows, estimate.params).any():
         raise ValueError(
             f"{_PURPOSE} needs a proper maximum, but a component has collapsed onto tied rows. "
-            "Give those a PointMass of their own."
+            "Model those rows apart, as the warning of the fit says."
         )
     top, limit = estimate.solution.best.objective, threshold(problem, prob)
     labelling = Labelling.of(spec, rows, estimate.params)
-    bounded = bool(spec.components.held_by_bounds(estimate.params))
+    bounded = bool(spec.held_by_bounds(estimate.params))
     profile = _Profile(Surface(problem, bounded), labelling, top, limit)
     ends = []
     for optimum in (o for o in estimate.solution.kept if 2 * (top - o.objective) < limit):
@@ -118,9 +117,9 @@ class _Profile:
                 path = np.r_[sign * slope, 0 if linear else i + 1].astype(np.float32) + 0.0
                 if (key := path.tobytes()) not in known:
                     known[key] = self._reach(number, peak, sign)
-                ends[side, i] = link.undo(
-                    NUMPY, link.apply(NUMPY, ends[side, i]) + sign * known[key]
-                )
+                end = link.undo(NUMPY, start + sign * known[key])
+                # The walk may begin a little inside an estimate that lies at the edge.
+                ends[side, i] = (min, max)[side](end, ends[side, i])
         return ends
 
     def _off_the_edge(self, free: Array, held: Array) -> Array:

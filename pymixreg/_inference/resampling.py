@@ -1,21 +1,26 @@
 """Bootstrap replicates of a fit."""
 
+from collections.abc import Callable
 from dataclasses import dataclass, replace
+from typing import Any
 
 import numpy as np
 
 from pymixreg._arrays import Array, Params
 from pymixreg._data.rows import Rows
 from pymixreg._em.estimate import Estimate
+from pymixreg._em.m_step import states_from
 from pymixreg._em.optima import conclude, ranked
 from pymixreg._em.steps import Settings, runner
 from pymixreg._em.stochastic import run_chain
 from pymixreg._inference import survey
+from pymixreg._model import support
 from pymixreg._model.relabelling import Labelling
 from pymixreg._model.specification import Specification
 
 KINDS = ("pairs", "parametric")
 REPLICATE_TOL = 1e-6
+"""In log-likelihood. A replicate then stops about a thousandth of a standard error short."""
 
 
 @dataclass(frozen=True)
@@ -40,17 +45,21 @@ class Resampler:
 
     @classmethod
     def of(cls, estimate: Estimate, kind: str) -> "Resampler":
-        spec, rows = estimate.problem.spec, estimate.problem.rows_for("A bootstrap")
-        spec.require_likelihood("A bootstrap")
-        if kind == "parametric":
-            survey.refuse(estimate.problem, "A parametric bootstrap")
-        if (primary := survey.primary_units(estimate.problem)) is None:
-            rows.require_whole_weights("A bootstrap")
+        problem, method = (
+            estimate.problem,
+            "A bootstrap" if kind == "pairs" else "A parametric bootstrap",
+        )
+        spec, rows, primary = (
+            problem.spec,
+            support.rows_for(problem, method),
+            survey.primary_units(problem),
+        )
         starts = tuple(optimum.free for optimum in estimate.solution.kept)
         # A fit that was held at its start still has replicates that are fitted.
         max_iter = estimate.settings.max_iter or Settings().max_iter
         settings = replace(estimate.settings, tol=REPLICATE_TOL, max_iter=max_iter)
         labelling = Labelling.of(spec, rows, estimate.params)
+        rows = problem.table.expanded().rows if kind == "parametric" else rows
         return cls(spec, rows, kind, estimate.params, starts, settings, labelling, primary)
 
     def __call__(self, rng: np.random.Generator) -> Replicate | None:
@@ -78,10 +87,35 @@ class Resampler:
     def _draw(self, rng: np.random.Generator) -> Rows:
         rows = self.rows
         if self.kind == "parametric":
-            return self.spec.simulate(rows.expanded(), self.params, rng)[0]
+            return self.spec.simulate(rows, self.params, rng)[0]
         if self.primary is not None:
             count = self.primary.max() + 1
             copies = rng.multinomial(count, np.full(count, 1 / count))
-            return rows.reweighted(rows.weighted(copies[self.primary]))
-        shares = rows.weighted(np.ones(rows.n_units)) / rows.total_weight
-        return rows.reweighted(rng.multinomial(round(rows.total_weight), shares))
+            return rows.reweighted(rows.weighted(copies[self.primary[rows.block]]))
+        blocks = rows.as_blocks
+        probabilities = blocks.weighted(np.ones(blocks.n_units)) / blocks.total_weight
+        return rows.reweighted(
+            rng.multinomial(round(blocks.total_weight), probabilities)[rows.block]
+        )
+
+
+@dataclass(frozen=True, eq=False)
+class NullStatistic:
+    """Called with a generator, it gives a statistic of data from the fit, fitted anew; or None."""
+
+    spec: Specification
+    rows: Rows
+    free: Array
+    statistic: Callable[[Rows, Params], Any]
+
+    def __call__(self, rng: np.random.Generator) -> Any:
+        spec, params = self.spec, self.spec.layout.unpack(self.free)
+        rows = spec.simulate(self.rows, params, rng)[0]
+        # EM is slow to leave a probability of 0, so a second start has none.
+        blurred = 0.9 * spec.infer(rows, params).responsibilities + 0.1 / spec.k
+        run = runner(spec, rows, Settings(tol=REPLICATE_TOL))
+        starts = self.free, *states_from(spec, rows, blurred[None])
+        best = ranked([conclude(spec, rows, 0.0, *run(start)) for start in starts])[0]
+        if best.verdict and best.verdict.kind != "spurious":
+            return None
+        return self.statistic(rows, spec.layout.unpack(best.free))

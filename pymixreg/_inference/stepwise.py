@@ -20,6 +20,7 @@ from pymixreg._inference.hypotheses import Wald, wald
 from pymixreg._messages import listing
 
 _NO_INFORMATION = 1e-3
+"""Less than this means a standard error above 30 on the logit scale."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -32,7 +33,7 @@ class FirstStep:
         return self.estimate.problem.table.rows
 
     def responsibilities(self, params: Params) -> Array:
-        return self.estimate.problem.spec.predictive(self.rows, params)[1]
+        return self.estimate.problem.spec.infer(self.rows, params).responsibilities
 
     @cached_property
     def influence(self) -> Array:
@@ -75,8 +76,8 @@ def two_step(first: FirstStep, Z: Array, known: Array) -> tuple[Array, Array]:
 
     def scores(coef: Array, log_density: Array) -> tuple[Array, Array]:
         prior = log_priors(coef)
-        loglik, shares = normalise(prior + log_density)
-        return loglik, _products((shares - np.exp(prior))[1:], Z)
+        loglik, probabilities = normalise(prior + log_density)
+        return loglik, _products((probabilities - np.exp(prior))[1:], Z)
 
     def loss(coef: Array) -> tuple[float, Array]:
         loglik, by_unit = scores(coef, densities)
@@ -87,8 +88,10 @@ def two_step(first: FirstStep, Z: Array, known: Array) -> tuple[Array, Array]:
         before, after = np.exp(prior), normalise(prior + densities)[1]
         return _logit_information(before, Z, weights) - _logit_information(after, Z, weights)
 
-    shares = first.estimate.params["proportions"]
-    start = np.outer(np.log(shares[1:] / shares[0]), Z @ weights / weights.sum()).ravel()
+    probabilities = first.estimate.params["proportions"]
+    start = np.outer(
+        np.log(probabilities[1:] / probabilities[0]), Z @ weights / weights.sum()
+    ).ravel()
     options = {"gtol": 1e-8 * weights.sum()}
     coef = optimize.minimize(loss, start, (), "trust-exact", True, curvature, options=options).x
     if not np.linalg.eigvalsh(curvature(coef))[0] > _NO_INFORMATION:
@@ -101,11 +104,11 @@ def two_step(first: FirstStep, Z: Array, known: Array) -> tuple[Array, Array]:
     return coef.reshape(-1, len(Z)), inverse @ spread @ inverse
 
 
-def _logit_information(shares: Array, Z: Array, weights: Array) -> Array:
+def _logit_information(probabilities: Array, Z: Array, weights: Array) -> Array:
     from scipy import linalg
 
-    flat = _products(shares[1:], Z)
-    own = linalg.block_diag(*[(Z * each * weights) @ Z.T for each in shares[1:]])
+    flat = _products(probabilities[1:], Z)
+    own = linalg.block_diag(*[(Z * each * weights) @ Z.T for each in probabilities[1:]])
     return own - (flat * weights) @ flat.T
 
 
@@ -136,15 +139,15 @@ def bch(first: FirstStep, outcomes: Array, known: Array) -> tuple[Array, Array]:
     Weighting by the inverse of the matrix of classification errors is the same as regressing the
     outcome on the responsibilities, with the assigned classes as instruments.
     """
-    shares, k = first.responsibilities(first.estimate.params), first.estimate.problem.k
-    assigned = indicators(shares.argmax(axis=0), k) * known
+    probabilities, k = first.responsibilities(first.estimate.params), first.estimate.problem.k
+    assigned = indicators(probabilities.argmax(axis=0), k) * known
     if (empty := ~assigned.any(axis=1)).any():
         raise ValueError(
             f"No row with an outcome is assigned to class {listing(np.flatnonzero(empty))}, so "
             "the errors of classification cannot be undone. Lower k."
         )
     weighted = first.rows.weighted(assigned)
-    inverse = np.linalg.inv(weighted @ shares.T)
+    inverse = np.linalg.inv(weighted @ probabilities.T)
     means = inverse @ weighted @ outcomes.T
     weights = inverse @ assigned
 

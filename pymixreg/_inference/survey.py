@@ -3,33 +3,20 @@
 import numpy as np
 
 from pymixreg._arrays import Array
-from pymixreg._data.request import CLUSTER, SAMPLING_WEIGHTS
 from pymixreg._data.rows import Rows
+from pymixreg._diagnoses import Diagnosis
 from pymixreg._model.problem import Problem
 
 
-def arguments(problem: Problem) -> list[str]:
-    """Which of `cluster` and `sampling_weights` the model has."""
-    columns = problem.table.encoder.plan.request.columns
-    return [name for name in (CLUSTER, SAMPLING_WEIGHTS) if name in columns]
-
-
-def refuse(problem: Problem, purpose: str) -> None:
-    """Refuse, for a survey design, whatever takes the likelihood for that of the data."""
-    if given := arguments(problem):
-        raise ValueError(
-            f"{purpose} is not valid with {' and '.join(given)}, since the likelihood is then not "
-            "that of the data. Use a fit's robust errors and its test(), or "
-            "bootstrap(kind='pairs')."
-        )
-
-
-def notes_on_criteria(problem: Problem) -> list[str]:
-    if not (given := arguments(problem)):
+def about_criteria(problem: Problem) -> list[Diagnosis]:
+    if not (given := problem.survey):
         return []
     return [
-        f"With {' and '.join(given)} the likelihood is not that of the data, so the criteria are "
-        "only a guide, and tend to favour too many components."
+        Diagnosis(
+            "survey_criteria",
+            f"With {' and '.join(given)} the likelihood is not that of the data, so the criteria "
+            "are only a guide, and tend to favour too many components.",
+        )
     ]
 
 
@@ -38,9 +25,9 @@ def primary_units(problem: Problem) -> Array | None:
 
     It is None without a survey design, where each copy of a weighted unit was sampled apart.
     """
-    if not arguments(problem):
+    if not problem.survey:
         return None
-    rows = problem.table.rows
+    rows = problem.table.rows.as_blocks
     if rows.cluster is None:
         return np.arange(rows.n_units)
     return np.unique(rows.cluster, return_inverse=True)[1]
@@ -48,7 +35,7 @@ def primary_units(problem: Problem) -> Array | None:
 
 def covariance_of_total(problem: Problem, by_unit: Array) -> Array:
     """The covariance of the weighted total of (value, unit) terms whose expectation is zero."""
-    rows: Rows = problem.table.rows
+    rows: Rows = problem.table.rows.as_blocks
     weighted, primary = rows.weighted(by_unit), primary_units(problem)
     if primary is None:
         return weighted @ by_unit.T

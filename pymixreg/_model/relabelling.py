@@ -10,43 +10,51 @@ from dataclasses import dataclass, replace
 import numpy as np
 from scipy.optimize import linear_sum_assignment
 
-from pymixreg._arrays import Array, Params, normalise
+from pymixreg._arrays import Array, Params
 from pymixreg._data.rows import Rows
 from pymixreg._model.specification import Specification
 from pymixreg._parameters.layout import batches
 
 _MOST_UNITS = 300
+"""The responsibilities of so many units tell the components apart. Each draw costs a pass over
+them."""
 _MOST_ENUMERATED = 4
+"""Up to this k, trying every order for all draws at once is quicker than the Hungarian method."""
 _ROUNDS = 5
+"""Stephens's iteration usually settles in two. This ends it where components are spare."""
 
 
-def best_orders(shares: Array, reference: Array, kinds: Array | None = None) -> Array:
+def best_orders(
+    responsibilities: Array, reference: Array, exchangeable_sets: Array | None = None
+) -> Array:
     """For (draw, component, unit) shares, which component of each draw is the reference's j-th.
 
-    Given `kinds`, components change places only with others of their kind.
+    Given `exchangeable_sets`, components change places only within their own set.
     """
     k = len(reference)
-    agreement = np.log(reference + 0.01 / k) @ shares.swapaxes(1, 2)
-    if kinds is not None:
-        agreement = np.where(kinds[:, None] == kinds, agreement, -np.inf)
+    agreement = np.log(reference + 0.01 / k) @ responsibilities.swapaxes(1, 2)
+    if exchangeable_sets is not None:
+        agreement = np.where(exchangeable_sets[:, None] == exchangeable_sets, agreement, -np.inf)
     if k > _MOST_ENUMERATED:
         return np.array([linear_sum_assignment(each, maximize=True)[1] for each in agreement])
     orders = np.array(list(itertools.permutations(range(k))))
     return orders[agreement[:, np.arange(k), orders].sum(axis=2).argmax(axis=1)]
 
 
-def settle(shares: Array, reference: Array, kinds: Array | None = None) -> Array:
+def settle(
+    responsibilities: Array, reference: Array, exchangeable_sets: Array | None = None
+) -> Array:
     """Move the reference to the mean of the relabelled draws, until their orders stop changing."""
     orders = None
     for _ in range(_ROUNDS):
-        before, orders = orders, best_orders(shares, reference, kinds)
+        before, orders = orders, best_orders(responsibilities, reference, exchangeable_sets)
         if np.array_equal(before, orders):  # type: ignore[arg-type]
             break
-        reference = shares[np.arange(len(shares))[:, None], orders].mean(axis=0)
+        reference = responsibilities[np.arange(len(responsibilities))[:, None], orders].mean(axis=0)
     return reference
 
 
-def telling_units(reference: Array) -> Array:
+def units_for_matching(reference: Array) -> Array:
     """A few units of each class, so that a small one counts too."""
     k, n = reference.shape
     if n <= _MOST_UNITS:
@@ -69,29 +77,41 @@ class Labelling:
     def of(cls, spec: Specification, rows: Rows, params: Params) -> "Labelling":
         # Without a finite set of parameters, a model is bound to its own rows.
         if not spec.parametric:
-            return cls(spec, rows, spec.predictive(rows, params)[1])
+            return cls(spec, rows, spec.given_proportions.infer(rows, params).responsibilities)
         rows = rows.thinned(20_000)
-        reference = spec.predictive(rows, params)[1]
-        units = telling_units(reference)
+        reference = spec.given_proportions.infer(rows, params).responsibilities
+        units = units_for_matching(reference)
         return cls(spec, rows.take(units), reference[:, units])
 
-    def shares(self, draws: Params) -> Array:
+    def responsibilities(self, draws: Params) -> Array:
         pieces = batches(draws, self.spec.k * self.rows.y.size)
         with np.errstate(all="ignore"):
-            shares = [normalise(self.spec.log_joint(self.rows, piece))[1] for piece in pieces]
-        return np.nan_to_num(np.concatenate(shares))
+            responsibilities = [
+                self.spec.infer_each(self.rows, piece).responsibilities for piece in pieces
+            ]
+        return np.nan_to_num(np.concatenate(responsibilities))
 
     def orders(self, draws: Params) -> Array:
-        return best_orders(self.shares(draws), self.reference, self.spec.kinds)
+        return best_orders(
+            self.responsibilities(draws), self.reference, self.spec.exchangeable_sets
+        )
 
     def settled(self, draws: Params) -> "Labelling":
         """The labelling that suits these draws best, with the labels as near to ours as can be."""
-        shares, kinds = self.shares(draws), self.spec.kinds
+        responsibilities, exchangeable_sets = (
+            self.responsibilities(draws),
+            self.spec.exchangeable_sets,
+        )
         # A trace of one draw tells apart components that our own reference has as twins.
-        first = shares[0, best_orders(shares[:1], self.reference, kinds)[0]]
-        reference = settle(shares, 0.99 * self.reference + 0.01 * first, kinds)
+        first = responsibilities[
+            0, best_orders(responsibilities[:1], self.reference, exchangeable_sets)[0]
+        ]
+        reference = settle(
+            responsibilities, 0.99 * self.reference + 0.01 * first, exchangeable_sets
+        )
         return replace(
-            self, reference=reference[best_orders(reference[None], self.reference, kinds)[0]]
+            self,
+            reference=reference[best_orders(reference[None], self.reference, exchangeable_sets)[0]],
         )
 
     def apply(self, states: Array) -> Array:

@@ -1,7 +1,7 @@
 """A model is its components and their mixing. This joins them into one likelihood."""
 
 from collections.abc import Callable
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, fields, replace
 from functools import cached_property, partial
 
 import numpy as np
@@ -12,23 +12,37 @@ from pymixreg._arrays import (
     Params,
     Sums,
     add_sums,
-    draw_labels,
-    normalise,
 )
-from pymixreg._compiled.engine import Engine
-from pymixreg._components.contract import Components, Pass
+from pymixreg._compiled.em.engine import Engine
+from pymixreg._components.capabilities import (
+    BoundedRatio,
+    Collapsible,
+    Compiled,
+    FitChecks,
+    Ordered,
+    Univariate,
+)
+from pymixreg._components.contract import Components
+from pymixreg._components.passes import Pass
+from pymixreg._components.regression.components import HasRegression, Regression
 from pymixreg._data.rows import Rows, Source, total_over
-from pymixreg._parameters.layout import Layout, batches, fold
+from pymixreg._data.table import Table
+from pymixreg._diagnoses import Diagnosis
+from pymixreg._parameters.layout import Layout, Parameter, as_draws, batches, fold
 from pymixreg._parameters.restrictions import Restrictions
+from pymixreg.mixing._capabilities import CompiledForm, Independent, Smoothed
 from pymixreg.mixing._constant import ConstantMixing
-from pymixreg.mixing._contract import Expectation, Mixing
+from pymixreg.mixing._contract import LabelPosterior, Mixing
 from pymixreg.mixing._integrated import IntegratedMixing
+from pymixreg.mixing._markov import MarkovMixing, steps_of
 
 
 @dataclass(frozen=True, eq=False)
 class Specification:
     components: Components
     mixing: Mixing
+    released_priors: bool = False
+    """Whether the default priors are those of release 0.2."""
 
     @property
     def k(self) -> int:
@@ -36,52 +50,140 @@ class Specification:
 
     @cached_property
     def layout(self) -> Layout:
-        return Layout((*self.mixing.parameters, *self.components.parameters))
+        parameters = *self.mixing.parameters, *self.components.parameters
+        if self.released_priors:
+            parameters = tuple(
+                replace(p, prior=p.prior and p.prior.as_released()) for p in parameters
+            )
+        return Layout(parameters)
+
+    # What the two parts can do. Code above this asks here, and not of the parts' classes.
 
     @property
     def parametric(self) -> bool:
-        return self.components.parametric and self.mixing.parametric
+        return self.components.traits.parametric and not isinstance(self.mixing, Smoothed)
+
+    @property
+    def separable(self) -> bool:
+        """Whether each unit's proportions and likelihood are unaffected by the other units."""
+        return isinstance(self.mixing, Independent) and not isinstance(self.mixing, Smoothed)
 
     @property
     def additive(self) -> bool:
-        return self.components.parametric and self.mixing.additive
+        """Whether the E-step and the sums can be taken on pieces of the data."""
+        return self.components.traits.parametric and self.separable
 
     @property
     def integrated(self) -> IntegratedMixing | None:
         return self.mixing if isinstance(self.mixing, IntegratedMixing) else None
 
+    @property
+    def markov(self) -> MarkovMixing | None:
+        return self.mixing if isinstance(self.mixing, MarkovMixing) else None
+
+    @cached_property
+    def regression(self) -> Regression | None:
+        """The regression that gives the components' means, if they have one."""
+        return self.components.regression if isinstance(self.components, HasRegression) else None
+
+    @cached_property
+    def fast(self) -> Pass:
+        components = self.components
+        return components.fast if isinstance(components, Compiled) else Pass(components)
+
+    def __getstate__(self) -> dict[str, object]:
+        return {each.name: getattr(self, each.name) for each in fields(self)}
+
+    @property
+    def derived(self) -> tuple[Parameter, ...]:
+        """What results show besides the parameters, as means over the rows."""
+        return tuple(each for own in (self.markov, self.regression) if own for each in own.derived)
+
+    def collapsed(self, rows: Rows, params: Params) -> Array:
+        if isinstance(self.components, Collapsible):
+            return self.components.collapsed(rows, params)
+        return np.zeros(self.k, dtype=bool)
+
+    @property
+    def unbounded(self) -> bool:
+        return isinstance(self.components, Collapsible) and self.components.unbounded
+
+    @property
+    def takes_min_sigma_ratio(self) -> bool:
+        return isinstance(self.components, BoundedRatio) and self.components.takes_min_sigma_ratio
+
+    def with_min_sigma_ratio(self, ratio: float) -> "Specification":
+        components = self.components
+        if not isinstance(components, BoundedRatio):
+            raise ValueError(f"min_sigma_ratio does not apply to the {components.name} family.")
+        return replace(self, components=components.with_min_sigma_ratio(ratio))
+
+    def held_by_bounds(self, params: Params) -> dict[str, Array]:
+        components = self.components
+        return components.held_by_bounds(params) if isinstance(components, BoundedRatio) else {}
+
+    def prediction(self, rows: Rows, params: Params) -> Array:
+        """What `predict` gives for each component."""
+        if isinstance(self.components, Univariate):
+            return self.components.prediction(rows, params)
+        return self.components.mean(rows, params)
+
+    def fit_warnings(self, table: Table, params: Params, sums: Sums) -> list[Diagnosis]:
+        components = self.components
+        own = (
+            components.fit_warnings(table, params, sums)
+            if isinstance(components, FitChecks)
+            else []
+        )
+        return own + self.mixing.fit_warnings(params, sums)
+
+    # Related models.
+
+    @cached_property
+    def given_proportions(self) -> "Specification":
+        """The model in which any integrated proportions are parameters, as in a posterior draw."""
+        return replace(self, mixing=ConstantMixing(self.k)) if self.integrated else self
+
+    @property
+    def unit_by_unit(self) -> "Specification":
+        """A model in which each unit has a likelihood of its own, given the derived proportions."""
+        return self.ordinary if self.markov else self.given_proportions
+
     def with_k(self, k: int) -> "Specification":
-        return Specification(self.components.with_k(k), self.mixing.with_k(k))
+        return replace(self, components=self.components.with_k(k), mixing=self.mixing.with_k(k))
 
     @cached_property
     def ordinary(self) -> "Specification":
         """The same components in constant proportions."""
         constant = ConstantMixing(self.k, restrictions=self.mixing.restrictions)
-        return Specification(self.components.unordered(), constant)
+        components = self.components
+        return Specification(
+            components.unordered() if isinstance(components, Ordered) else components, constant
+        )
 
     @property
     def restrictions(self) -> Restrictions:
         return self.components.restrictions
 
-    def restricted(self, more: Restrictions) -> "Specification":
-        """The same model under further restrictions. Each part takes those that name its own."""
-        both = self.restrictions + more
+    def restricted(self, restrictions: Restrictions) -> "Specification":
+        """The same model under other restrictions. Each part takes those that name its own."""
         return Specification(
-            replace(self.components, restrictions=both), replace(self.mixing, restrictions=both)
+            replace(self.components, restrictions=restrictions),
+            replace(self.mixing, restrictions=restrictions),
         )
 
     @cached_property
-    def kinds(self) -> Array:
-        """For each component, the first one that is described just as it is.
+    def exchangeable_sets(self) -> Array:
+        """For each component, the first one with which it is exchangeable.
 
-        Only components of one kind can change places and leave the model as it was.
+        Two components are exchangeable if swapping them leaves the model as it was.
         """
-        if not self.mixing.exchangeable:
+        if self.integrated:
             return np.arange(self.k)
-        families = self.components.kinds
+        families = self.components.traits.families
         if not self.restrictions:
             return families
-        # Values of no special kind meet the restrictions in another order only if all values do.
+        # A swap must keep every constraint. Those are linear, so one random point tests that.
         params = self.layout.unpack(np.random.default_rng(0).uniform(-1, 1, self.layout.size))
 
         def alike(i: int, j: int) -> bool:
@@ -89,66 +191,69 @@ class Specification:
                 return False
             order = np.arange(self.k)
             order[[i, j]] = j, i
-            return all(p.constraint.allows(params[p.name][order]) for p in self.layout.parameters)
+            swapped = self.reorder(params, order)
+            return all(p.constraint.allows(swapped[p.name]) for p in self.layout.parameters)
 
         return np.array([next((i for i in range(j) if alike(i, j)), j) for j in range(self.k)])
 
     @property
     def all_alike(self) -> bool:
-        return not self.kinds.any()
+        return not self.exchangeable_sets.any()
 
     @property
     def log_relabellings(self) -> float:
         """The log of the number of orders that leave the model as it is."""
-        return float(special.gammaln(np.bincount(self.kinds) + 1).sum())
+        return float(special.gammaln(np.bincount(self.exchangeable_sets) + 1).sum())
+
+    def reorder(self, params: Params, order: Array) -> Params:
+        """Permute the components of one set of parameters, or of each of many draws."""
+        known = {each.name: each for each in (*self.layout.parameters, *self.derived)}
+        plain = self.components.parameters[0]
+        return {name: v[known.get(name, plain).reordering(order)] for name, v in params.items()}
 
     def order_by(self, keys: Array) -> Array:
-        """The order that sorts the components of each kind by a key, in that kind's own places."""
+        """The order that sorts each set of exchangeable components by a key, in its own places."""
         order = np.empty(self.k, dtype=int)
-        order[np.argsort(self.kinds, kind="stable")] = np.lexsort([keys, self.kinds])
+        order[np.argsort(self.exchangeable_sets, kind="stable")] = np.lexsort(
+            [keys, self.exchangeable_sets]
+        )
         return order
 
-    def require_likelihood(self, purpose: str) -> None:
-        if not self.parametric:
-            part = self.mixing.name if self.components.parametric else self.components.name
-            raise ValueError(
-                f"{purpose} is not defined for a {part} model: it has no finite set of "
-                "parameters, and its fit does not maximise a likelihood."
-            )
+    # The likelihood.
 
     def log_density(self, rows: Rows, params: Params) -> Array:
         """Each component's log density of each unit."""
-        return self.components.fast.log_density(rows, params)
+        return self.fast.log_density(rows, params)
 
-    def expectation(self, rows: Rows, params: Params) -> Expectation:
-        return self.mixing.expectation(rows, params, self.log_density(rows, params))
+    def infer(self, rows: Rows, params: Params) -> LabelPosterior:
+        """The E-step."""
+        return self.mixing.infer(rows, params, self.log_density(rows, params))
 
-    def predictive(self, rows: Rows, params: Params) -> tuple[Array, Array]:
-        """Each unit's log density and responsibilities, with the proportions taken as known."""
-        return normalise(self.log_density(rows, params) + self.mixing.log_proportions(rows, params))
-
-    def log_joint(self, rows: Rows, draws: Params) -> Array:
-        """Log proportion plus log density, (draw, component, unit), for many draws at once."""
+    def infer_each(self, rows: Rows, draws: Params) -> LabelPosterior:
+        """The E-step for many draws at once. Each has its own value of integrated proportions."""
         log_density = self.log_density(rows, fold(draws)).reshape(-1, self.k, rows.n_units)
-        return log_density + self.mixing.log_proportions(rows, draws)
+        return self.given_proportions.mixing.infer(rows, draws, log_density)
+
+    def log_joint(self, rows: Rows, params: Params) -> Array:
+        """Log proportion plus log density, from which starts are built."""
+        return self.log_density(rows, params) + self.mixing.log_proportions(rows, params)
 
     def plain_sums(self, rows: Rows, params: Params) -> Sums:
         """One pass, in NumPy: the definition that the compiled pass is held to."""
         return self._sums_in_steps(Pass(self.components), rows, params)
 
     def _sums_in_steps(self, route: Pass, rows: Rows, params: Params) -> Sums:
-        found = self.mixing.expectation(rows, params, route.log_density(rows, params))
-        weights = rows.weighted(found.responsibilities)
-        sums = route.statistics(rows, params, weights)
-        return sums | self.mixing.statistics(rows, params, weights) | {"loglik": found.loglik}
+        labels = self.mixing.infer(rows, params, route.log_density(rows, params))
+        sums = route.statistics(rows, params, rows.weighted(labels.responsibilities))
+        return sums | labels.sums() | {"loglik": float(labels.loglik)}
 
     def sums(self, source: Source, params: Params) -> Sums:
         """One pass, by the fastest route: the log-likelihood, and the sums for the M-step."""
         if not isinstance(source, Rows):
             return add_sums(source.map(partial(_sums_of_piece, self.sums, params)))
-        fast, logits = self.components.fast, self.mixing.logits(source, params)
-        if logits is not None and (
-            sums := fast.sums(source, params, logits, self.mixing.terms(source))
+        fast, mixing = self.fast, self.mixing
+        if isinstance(mixing, CompiledForm) and (
+            sums := fast.sums(source, params, mixing.logits(source, params), mixing.terms(source))
         ):
             return sums
         if not self.additive:
@@ -158,12 +263,10 @@ class Specification:
 
     def engine(self, source: Source, curvature: bool = True) -> Engine | None:
         """The whole model as compiled code, if it can be. A gradient needs no `curvature`."""
-        proportions = self.mixing.compiled
-        if proportions is None or not isinstance(source, Rows):
+        mixing = self.mixing
+        if not (isinstance(mixing, CompiledForm) and isinstance(source, Rows)):
             return None
-        return self.components.fast.engine(
-            source, proportions, self.mixing.terms(source), curvature
-        )
+        return self.fast.engine(source, mixing.compiled, mixing.terms(source), curvature)
 
     def maximise(self, params: Params, sums: Sums) -> Params:
         return self.components.maximise(params, sums) | self.mixing.maximise(params, sums)
@@ -176,43 +279,53 @@ class Specification:
 
     def complete(self, source: Source, params: Params) -> Params:
         """Add what is derived from the parameters: means over the rows, and `proportions`."""
-        if self.components.derived:
-            totals = total_over(source, partial(_weighted_row_means, self.components, params))
-            weight = totals.pop("weight")
-            params = params | {name: total / weight for name, total in totals.items()}
-        if "proportions" in params:
+        if self.integrated:
+            assert isinstance(source, Rows)
+            found = self.integrated.posterior_mean(source, self.log_density(source, params))
+            params = {"proportions": found} | params
+        if "proportions" in params and not self.derived:
             return params
-        if isinstance(source, Rows) and not self.additive:
-            total = _weighted_proportions(self, params, source, 0)
-        else:
-            total = np.sum(source.map(partial(_weighted_proportions, self, params)), axis=0)
-        return {"proportions": total / source.total_weight} | params
+        totals = total_over(source, partial(_weighted_means, self, params))
+        weight = totals.pop("weight")
+        return params | {name: total / weight for name, total in totals.items()}
 
-    def derived(self, rows: Rows, draws: Params) -> Params:
-        """Add the components' means over the rows to each of many draws, which may be complex."""
-        if not self.components.derived:
+    def with_row_means(self, rows: Rows, draws: Params) -> Params:
+        """Add the means over the rows to each of many draws, which may be complex."""
+        if not self.derived and ("proportions" in draws or self.integrated):
             return draws
-        pieces = batches(draws, self.k * rows.n_rows)
-        means = [self.components.row_means(rows, fold(piece)) for piece in pieces]
-        return draws | {
-            name: np.concatenate([each[name] for each in means]).reshape(-1, self.k)
-            for name in means[0]
-        }
+        pieces = [self._row_means(rows, piece) for piece in batches(draws, self.k * rows.n_rows)]
+        return draws | {name: np.concatenate([each[name] for each in pieces]) for name in pieces[0]}
+
+    def _row_means(self, rows: Rows, draws: Params) -> Params:
+        means = self.regression.row_means(rows, fold(draws)) if self.regression else {}
+        means = {name: each.reshape(-1, self.k) for name, each in means.items()}
+        if "proportions" in draws or self.integrated:
+            return means
+        if self.markov:
+            return means | self.markov.row_means(rows, draws, partial(self.log_density, rows))
+        each = np.exp(self.mixing.log_proportions(rows, draws))
+        each = np.broadcast_to(each, (*each.shape[:-1], rows.n_units))
+        return means | {"proportions": np.average(each, -1, rows.weights)}
 
     def simulate(self, rows: Rows, params: Params, rng: np.random.Generator) -> tuple[Rows, Array]:
         """The same rows with new responses, and each row's component."""
-        proportions = np.exp(self.mixing.log_proportions(rows, params))
-        by_unit = draw_labels(np.broadcast_to(proportions, (self.k, rows.n_units)), rng)
+        if self.markov:
+            steps, step = steps_of(rows)
+            steps = self.markov.drawn(steps, params, rng)
+            rows, by_unit = replace(rows, steps=steps, step=step), np.take(steps.path, step)  # type: ignore[arg-type]
+        else:
+            by_unit = self.mixing.draw(rows, params, rng)
         if rows.labels is not None:
             # The same units have a label as before, and it tells their new component.
             rows = replace(rows, labels=np.where(rows.labels < 0, -1, by_unit))
         labels = rows.by_row(by_unit)
-        return self.components.redrawn(rows, params, labels, rng), labels
+        return self.components.draw(rows, params, labels, rng), labels
 
 
-def _weighted_row_means(components: Components, params: Params, rows: Rows, _: int) -> Sums:
-    means, weight = components.row_means(rows, params), rows.frequencies.sum()
-    return {name: weight * mean for name, mean in means.items()} | {"weight": weight}
+def _weighted_means(spec: Specification, params: Params, rows: Rows, _: int) -> Sums:
+    """Partitions hold no groups, so one weight serves for means over rows and over units."""
+    means, weight = spec._row_means(rows, as_draws(params)), rows.total_weight
+    return {name: weight * mean[0] for name, mean in means.items()} | {"weight": weight}
 
 
 def _sums_of_piece(
@@ -222,8 +335,3 @@ def _sums_of_piece(
     # checks that the total is finite.
     with np.errstate(all="ignore"):
         return sums(rows, params)
-
-
-def _weighted_proportions(spec: Specification, params: Params, rows: Rows, _: int) -> Array:
-    log_density = partial(spec.log_density, rows, params)
-    return rows.total_weight * spec.mixing.proportions(rows, params, log_density)

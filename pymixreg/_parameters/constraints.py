@@ -6,6 +6,7 @@ Values have the component as their first axis. Any axes before it are draws.
 from abc import ABC, abstractmethod
 from dataclasses import dataclass
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 from scipy import special
@@ -40,6 +41,10 @@ class Constraint(ABC):
 
     @abstractmethod
     def free(self, value: Tensor, xp: Namespace = NUMPY) -> Tensor: ...
+
+    def permuted(self, free: Array, where: Any) -> Array:
+        """The coordinates of the values `value(free)[where]`, which reorders the components."""
+        return np.asarray(self.free(self.value(free)[where]))
 
     def pullback(self, free: Array, value: Array, gradient: Array) -> Array:
         """Carry a gradient in the values back to the free coordinates, here by complex steps."""
@@ -92,6 +97,11 @@ class Constraint(ABC):
     def exists(self) -> Array:
         """Which entries mean something. The others only fill out a ragged array."""
         return np.ones(self.index.shape, dtype=bool)
+
+    @property
+    def signed(self) -> Array:
+        """Which entries may lie on either side of zero."""
+        return np.full(self.index.shape, self.link in (IDENTITY, INCREASING))
 
     @cached_property
     def size(self) -> int:
@@ -214,16 +224,22 @@ class Contrast(Constraint):
     def value(self, free: Tensor, xp: Namespace = NUMPY) -> Tensor:
         return gather(xp, free, self.index)
 
-    @staticmethod
-    def less_the_first(value: Tensor) -> Tensor:
+    def against_reference(self, value: Tensor) -> Tensor:
         # PyTensor broadcasts only an axis that it knows to have length 1, which a slice is not.
         return value - value[..., 0, :][..., None, :]
 
     def free(self, value: Tensor, xp: Namespace = NUMPY) -> Tensor:
-        return self._distinct(self.less_the_first(value))
+        return self._distinct(self.against_reference(value))
 
     def pullback(self, free: Array, value: Array, gradient: Array) -> Array:
         return self._collect(gradient)
+
+
+class AgainstStaying(Contrast):
+    """(from, to, term) differences from staying, whose own entries are therefore zero."""
+
+    def against_reference(self, value: Tensor) -> Tensor:
+        return value - (value * np.eye(len(self.index))[..., None]).sum(axis=-2, keepdims=True)
 
 
 @dataclass(frozen=True, eq=False)

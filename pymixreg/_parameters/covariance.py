@@ -1,24 +1,27 @@
 """Covariance matrices as log standard deviations and canonical partial correlations."""
 
-from dataclasses import dataclass, replace
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 
 from pymixreg._arrays import NUMPY, Array, Namespace, Tensor
 from pymixreg._parameters.constraints import Constraint, gather, places
-from pymixreg._parameters.priors import CorrelationPrior, GammaPrior, JoinedPrior, Prior
+from pymixreg._parameters.priors import CorrelationPrior, JoinedPrior, Prior
 
 _LKJ_SHAPE = 2.0
+"""The default prior then vanishes at correlations of ±1, and is otherwise nearly flat."""
 
 
 @dataclass(frozen=True, eq=False)
-class Covariance(Constraint):
+class CovarianceMatrix(Constraint):
     """`index` has the deviations on its diagonal, and the correlations below it."""
 
     scale: Array
 
     @classmethod
-    def of(cls, k: int, scale: Array, diagonal: bool, shared: bool) -> "Covariance":
+    def of(cls, k: int, scale: Array, diagonal: bool, shared: bool) -> "CovarianceMatrix":
         d = len(scale)
         below = np.tril_indices(0 if diagonal else d, -1)
         deviations = places(k, np.full(d, shared))
@@ -45,6 +48,10 @@ class Covariance(Constraint):
     def free(self, value: Tensor, xp: Namespace = NUMPY) -> Tensor:
         return self._distinct(self.coordinates(value, xp))
 
+    def permuted(self, free: Array, where: Any) -> Array:
+        """Far out in the tails a matrix is singular to rounding, and has no way back."""
+        return np.asarray(self._distinct(gather(NUMPY, free, self.index)[where]))
+
     def coordinates(self, value: Tensor, xp: Namespace = NUMPY) -> Tensor:
         """The coordinates of each matrix, in the places where `index` has them."""
         d = len(self.scale)
@@ -54,15 +61,12 @@ class Covariance(Constraint):
         log_deviations = 0.5 * xp.log(value[..., np.arange(d), np.arange(d)] / self.scale**2)
         return angles + log_deviations[..., None] * np.eye(d)
 
-    def prior_with(self, deviations: GammaPrior) -> Prior:
-        """The prior that adds LKJ correlations to that of one matrix's deviations."""
+    def prior_with(self, deviations: Callable[[int], Prior], shape: float = _LKJ_SHAPE) -> Prior:
+        """The prior that adds LKJ correlations to that of so many deviations."""
         copies = (self.index[:, 0, 0].max() // len(self.scale)) + 1
         columns = np.nonzero(np.tril(self.index[0] >= 0, -1))[1]
-        shapes = _LKJ_SHAPE + (len(self.scale) - 2 - columns) / 2
-        return JoinedPrior(
-            replace(deviations, rate=np.tile(deviations.rate, copies)),
-            CorrelationPrior(np.tile(shapes, copies)),
-        )
+        shapes = np.tile(shape + (len(self.scale) - 2 - columns) / 2, copies)
+        return JoinedPrior(deviations(copies * len(self.scale)), CorrelationPrior(shapes))
 
     def interval(self, estimate: Array, margin: Array) -> tuple[Array, Array]:
         variance = np.eye(len(self.scale), dtype=bool)
@@ -71,6 +75,10 @@ class Covariance(Constraint):
             np.where(variance, estimate / factor, estimate - margin),
             np.where(variance, estimate * factor, estimate + margin),
         )
+
+    @property
+    def signed(self) -> Array:
+        return np.broadcast_to(~np.eye(len(self.scale), dtype=bool), self.index.shape)
 
     def linked(self, value: Array) -> Array:
         return self.coordinates(value)

@@ -11,21 +11,22 @@ from typing import Self
 import numpy as np
 
 from pymixreg._arrays import NUMPY, Array, Namespace, Tensor
-from pymixreg._parameters.covariance import Covariance
+from pymixreg._parameters.covariance import CovarianceMatrix
 from pymixreg._parameters.layout import Parameter
-from pymixreg._parameters.priors import GammaPrior, Prior
 from pymixreg._parameters.restrictions import Restricted, Restrictions
 
 RIDGE = 5e-15
 """The least pivot of a Cholesky factor, as a share of its variance, that survives rounding."""
-_FLOOR, _NEGLIGIBLE = 1e-6, 1e-3
-"""Deviations, as shares of that within groups: where EM stops, and what counts as zero."""
+_FLOOR = 1e-6
+"""Where EM stops a deviation, over the deviation within groups."""
+_NEGLIGIBLE = 1e-3
+"""A deviation below this share of that within groups is reported as zero."""
 _WIDEST_ANGLE = 12.0
 """Here a correlation is within 1e-10 of ±1."""
 
 
 @dataclass(frozen=True, eq=False)
-class EffectsCovariance(Covariance):
+class EffectsCovariance(CovarianceMatrix):
     frame: Array
     """Takes the effects that the coordinates describe to those of the working predictors."""
     lengths: Array
@@ -37,7 +38,7 @@ class EffectsCovariance(Covariance):
     def within(cls, k: int, frame: Array, between: float, within: float, shared: bool) -> Self:
         """`between` and `within` are typical deviations of the response."""
         lengths = np.linalg.norm(frame, axis=0)
-        plain = Covariance.of(k, between / lengths, False, shared)
+        plain = CovarianceMatrix.of(k, between / lengths, False, shared)
         return cls(plain.index, plain.scale, frame, lengths, _NEGLIGIBLE * within)
 
     def factor(self, free: Tensor, xp: Namespace = NUMPY) -> Tensor:
@@ -87,10 +88,6 @@ class EffectsCovariance(Covariance):
         marks = vanished[..., None] | (determined[..., None] & widest)
         return marks | marks.swapaxes(-1, -2)
 
-    def default_prior(self) -> Prior:
-        """Half-normal deviations, which may be as near zero as the data like."""
-        return self.prior_with(GammaPrior.alike(0.5, 0.5, 2.0, len(self.scale)))
-
 
 @dataclass(frozen=True, eq=False)
 class EffectsParameter(Parameter):
@@ -109,7 +106,7 @@ class EffectsParameter(Parameter):
         """Restrictions act on the matrix that the coordinates describe, before it is turned."""
         own = self.constraint
         assert isinstance(own, EffectsCovariance)
-        plain = Parameter(self.name, self.dims, Covariance(own.index, own.scale), self.prior)
+        plain = Parameter(self.name, self.dims, CovarianceMatrix(own.index, own.scale), self.prior)
         found = restrictions.apply(plain)
         if not isinstance(found.constraint, Restricted):
             return self

@@ -6,14 +6,18 @@ That vector is the state of EM, the space of the samplers, and what information 
 from collections.abc import Iterator
 from dataclasses import dataclass
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 
-from pymixreg._arrays import Array, Params, Tensor
+from pymixreg._arrays import NUMPY, Array, Namespace, Params, Tensor
 from pymixreg._parameters.constraints import Constraint
 from pymixreg._parameters.priors import Prior
 
 _CELLS_A_BATCH = 1 << 17
+"""Arrays of so many numbers stay in the cache."""
+PAIRS = "component_2"
+"""The dimension of a parameter that is for each pair of components. It follows `component`."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -33,6 +37,27 @@ class Parameter:
 
     def from_user(self, value: Tensor) -> Tensor:
         return value if self.basis is None else value @ self._inverse_basis.T
+
+    def log_jacobian(self, free: Tensor, xp: Namespace = NUMPY) -> Tensor:
+        """Of the map from the free coordinates to the distinct values on the user's scale."""
+        return self.constraint.log_jacobian(free, xp) + self._log_volume_of_basis
+
+    @cached_property
+    def _log_volume_of_basis(self) -> float:
+        if self.basis is None:
+            return 0.0
+        constraint = self.constraint
+        units = (
+            constraint.index == np.arange(constraint.size).reshape(-1, *[1] * constraint.index.ndim)
+        ).astype(float)
+        return float(np.linalg.slogdet(self.to_user(units)[(..., *constraint.first)])[1])
+
+    def reordering(self, order: Array) -> Any:
+        """The index that makes the old component `order[j]` the new j; by draw, if it is 2-D."""
+        draws = [np.arange(len(order))[:, None]] * (order.ndim > 1)
+        if self.dims[:1] != (PAIRS,):
+            return *draws, order
+        return *(each[..., None] for each in draws), order[..., :, None], order[..., None, :]
 
     @property
     def lacking(self) -> Array:
@@ -81,7 +106,10 @@ class Layout:
 
     def permute(self, free: Array, order: Array) -> Array:
         """Make the old component `order[j]` the new component j; by draw, if both are 2-D."""
-        return self.pack(reorder(self.unpack(free), order))
+        pieces = [
+            p.constraint.permuted(free[..., part], p.reordering(order)) for p, part in self.parts
+        ]
+        return np.ascontiguousarray(np.concatenate(pieces, axis=-1))
 
     def to_user(self, params: Params) -> Params:
         """The parameters that results show, on the user's scale. Derived ones pass through."""
@@ -91,12 +119,6 @@ class Layout:
             for name, value in params.items()
             if name not in known or not known[name].hidden
         }
-
-
-def reorder(params: Params, order: Array) -> Params:
-    """Permute the component axis of one set of parameters, or of each of many draws."""
-    where = order if order.ndim == 1 else (np.arange(len(order))[:, None], order)
-    return {name: value[where] for name, value in params.items()}
 
 
 def select_draws(params: Params, which: int | slice | Array) -> Params:

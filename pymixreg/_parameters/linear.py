@@ -6,8 +6,11 @@ from dataclasses import dataclass
 import numpy as np
 
 from pymixreg._arrays import Array
-from pymixreg._compiled.newton import Linear
+from pymixreg._compiled.em.newton import Linear
+from pymixreg._compiled.em.probabilities import Probabilities
 from pymixreg._parameters.constraints import Constraint
+
+NO_PROBABILITIES = Probabilities(ends=[], fixed=[], least=0.0)
 
 
 @dataclass(frozen=True)

@@ -1,22 +1,25 @@
-"""The default priors, as densities of the free coordinates.
-
-Those coordinates have no units, so the priors follow the data's scale by construction.
-"""
+"""Priors as densities of the free coordinates, which have no units."""
 
 import math
 from abc import ABC, abstractmethod
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import cached_property, reduce
 
 import numpy as np
 from scipy import sparse, special
 
-from pymixreg._arrays import NUMPY, Array, Namespace, Tensor, triangular_factor
+from pymixreg._arrays import NUMPY, Array, Namespace, Tensor
 from pymixreg._parameters.simplex import Simplex
 from pymixreg._parameters.terms import PriorTerms
 
 
 class Prior(ABC):
+    @property
+    @abstractmethod
+    def name(self) -> str:
+        """What `describe_priors` calls it."""
+
     @property
     @abstractmethod
     def size(self) -> int: ...
@@ -25,11 +28,17 @@ class Prior(ABC):
     def log_density(self, free: Tensor, xp: Namespace = NUMPY) -> Tensor: ...
 
     @abstractmethod
-    def draw(self, rng: np.random.Generator) -> Array: ...
+    def draw(self, rng: np.random.Generator, count: int) -> Array:
+        """(draw, coordinate)."""
 
     @abstractmethod
     def _shape(self) -> PriorTerms:
         """The log density as a table of terms, up to its constant."""
+
+    @cached_property
+    def terms(self) -> PriorTerms:
+        origin = np.zeros(self.size)
+        return self._shape().through(origin, self.log_density(origin))
 
     def given(self, origin: Array, matrix: Array, kept: Array) -> "Prior":
         """The prior of z, given that the coordinates are `origin + matrix @ z`.
@@ -38,56 +47,136 @@ class Prior(ABC):
         """
         raise NotImplementedError
 
-    @cached_property
-    def terms(self) -> PriorTerms:
-        origin = np.zeros(self.size)
-        return self._shape().through(origin, self.log_density(origin))
+    def conditional(self, slopes: Array) -> "Conditional":
+        """What is left of the prior once the values `slopes @ free` have another.
+
+        This version is for independent coordinates, each of which is one of those values or none.
+        """
+        named = np.abs(slopes).argmax(axis=1)
+        kept, sizes = np.setdiff1d(np.arange(self.size), named), slopes[range(len(named)), named]
+        selection = np.eye(self.size)[kept]
+
+        def draw(rng: np.random.Generator, values: Array) -> Array:
+            states = self.draw(rng, len(values))
+            states[:, named] = values / sizes
+            return states
+
+        rest = (
+            [(1, self.given(np.zeros(self.size), selection.T, kept), selection)]
+            if len(kept)
+            else []
+        )
+        return Conditional(rest, float(np.log(np.abs(sizes)).sum()), draw)
+
+    def as_released(self) -> "Prior":
+        """The default that release 0.2 had in this one's place."""
+        return self
 
 
 @dataclass(frozen=True, eq=False)
-class NormalPrior(Prior):
-    count: int
-    sd: float = 3.0
+class Conditional:
+    """Times a density of some linear functions of the coordinates, it is a density of them all."""
 
-    @property
-    def size(self) -> int:
-        return self.count
+    factors: list[tuple[int, Prior, Array]]
+    """Each is a power of 1 or -1, a density, and the matrix that makes its argument."""
+    log_volume: float
+    draw: Callable[[np.random.Generator, Array], Array]
+    """From (draw, function) values to (draw, coordinate) states that have them."""
 
     def log_density(self, free: Tensor, xp: Namespace = NUMPY) -> Tensor:
-        variance = self.sd**2
-        return -0.5 * (free.dot(free) / variance + self.size * math.log(2 * math.pi * variance))
+        each = (sign * prior.log_density(free @ to.T, xp) for sign, prior, to in self.factors)
+        return sum(each, self.log_volume)
+
+    def terms(self, size: int) -> PriorTerms:
+        each = [prior.terms.of_function(to, sign) for sign, prior, to in self.factors]
+        return PriorTerms.added([PriorTerms.of(np.empty((0, size))), *each], self.log_volume)
+
+
+@dataclass(frozen=True, eq=False)
+class Revised(Prior):
+    """Today's default, which remembers the one that `priors="0.2"` asks for."""
+
+    current: Prior
+    released: Prior
+
+    name = property(lambda self: self.current.name)
+    size = property(lambda self: self.current.size)
+
+    def log_density(self, free: Tensor, xp: Namespace = NUMPY) -> Tensor:
+        return self.current.log_density(free, xp)
+
+    def draw(self, rng: np.random.Generator, count: int) -> Array:
+        return self.current.draw(rng, count)
 
     def _shape(self) -> PriorTerms:
-        return PriorTerms.of(sparse.eye(self.size), inverse=1 / self.sd, square=1)
-
-    def draw(self, rng: np.random.Generator) -> Array:
-        return rng.normal(0, self.sd, self.size)
+        return self.current._shape()
 
     def given(self, origin: Array, matrix: Array, kept: Array) -> Prior:
-        return replace(self, count=len(kept))
+        return Revised(
+            *(each.given(origin, matrix, kept) for each in (self.current, self.released))
+        )
+
+    def conditional(self, slopes: Array) -> Conditional:
+        return self.current.conditional(slopes)
+
+    def as_released(self) -> Prior:
+        return self.released
 
 
 @dataclass(frozen=True, eq=False)
-class CorrelatedNormalPrior(Prior):
-    mean: Array
-    whitener: Array
-    """Takes a distance from the mean to independent standard normals."""
+class WidthPrior(Prior):
+    """The width w = exp(power × free) has a density that falls as a power of w at both ends.
+
+    That of log w rises as w to the `lower`, turns near `scale`, and falls as w to the minus
+    `upper`. A power lets the data go as far as they like at little cost. The density is also
+    multiplied by exp(-rounding² / 2w²), since rounded rows can lie exactly on a line.
+    """
+
+    scale: Array
+    rounding: Array
+    power: float
+    lower: float
+    upper: float
+
+    name = "beta prime"
 
     @property
     def size(self) -> int:
-        return len(self.mean)
+        return len(self.scale)
+
+    def _unnormalised(self, logs: Tensor, xp: Namespace) -> Tensor:
+        turn = (self.lower + self.upper) / 2 * xp.softplus(2 * (logs - np.log(self.scale)))
+        return self.lower * logs - turn - xp.exp(-2 * logs) * self.rounding**2 / 2
+
+    @cached_property
+    def _constant(self) -> float:
+        """The trapezium rule is exact to rounding for so smooth a density."""
+        steps = np.arange(-40, 20, 0.05)[:, None]
+        integrals = special.logsumexp(self._unnormalised(np.log(self.scale) + steps, NUMPY), axis=0)
+        return float((math.log(abs(self.power) / 0.05) - integrals).sum())
 
     def log_density(self, free: Tensor, xp: Namespace = NUMPY) -> Tensor:
-        whitened = (free - self.mean) @ self.whitener.T
-        return (
-            NormalPrior(self.size, 1.0).log_density(whitened) + np.linalg.slogdet(self.whitener)[1]
-        )
+        return self._unnormalised(self.power * free, xp).sum() + self._constant
 
     def _shape(self) -> PriorTerms:
-        return PriorTerms.of(self.whitener, -self.whitener @ self.mean, inverse=1, square=1)
+        turn = {"inverse": 1 / self.scale, "tails": (self.lower + self.upper) / 2}
+        cut = {"rate": self.rounding**2 / 2, "exponent": -2}
+        slopes = self.power * sparse.eye(self.size)
+        return PriorTerms.of(slopes, is_log=1, power=self.lower, **turn, **cut)
 
-    def draw(self, rng: np.random.Generator) -> Array:
-        return self.mean + np.linalg.solve(self.whitener, rng.standard_normal(self.size))
+    def draw(self, rng: np.random.Generator, count: int) -> Array:
+        widths = np.full((count, self.size), np.nan)
+        while (pending := np.isnan(widths)).any():
+            above, below = (
+                rng.gamma(each / 2, size=widths.shape) for each in (self.lower, self.upper)
+            )
+            tried = self.scale * np.sqrt(above / below)
+            kept = rng.exponential(size=widths.shape) >= (self.rounding / tried) ** 2 / 2
+            widths = np.where(pending & kept, tried, widths)
+        return np.log(widths) / self.power
+
+    def given(self, origin: Array, matrix: Array, kept: Array) -> Prior:
+        return replace(self, scale=self.scale[kept], rounding=self.rounding[kept])
 
 
 @dataclass(frozen=True, eq=False)
@@ -96,6 +185,8 @@ class UniformProbabilityPrior(Prior):
 
     centre: float
     count: int
+
+    name = "uniform"
 
     @property
     def size(self) -> int:
@@ -108,44 +199,11 @@ class UniformProbabilityPrior(Prior):
         slopes, origin = sparse.kron(sparse.eye(self.size), [[1], [0]]), [self.centre, 0.0]
         return PriorTerms.of(slopes, np.tile(origin, self.size), [2] * self.size, is_log=1, power=1)
 
-    def draw(self, rng: np.random.Generator) -> Array:
-        return rng.logistic(-self.centre, size=self.size)
+    def draw(self, rng: np.random.Generator, count: int) -> Array:
+        return rng.logistic(-self.centre, size=(count, self.size))
 
     def given(self, origin: Array, matrix: Array, kept: Array) -> Prior:
         return replace(self, count=len(kept))
-
-
-@dataclass(frozen=True, eq=False)
-class ContrastPrior(Prior):
-    """Differences of k independent normal vectors from the first: no component is special."""
-
-    k: int
-    n_terms: int
-    sd: float = 1.5
-
-    @property
-    def size(self) -> int:
-        return (self.k - 1) * self.n_terms
-
-    def log_density(self, free: Tensor, xp: Namespace = NUMPY) -> Tensor:
-        totals = free.reshape((self.k - 1, self.n_terms)).sum(axis=0)
-        squares = (free.dot(free) - totals.dot(totals) / self.k) / self.sd**2
-        volume = self.size * math.log(2 * math.pi * self.sd**2) + self.n_terms * math.log(self.k)
-        return -0.5 * (squares + volume)
-
-    def _shape(self) -> PriorTerms:
-        centring = np.eye(self.k)[:, 1:] - 1 / self.k
-        slopes = sparse.kron(centring, sparse.eye(self.n_terms))
-        return PriorTerms.of(slopes, inverse=1 / self.sd, square=1)
-
-    def draw(self, rng: np.random.Generator) -> Array:
-        effects = rng.normal(0, self.sd, (self.k, self.n_terms))
-        return (effects[1:] - effects[0]).ravel()
-
-    def given(self, origin: Array, matrix: Array, kept: Array) -> Prior:
-        whitener = self.terms.slopes.toarray() / self.sd
-        mean = np.linalg.lstsq(whitener @ matrix, -whitener @ origin, rcond=None)[0]
-        return CorrelatedNormalPrior(mean, triangular_factor((whitener @ matrix).T))
 
 
 @dataclass(frozen=True, eq=False)
@@ -156,14 +214,11 @@ class GammaPrior(Prior):
     rate: Array
     power: float = 1.0
 
+    name = "gamma"
+
     @classmethod
     def alike(cls, shape: float, rate: float, power: float, size: int) -> "GammaPrior":
         return cls(shape, np.full(size, rate), power)
-
-    @classmethod
-    def of_deviations(cls, residual: Array) -> "GammaPrior":
-        """The information of one row with this residual, which keeps sigma away from zero."""
-        return cls(0.5, 0.5 * residual**2, -2.0)
 
     @property
     def size(self) -> int:
@@ -177,8 +232,8 @@ class GammaPrior(Prior):
         slopes = self.power * sparse.eye(self.size)
         return PriorTerms.of(slopes, is_log=1, power=self.shape, rate=self.rate)
 
-    def draw(self, rng: np.random.Generator) -> Array:
-        return np.log(rng.gamma(self.shape, 1 / self.rate)) / self.power
+    def draw(self, rng: np.random.Generator, count: int) -> Array:
+        return np.log(rng.gamma(self.shape, 1 / self.rate, (count, self.size))) / self.power
 
     def given(self, origin: Array, matrix: Array, kept: Array) -> Prior:
         return replace(self, rate=self.rate[kept])
@@ -193,6 +248,10 @@ class GammaPrior(Prior):
 class DirichletPrior(Prior):
     simplex: Simplex
     concentration: float
+
+    @property
+    def name(self) -> str:
+        return f"Dirichlet({self.concentration:g})"
 
     @property
     def size(self) -> int:
@@ -210,9 +269,11 @@ class DirichletPrior(Prior):
         sizes = self.simplex.n_possible[self.simplex.n_possible > 0]
         return PriorTerms.of(slopes, 0.0, sizes, is_log=1, power=self.concentration)
 
-    def draw(self, rng: np.random.Generator) -> Array:
+    def draw(self, rng: np.random.Generator, count: int) -> Array:
         possible = self.simplex.possible
-        return self.simplex.free(rng.gamma(self.concentration, size=possible.shape) * possible)
+        return self.simplex.free(
+            rng.gamma(self.concentration, size=(count, *possible.shape)) * possible
+        )
 
     @cached_property
     def _constant(self) -> float:
@@ -225,6 +286,8 @@ class CorrelationPrior(Prior):
     """tanh(free) has a symmetric beta distribution on (-1, 1), as under an LKJ prior."""
 
     shape: Array
+
+    name = "LKJ"
 
     @property
     def size(self) -> int:
@@ -239,8 +302,8 @@ class CorrelationPrior(Prior):
         slopes = sparse.kron(sparse.eye(self.size), [[1], [-1]])
         return PriorTerms.of(slopes, 0.0, [2] * self.size, is_log=1, power=self.shape.repeat(2))
 
-    def draw(self, rng: np.random.Generator) -> Array:
-        return np.arctanh(2 * rng.beta(self.shape, self.shape) - 1)
+    def draw(self, rng: np.random.Generator, count: int) -> Array:
+        return np.arctanh(2 * rng.beta(self.shape, self.shape, (count, self.size)) - 1)
 
     def given(self, origin: Array, matrix: Array, kept: Array) -> Prior:
         return replace(self, shape=self.shape[kept])
@@ -254,6 +317,15 @@ class JoinedPrior(Prior):
     tail: Prior
 
     @property
+    def name(self) -> str:
+        return " and ".join(
+            dict.fromkeys(each.name for each in (self.head, self.tail) if each.size)
+        )
+
+    def as_released(self) -> Prior:
+        return JoinedPrior(self.head.as_released(), self.tail.as_released())
+
+    @property
     def size(self) -> int:
         return self.head.size + self.tail.size
 
@@ -264,14 +336,14 @@ class JoinedPrior(Prior):
     def _shape(self) -> PriorTerms:
         return PriorTerms.joined([each.terms for each in (self.head, self.tail) if each.size])
 
-    def draw(self, rng: np.random.Generator) -> Array:
-        return np.concatenate([self.head.draw(rng), self.tail.draw(rng)])
+    def draw(self, rng: np.random.Generator, count: int) -> Array:
+        return np.hstack([self.head.draw(rng, count), self.tail.draw(rng, count)])
 
     def given(self, origin: Array, matrix: Array, kept: Array) -> Prior:
         cut = self.head.size
         return JoinedPrior(
-            self.head.given(origin, matrix, kept[kept < cut]),
-            self.tail.given(origin, matrix, kept[kept >= cut] - cut),
+            self.head.given(origin[:cut], matrix[:cut, kept < cut], kept[kept < cut]),
+            self.tail.given(origin[cut:], matrix[cut:, kept >= cut], kept[kept >= cut] - cut),
         )
 
 

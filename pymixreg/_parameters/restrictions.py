@@ -24,7 +24,7 @@ Entry: TypeAlias = tuple[int, ...]
 
 
 @dataclass(frozen=True)
-class Hold:
+class FixedEntry:
     parameter: str
     entry: Entry
     """Its position, which begins with the component."""
@@ -32,7 +32,7 @@ class Hold:
 
 
 @dataclass(frozen=True)
-class Tie:
+class SharedEntries:
     parameter: str
     components: tuple[int, ...]
     terms: tuple[int, ...] | None = None
@@ -43,23 +43,18 @@ class Tie:
 class Restrictions:
     """What the user has said about particular components."""
 
-    holds: tuple[Hold, ...] = ()
-    ties: tuple[Tie, ...] = ()
+    fixed: tuple[FixedEntry, ...] = ()
+    shared: tuple[SharedEntries, ...] = ()
     labelled: tuple[int, ...] = ()
     """The components to which some units are known to belong."""
 
     def __bool__(self) -> bool:
-        return bool(self.holds or self.ties or self.labelled)
-
-    def __add__(self, other: "Restrictions") -> "Restrictions":
-        return Restrictions(
-            self.holds + other.holds, self.ties + other.ties, self.labelled + other.labelled
-        )
+        return bool(self.fixed or self.shared or self.labelled)
 
     def require_components(self, k: int) -> None:
         named = {
-            "fixed": [hold.entry[0] for hold in self.holds],
-            "shared": [j for tie in self.ties for j in tie.components],
+            "fixed": [each.entry[0] for each in self.fixed],
+            "shared": [j for sharing in self.shared for j in sharing.components],
             "labels": list(self.labelled),
         }
         for argument, components in named.items():
@@ -69,17 +64,17 @@ class Restrictions:
                 )
 
     def apply(self, parameter: Parameter) -> Parameter:
-        holds = [hold for hold in self.holds if hold.parameter == parameter.name]
-        ties = [tie for tie in self.ties if tie.parameter == parameter.name]
-        if not (holds or ties):
+        fixed = [each for each in self.fixed if each.parameter == parameter.name]
+        shared = [sharing for sharing in self.shared if sharing.parameter == parameter.name]
+        if not (fixed or shared):
             return parameter
         base, held = parameter.constraint, np.full(parameter.constraint.index.shape, np.nan)
-        for hold in holds:
-            held[base.distinct_entry(hold.entry)] = hold.value
+        for each in fixed:
+            held[base.distinct_entry(each.entry)] = each.value
         if reason := base.obstacle_to_fixing(held):
             raise UnsupportedError(f"fixed is impossible for {parameter.name!r}: {reason}.")
         if not isinstance(base, Simplex):
-            return _on_solutions(parameter, held, ties)
+            return _on_solutions(parameter, held, shared)
         assert isinstance(parameter.prior, DirichletPrior)
         simplex = HeldSimplex.of(base, held)
         # Given some of a Dirichlet's probabilities, the shares of the rest are Dirichlet again.
@@ -138,6 +133,10 @@ class Restricted(Constraint):
     def exists(self) -> Array:
         return self.base.exists
 
+    @property
+    def signed(self) -> Array:
+        return self.base.signed
+
     def by_component(self, free: Array) -> Array:
         return self.base.by_component(self._widened(free))
 
@@ -157,7 +156,7 @@ class Restricted(Constraint):
         return self.base.at_boundary(value) & np.isnan(self.held)
 
 
-def _on_solutions(parameter: Parameter, held: Array, ties: list[Tie]) -> Parameter:
+def _on_solutions(parameter: Parameter, held: Array, shared: list[SharedEntries]) -> Parameter:
     base = parameter.constraint
     typical = parameter.to_user(base.value(np.zeros(base.size)))
     slopes = parameter.to_user(base.dense_slopes.T.reshape(base.size, *base.index.shape))
@@ -167,7 +166,7 @@ def _on_solutions(parameter: Parameter, held: Array, ties: list[Tie]) -> Paramet
 
     # Entries with the same place are equal, so an equation that would repeat another is left out.
     index, equations = base.index.copy(), []
-    for one, other in _tied_pairs(parameter, ties):
+    for one, other in _tied_pairs(parameter, shared):
         if (low := min(index[one], index[other])) != (high := max(index[one], index[other])):
             equations.append((slopes[one] - slopes[other], at_zero[other] - at_zero[one]))
             index[index == high] = low
@@ -191,22 +190,30 @@ def _on_solutions(parameter: Parameter, held: Array, ties: list[Tie]) -> Paramet
     places, firsts = np.unique(index, return_index=True)
     distinct = slopes.reshape(index.size, -1)[firsts[places >= 0]] @ matrix
     renumbered = np.where(index < 0, -1, np.searchsorted(places[places >= 0], index))
-    fixed = np.where(base.index >= 0, known, np.nan)
-    constraint = Restricted(renumbered, base, origin, matrix, fixed, np.linalg.slogdet(distinct)[1])
+    values = np.where(base.index >= 0, known, np.nan)
+    constraint = Restricted(
+        renumbered, base, origin, matrix, values, np.linalg.slogdet(distinct)[1]
+    )
     prior = parameter.prior.given(origin, matrix, kept) if parameter.prior and len(kept) else None
     return replace(parameter, constraint=constraint, prior=prior)
 
 
-def _tied_pairs(parameter: Parameter, ties: list[Tie]) -> Iterator[tuple[Entry, Entry]]:
+def _tied_pairs(parameter: Parameter, shared: list[SharedEntries]) -> Iterator[tuple[Entry, Entry]]:
     exists = parameter.constraint.exists
-    for tie in ties:
-        if lacking := [j for j in tie.components if not exists[j].any()]:
+    for sharing in shared:
+        if lacking := [j for j in sharing.components if not exists[j].any()]:
             raise ValueError(
                 f"shared names {parameter.name!r}, which component {lacking[0]} lacks."
             )
-        rests = np.ndindex(exists.shape[1:]) if tie.terms is None else zip(tie.terms, strict=True)
+        rests = (
+            np.ndindex(exists.shape[1:])
+            if sharing.terms is None
+            else zip(sharing.terms, strict=True)
+        )
         for rest in rests:
-            yield from (((tie.components[0], *rest), (j, *rest)) for j in tie.components[1:])
+            yield from (
+                ((sharing.components[0], *rest), (j, *rest)) for j in sharing.components[1:]
+            )
 
 
 def _solutions(equations: list[tuple[Array, float]], size: int) -> tuple[Array, Array, Array]:

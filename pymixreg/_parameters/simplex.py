@@ -2,6 +2,7 @@
 
 from dataclasses import dataclass
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 
@@ -9,6 +10,7 @@ from pymixreg._arrays import NUMPY, Array, Namespace, Tensor
 from pymixreg._parameters.constraints import Constraint, gather, interval_of_probability
 
 _ROUNDING = 1e-9
+"""Fixed probabilities may add up to this much over 1."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -40,6 +42,13 @@ class Simplex(Constraint):
             return xp.log(value[..., 1:] / value[..., 0][..., None])
         logs = xp.log(value + ~self.possible)
         return self._distinct(logs - (logs * self._reference).sum(axis=-1, keepdims=True))
+
+    def permuted(self, free: Array, where: Any) -> Array:
+        if not self._is_plain:
+            return super().permuted(free, where)
+        # Under a sparse prior, the proportion of an empty component is too small for a float.
+        logs = self.log_value(free)[where]
+        return np.asarray(logs[..., 1:] - logs[..., :1])
 
     def pullback(self, free: Array, value: Array, gradient: Array) -> Array:
         weighted = value * gradient
@@ -130,8 +139,8 @@ class HeldSimplex(Simplex):
         return self.shared_out.pullback(free, self.shared_out.value(free), gradient * self._left)
 
     def most_likely(self, counts: Array, otherwise: Array) -> Array:
-        shares = super().most_likely(counts * self.possible, np.full(counts.shape, np.nan))
-        return np.where(np.isnan(shares), otherwise, self.held + self._left * shares)
+        fractions = super().most_likely(counts * self.possible, np.full(counts.shape, np.nan))
+        return np.where(np.isnan(fractions), otherwise, self.held + self._left * fractions)
 
     def allows(self, value: Array) -> bool:
         return bool((np.isnan(self.fixed) | np.isclose(value, self.fixed, 0, 1e-12)).all())

@@ -1,6 +1,6 @@
 """Figures of the analyses that fit many models: selections, tests and studies."""
 
-from collections.abc import Mapping
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -9,21 +9,27 @@ from pymixreg._arrays import Array
 from pymixreg._data.grid import main_predictor
 from pymixreg._data.table import Table
 from pymixreg._plots import marks, style
-from pymixreg._plots.figures import finish_against, positions
+from pymixreg._plots.scene import finish_against, positions
 from pymixreg._plots.style import Axes, OptionalAxes
 
 _MOST_ANNOTATIONS = 20
+"""More labels than this would cover each other."""
 
 
-def selection(
-    ax: OptionalAxes, curves: Mapping[str, pd.Series], label: str, chosen: int, by: str
-) -> Axes:
+def selection(ax: OptionalAxes, values: pd.Series, label: str, chosen: int, by: str) -> Axes:
+    """The first k often dwarfs the rest, so each point is also given as a difference."""
     ax = style.axes(ax)
-    for i, (name, values) in enumerate(curves.items()):
-        ax.plot(values, label=name, **style.series(i))
-    ax.axvline(chosen, color="#CCCCCC", linewidth=6, zorder=0, label=f"chosen by {by}")
-    ax.set_xticks(next(iter(curves.values())).index)
-    return style.finish(ax, "number of components", label)
+    ax.plot(values, "o-", color=style.GREY, label=label.partition(" (")[0])
+    look: dict[str, Any] = {"color": style.colour(1), "markersize": 16, "mec": "black"}
+    ax.plot(chosen, values[chosen], "*", label=f"k={chosen}, chosen by {by}", **look)
+    box = {"color": "white", "pad": 0.5}
+    above: dict[str, Any] = {"size": "small", "ha": "center", "bbox": box}
+    for k, gap in (values.drop(chosen).dropna() - values[chosen]).items():
+        text = f"{gap:+.1f}".replace("-", "−")
+        ax.annotate(text, (k, values[k]), (0, 9), textcoords="offset points", **above)
+    ax.set_xticks(values.index)
+    ax.margins(0.1)
+    return style.finish(ax, "number of components", label, "Labels are differences from the choice")
 
 
 def probabilities(ax: OptionalAxes, posterior: pd.Series, prior: pd.Series) -> Axes:

@@ -8,26 +8,35 @@ import pandas as pd
 from scipy import special
 
 from pymixreg._arrays import Array
+from pymixreg._data.grid import held_in_words
 from pymixreg._data.table import Table
 from pymixreg._plots import marks, style
-from pymixreg._plots.figures import component_names, finish_against, positions
+from pymixreg._plots.scene import censored, finish_against, mark_censored, positions
 from pymixreg._plots.style import Axes, OptionalAxes
 
 
 def residuals(
-    ax: OptionalAxes, table: Table, x: Hashable | None, values: Array, shares: Array
+    ax: OptionalAxes,
+    table: Table,
+    x: Hashable | None,
+    values: Array,
+    classes: Array,
+    names: list[str],
 ) -> Axes:
     ax, where = style.axes(ax), positions(table, x, jitter=True)
-    marks.points(ax, where, values, shares.argmax(0), component_names(len(shares)))
+    marks.points(ax, where, values, classes, names)
+    mark_censored(ax, table.rows, where, values)
     ax.axhline(0, color=style.GREY, linewidth=0.8)
     return finish_against(ax, table, x, "standardised residual")
 
 
-def quantiles(ax: OptionalAxes, table: Table, values: Array, shares: Array) -> Axes:
+def quantiles(
+    ax: OptionalAxes, table: Table, values: Array, classes: Array, names: list[str]
+) -> Axes:
     ax, order = style.axes(ax), np.argsort(values)
     weights = table.rows.frequencies[order]
     normal = special.ndtri((weights.cumsum() - weights / 2) / weights.sum())
-    marks.points(ax, normal, values[order], shares.argmax(0)[order], component_names(len(shares)))
+    marks.points(ax, normal, values[order], classes[order], names)
     ax.axline((0, 0), slope=1, color=style.GREY, linewidth=0.8)
     return style.finish(ax, "normal quantile", "quantile residual")
 
@@ -37,47 +46,66 @@ def responsibilities(
     table: Table,
     x: Hashable | None,
     j: int,
-    shares: Array,
+    responsibilities: Array,
     running: pd.Series,
     overall: float,
 ) -> Axes:
     ax = style.axes(ax)
-    ax.scatter(positions(table, x, jitter=True), shares, 12, style.colour(j), alpha=0.5)
+    ax.scatter(positions(table, x, jitter=True), responsibilities, 12, style.colour(j), alpha=0.5)
     ax.plot(running, color=style.colour(j), label="running mean")
     ax.axhline(overall, color=style.GREY, linestyle="--", label="overall proportion")
     return finish_against(ax, table, x, f"responsibility of component {j}")
 
 
-def proportions(ax: OptionalAxes, table: Table, x: Hashable | None, values: Array) -> Axes:
-    """`values` is (component, row). The points are joined if x alone determines them."""
-    ax, where = style.axes(ax), positions(table, x)
-    order, alone = np.argsort(where), len(table.encoder.plan.mixing_predictors) <= 1
-    marks.curves(ax, where[order], values[:, order], marker=".", linewidth=1.5 * alone)
+def proportions(
+    ax: OptionalAxes, at: Table, x: Hashable | None, values: Array, names: list[str], caption: str
+) -> Axes:
+    """`values` is (line[, lower, upper]) × component × row, on a grid along x."""
+    ax, where, k = style.axes(ax), positions(at, x), len(names)
+    for j, name in enumerate(names):
+        if x is None or at.encoder.readings[at.keys[x]].is_factor:
+            marks.intervals(ax, where, values[:, j], j, k)
+        elif pd.Index(where).is_unique:
+            marks.band(ax, where, values[:, j], j)
+        else:
+            marks.fitted_values(ax, where, values[:, j], j)
+        marks.name_line(ax, j, name)
     ax.set_ylim(-0.03, 1.03)
-    return finish_against(ax, table, x, "proportion")
+    title = "\n".join(filter(None, [caption * (len(values) > 1), held_in_words(at, x)]))
+    return finish_against(ax, at, x, "proportion", title)
 
 
 def classes(ax: OptionalAxes, table: Table, codes: Array, names: list[str]) -> Axes:
     ax, rows = style.axes(ax), table.rows
+    codes = np.where(np.logical_or(*censored(rows)), -1, codes)
     marks.stacked_histogram(ax, np.atleast_2d(rows.y)[0], rows.frequencies, codes, names)
     first = table.encoder.plan.request.measured or table.encoder.response.labels
     return style.finish(ax, first[0], "rows")
 
 
-def distribution_functions(ax: OptionalAxes, heights: pd.DataFrame) -> Axes:
+def distribution_functions(ax: OptionalAxes, heights: pd.DataFrame, names: list[str]) -> Axes:
     ax = style.axes(ax)
-    marks.curves(ax, heights.index, heights.to_numpy().T, drawstyle="steps-post")
+    marks.curves(
+        ax,
+        heights.index,
+        heights.to_numpy().T,
+        names,
+        drawstyle="steps-post",
+        markevery=1 + len(heights) // 5,
+    )
     return style.finish(ax, "value", "distribution function")
 
 
-def rootogram(ax: OptionalAxes, table: Table, counts: Array, seen: Array, expected: Array) -> Axes:
+def rootogram(
+    ax: OptionalAxes, table: Table, names: list[str], counts: Array, seen: Array, expected: Array
+) -> Axes:
     """`expected` is (component, count)."""
     ax, tops = style.axes(ax), np.sqrt(expected.sum(axis=0).clip(0))
     ax.use_sticky_edges = False
     width = 0.85 * np.diff(counts).min(initial=np.inf) if len(counts) > 1 else 0.85
     ax.bar(counts, -np.sqrt(seen), width, tops, color="#D9D9D9", label="observed")
     if len(expected) > 1:
-        marks.curves(ax, counts, np.sqrt(expected.clip(0)), linewidth=1)
+        marks.curves(ax, counts, np.sqrt(expected.clip(0)), names, linewidth=1)
     ax.plot(counts, tops, ".-", color="black", label="expected")
     ax.axhline(0, color=style.GREY, linewidth=0.8)
     ax.xaxis.get_major_locator().set_params(integer=True)  # type: ignore[call-arg]
@@ -87,6 +115,7 @@ def rootogram(ax: OptionalAxes, table: Table, counts: Array, seen: Array, expect
 def survival(
     ax: OptionalAxes,
     table: Table,
+    names: list[str],
     times: Array,
     by_component: Array,
     overall: Array,
@@ -95,7 +124,7 @@ def survival(
     ax, (ends, heights) = style.axes(ax), steps
     where, levels = np.r_[times[0], ends, times[-1]], np.r_[1.0, heights, heights[-1:]]
     ax.step(where, levels, where="post", color="black", linewidth=1, label="Kaplan–Meier")
-    marks.curves(ax, times, by_component)
+    marks.curves(ax, times, by_component, names)
     if len(by_component) > 1:
         ax.plot(times, overall, color=style.GREY, linestyle="--", label="mixture")
     return style.finish(ax, table.encoder.response.names[0], "probability of survival")

@@ -5,19 +5,25 @@ import numpy as np
 from pymixreg._arrays import Array
 from pymixreg._data.table import Table
 from pymixreg._plots import marks, style
-from pymixreg._plots.figures import component_names
 from pymixreg._plots.style import Axes, OptionalAxes
 
 
 def joint(
-    ax: OptionalAxes, pairs: Array, modes: Array, terms: list[str], prob: float, interval: str
+    ax: OptionalAxes,
+    pairs: Array,
+    modes: Array,
+    names: list[str],
+    terms: list[str],
+    prob: float,
+    interval: str,
 ) -> Axes:
     """`pairs` is (draw, component, 2), and `modes` gives each draw's mode."""
     ax, k = style.axes(ax), pairs.shape[1]
     classes = np.tile(np.arange(k), len(pairs))
-    marks.points(ax, pairs[..., 0].ravel(), pairs[..., 1].ravel(), classes, component_names(k))
+    marks.points(ax, pairs[..., 0].ravel(), pairs[..., 1].ravel(), classes, names)
     for mode in np.unique(modes):
-        for j in range(k):
+        # A component without coefficients has NaN for them.
+        for j in np.flatnonzero(np.isfinite(pairs[0, :, 0])):
             marks.region(ax, pairs[modes == mode, j], prob)
     return style.finish(ax, terms[0], terms[1], f"{100 * prob:g}% joint {interval} regions")
 

@@ -7,15 +7,18 @@ from pymixreg._plots import style
 from pymixreg._plots.style import Axes, OptionalAxes
 
 _INCHES_A_MARK = 0.16
+"""The least spacing at which the marks of a forest plot stay apart."""
 
 
-def forest(ax: OptionalAxes, table: pd.DataFrame, x: str, title: str, zero: bool = True) -> Axes:
+def forest(
+    ax: OptionalAxes, table: pd.DataFrame, legends: list[str], x: str, title: str, zero: bool = True
+) -> Axes:
     """`table` has `estimate`, `lower` and `upper`, under an index of the term and the component."""
     terms, components = (table.index.get_level_values(level) for level in (0, 1))
     names, shown = terms.unique(), np.unique(components)
     if ax is None:
         ax = style.axes(None)
-        height = 1.6 + _INCHES_A_MARK * len(names) * (len(shown) + 1)
+        height = 2.0 + _INCHES_A_MARK * len(names) * (len(shown) + 1)
         ax.figure.set_figheight(min(max(height, 2.8), 24))  # type: ignore[union-attr]
     if zero:
         ax.axvline(0, color=style.GREY, linewidth=0.8, zorder=0)
@@ -24,12 +27,9 @@ def forest(ax: OptionalAxes, table: pd.DataFrame, x: str, title: str, zero: bool
         y = names.get_indexer(terms[components == j]) + (place + 1) / (len(shown) + 1) - 0.5
         look = {"color": style.colour(j), "marker": style.marker(j), "linestyle": "none"}
         ax.hlines(y, own["lower"], own["upper"], color=style.colour(j))
-        ax.plot(own["estimate"], y, markersize=5, label=style.component(j), **look)
+        ax.plot(own["estimate"], y, markersize=5, label=legends[j], **look)
     for stripe in range(1, len(names), 2):
         ax.axhspan(stripe - 0.5, stripe + 0.5, color="#F2F2F2", linewidth=0, zorder=-1)
     ax.set_yticks(range(len(names)), [style.text(name) for name in names])
     ax.set_ylim(len(names) - 0.5, -0.5)
-    style.finish(ax, x, "", title)
-    # Intervals may run the whole width of any line, so the legend goes beside them.
-    ax.legend(fontsize="small", loc="upper left", bbox_to_anchor=(1, 1), frameon=False)
-    return ax
+    return style.finish(ax, x, "", title)

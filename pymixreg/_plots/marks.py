@@ -8,7 +8,10 @@ from pymixreg._arrays import Array
 from pymixreg._plots import style
 from pymixreg._plots.style import Axes
 
-_MOST_POINTS, _MOST_GROUPS = 20_000, 1000
+_MOST_POINTS = 20_000
+"""More would fill the panel and make the file large, so a sample is drawn."""
+_MOST_GROUPS = 1000
+"""The same for the lines of groups."""
 
 
 def points(ax: Axes, x: Any, y: Array, classes: Array, names: list[str]) -> None:
@@ -20,20 +23,22 @@ def points(ax: Axes, x: Any, y: Array, classes: Array, names: list[str]) -> None
         ax.scatter(x[mine], y[mine], s=size, alpha=0.7, linewidths=0, **look)
 
 
-def trajectories(ax: Axes, x: Any, y: Array, group: Array, classes: Array, k: int) -> None:
+def trajectories(
+    ax: Axes, x: Any, y: Array, group: Array, classes: Array, names: list[str]
+) -> None:
     """A thin line through each group's rows. A group of one row is a dot."""
     n_groups = group.max() + 1
     shown = (np.random.default_rng(0).random(n_groups) < _MOST_GROUPS / n_groups)[group]
     alone, order = np.bincount(group)[group] == 1, np.lexsort([np.argsort(x).argsort(), group])
     alpha = float(np.clip(6 / np.sqrt(n_groups), 0.15, 0.5))
-    for j in range(k):
+    for j, name in enumerate(names):
         own = order[(shown & (classes == j))[order]]
         # A repeated row without a height lifts the pen between two groups.
         starts = np.flatnonzero(np.diff(group[own])) + 1
         rows, heights = np.insert(own, starts, own[starts]), np.insert(y[own], starts, np.nan)
         look: dict[str, Any] = {"color": style.colour(j), "alpha": alpha, "zorder": 0.5}
         ax.plot(x[rows], heights, marker=".", markevery=alone[rows].tolist(), lw=0.6, **look)
-        ax.plot([], [], color=style.colour(j), label=style.component(j))
+        name_line(ax, j, name)
 
 
 def crosses(ax: Axes, x: Any, y: Array, label: str) -> None:
@@ -47,12 +52,32 @@ def outlines(ax: Axes, x: Any, y: Array, shape: str, label: str) -> None:
         ax.scatter(x[:_MOST_POINTS], y[:_MOST_POINTS], 55, marker=shape, label=label, **look)
 
 
-def band(ax: Axes, x: Any, values: Array, j: int, level: int = 0, line: bool = True) -> None:
-    """`values` holds a line and, if it has any, its lower and upper ends."""
+def band(
+    ax: Axes,
+    x: Any,
+    values: Array,
+    j: int,
+    level: int = 0,
+    line: bool = True,
+    has_rows: Array | None = None,
+) -> None:
+    """`values` holds a line and, if it has any, its lower and upper ends.
+
+    Where the component does not have rows, the line is dotted and the band is faint.
+    """
+    solid = np.ones(len(x), dtype=bool) if has_rows is None else has_rows
+    # The parts share their ends, so that they meet.
+    beyond = np.convolve(~solid, [1, 1, 1])[1:-1] > 0
     if line:
-        ax.plot(x, values[0], color=style.colour(j), linestyle=style.dashes(level))
-    if len(values) > 1:
-        ax.fill_between(x, values[1], values[2], color=style.colour(j), alpha=0.2, linewidth=0)
+        ax.plot(x[solid], values[0, solid], linestyle=style.dashes(level), **style.along_a_line(j))
+    if line and beyond.any():
+        heights = np.where(beyond, values[0], np.nan)
+        ax.plot(x, heights, color=style.colour(j), linestyle=(0, (1, 3)), linewidth=1)
+    for part, alpha in ((solid, 0.2), (beyond, 0.07)):
+        if len(values) > 1 and part.any():
+            ax.fill_between(
+                x, values[1], values[2], where=part, color=style.colour(j), alpha=alpha, lw=0
+            )
 
 
 def fitted_values(ax: Axes, x: Any, values: Array, j: int) -> None:
@@ -80,31 +105,20 @@ def intervals(ax: Axes, x: Array, values: Array, j: int, k: int, label: str | No
         ax.vlines(x, values[1], values[2], color=style.colour(j))
 
 
-def curves(
-    ax: Axes, x: Any, values: Array, level: int = 0, suffix: str = "", **options: Any
-) -> None:
+def curves(ax: Axes, x: Any, values: Array, names: list[str], **options: Any) -> None:
     """One labelled curve for each component."""
-    for j, each in enumerate(values):
-        label = style.text(style.component(j) + suffix)
-        ax.plot(
-            x, each, color=style.colour(j), linestyle=style.dashes(level), label=label, **options
-        )
+    for j, (each, name) in enumerate(zip(values, names, strict=True)):
+        ax.plot(x, each, label=name, **style.along_a_line(j) | options)
+
+
+def name_line(ax: Axes, j: int, name: str) -> None:
+    options: dict[str, Any] = style.along_a_line(j) | {"markevery": None}
+    ax.plot([], [], label=name, **options)
 
 
 def key(ax: Axes, label: str, level: int) -> None:
     """Explain a line style in the legend."""
     ax.plot([], [], color=style.GREY, linestyle=style.dashes(level), label=style.text(label))
-
-
-def legend_on_top(ax: Axes, twin: Axes, n_entries: int) -> None:
-    """Raise the top of both axes, to make room for the legend of the first."""
-    room, ticks = 0.09 * -(-n_entries // 3), twin.get_yticks()
-    low, high = twin.get_ylim()
-    twin.set_yticks(ticks[(ticks >= low) & (ticks <= high)])
-    for each in (ax, twin):
-        low, high = each.get_ylim()
-        each.set_ylim(low, high + room * (high - low))
-    ax.legend(fontsize="small", loc="upper center", ncols=3, framealpha=1)
 
 
 def bin_edges(y: Array) -> Array:
@@ -114,37 +128,46 @@ def bin_edges(y: Array) -> Array:
     return np.histogram_bin_edges(y, int(np.clip(1.5 * np.sqrt(len(y)), 10, 60)))
 
 
-def histogram(ax: Axes, y: Array, weights: Array | None) -> float:
-    """Draw a density histogram, and give the height of its tallest bar."""
-    bars = ax.hist(
-        y, bin_edges(y).tolist(), weights=weights, density=True, color="#D9D9D9", edgecolor="white"
-    )
+def histogram(ax: Axes, y: Array, weights: Array | None, total: float | None = None) -> float:
+    """Draw a density histogram, and give the height of its tallest bar.
+
+    Its area is 1, unless the weights are a part of some greater `total`.
+    """
+    edges, weights = bin_edges(y), np.ones(len(y)) if weights is None else weights
+    heights = weights / (total or weights[~np.isnan(y)].sum()) / (edges[1] - edges[0])
+    bars = ax.hist(y, edges.tolist(), weights=heights, color="#D9D9D9", edgecolor="white")
     return float(np.max(bars[0]))
 
 
 def stacked_histogram(ax: Axes, y: Array, weights: Array, classes: Array, names: list[str]) -> None:
-    members = [(classes == j) & ~np.isnan(y) for j in range(len(names))]
-    ax.hist(
+    """Rows of the class -1 are censored, and lie on top in an outline."""
+    numbers = [*range(len(names)), *[-1] * bool((classes < 0).any())]
+    members = [(classes == j) & ~np.isnan(y) for j in numbers]
+    bars: Any = ax.hist(
         [y[mine] for mine in members],
         bin_edges(y).tolist(),
         weights=[weights[mine] for mine in members],
         stacked=True,
-        color=[style.colour(j) for j in range(len(names))],
-        label=[style.text(name) for name in names],
-        edgecolor="white",
-    )
+        color=["none" if j < 0 else style.colour(j) for j in numbers],
+        label=["censored" if j < 0 else style.text(names[j]) for j in numbers],
+    )[2]
+    for j, own in zip(numbers, bars if len(numbers) > 1 else [bars], strict=True):
+        for bar in own:
+            edge = style.GREY if j < 0 and bar.get_height() else "white"
+            bar.set(hatch=style.hatch(max(j, 0)), edgecolor=edge)
 
 
 def ellipse(ax: Axes, centre: Array, cov: Array, prob: float, j: int) -> None:
     """The region that holds `prob` of a bivariate normal."""
-    ax.plot(*_outline(centre, cov, -2 * np.log1p(-prob)), color=style.colour(j))
+    ax.plot(*_outline(centre, cov, -2 * np.log1p(-prob)), **style.along_a_line(j))
 
 
 def region(ax: Axes, draws: Array, prob: float) -> None:
     """Outline the ellipse, shaped by their covariance, that holds `prob` of (draw, 2) points."""
     if len(draws) > 2:
         centred, cov = draws - draws.mean(axis=0), np.cov(draws.T)
-        z = centred / centred.std(axis=0, ddof=1)
+        # A coefficient that is fixed has no spread, and the outline is then a line.
+        z = centred / np.where(np.ptp(draws, axis=0) > 0, centred.std(axis=0, ddof=1), np.inf)
         distances = ((z @ np.linalg.pinv(np.cov(z.T))) * z).sum(axis=1)
         ax.plot(*_outline(draws.mean(axis=0), cov, np.quantile(distances, prob)), "k", linewidth=1)
 

@@ -1,8 +1,8 @@
 """What fits, bootstraps and posteriors have in common."""
 
 from abc import abstractmethod
-from collections.abc import Callable, Hashable, Sequence
-from functools import cached_property, partial
+from collections.abc import Callable, Hashable, Mapping, Sequence
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -14,18 +14,24 @@ from pymixreg._arrays import Array, Params
 from pymixreg._data.formula.names import as_spelt_in
 from pymixreg._data.grid import grid, main_predictor
 from pymixreg._data.rows import Rows
+from pymixreg._diagnoses import Diagnosis, warn
+from pymixreg._em.checks import data_warnings
 from pymixreg._inference import bands as banding
+from pymixreg._inference.centres import about_medians, centres, spreads
 from pymixreg._inference.delta import Function
-from pymixreg._messages import nearest, warn
+from pymixreg._messages import listing, nearest
+from pymixreg._model import support
 from pymixreg._model.problem import Problem
 from pymixreg._parameters.layout import count_draws, select_draws
 from pymixreg._plots import figures
 from pymixreg._plots.draws import joint
+from pymixreg._plots.scene import Scene
 from pymixreg._plots.style import Axes, OptionalAxes
 from pymixreg._results.printing import Printable
 from pymixreg._results.reporting import Reporting
 from pymixreg._storage import files, model
-from pymixreg._storage.files import FilePath, Record
+from pymixreg._storage.files import FilePath
+from pymixreg._storage.format import Record
 
 
 class Result(Reporting, Printable):
@@ -68,26 +74,63 @@ class Result(Reporting, Printable):
     def _to_record(self, data: bool) -> tuple[str, Record]:
         """The kind of result, and all of it but its problem."""
 
-    def _notes_to_save(self, notes: Sequence[str], data: bool) -> list[str]:
-        """A doubt about the data may quote a row, and so goes only where the rows go."""
+    def _diagnoses_to_save(self, data: bool) -> list[Diagnosis]:
+        """A warning about the data may quote a row, so without the rows only its code is kept."""
         problem = self._problem
-        if data or not problem.has_rows:
-            return list(notes)
-        private = problem.spec.components.data_doubts(problem.table)
+        private = data_warnings(problem) if problem.has_rows and not data else []
         withheld = "A warning about the data is left out, since it may quote their rows."
-        return list(dict.fromkeys(withheld if note in private else note for note in notes))
+        return [Diagnosis(d.code, withheld) if d in private else d for d in self._diagnoses]
+
+    def _probabilities(self, function: Function, prob: float) -> Array:
+        """(line[, lower, upper], value), for a function whose values are probabilities."""
+        values = function(self._draws)
+        return np.array(
+            [values.mean(axis=0), *np.quantile(values, [(1 - prob) / 2, (1 + prob) / 2], 0)]
+        )
+
+    def durations(self, prob: float = 0.95) -> pd.DataFrame:
+        """The expected number of steps for which a Markov chain stays in each component.
+
+        It is 1 / (1 − the probability of staying). If the transitions have predictors, that
+        probability is the mean over the rows. A component that is never left has an infinite stay.
+
+        Args:
+            prob: The level of the intervals, which are those of the probability, transformed.
+
+        Returns:
+            `estimate`, `sd`, `lower` and `upper`, by `component`.
+        """
+        support.require(self._problem, "durations()")
+
+        def leaving(draws: Params) -> Array:
+            return np.asarray((draws["transitions"] * (1 - np.eye(self.k))).sum(axis=-1))
+
+        index = pd.RangeIndex(self.k, name="component")
+        table = pd.DataFrame(
+            {"estimate": np.inf, "sd": 0.0, "lower": np.inf, "upper": np.inf}, index
+        )
+        if (is_left := leaving(self._draws)[0] > 0).any():
+            table[is_left] = self._table(lambda d: 1 / leaving(d)[:, is_left], index[is_left], prob)
+            ends = self._probabilities(lambda draws: leaving(draws)[:, is_left], prob)[1:]
+            with np.errstate(divide="ignore"):
+                table.loc[is_left, ["upper", "lower"]] = 1 / ends.T if len(ends) else np.nan
+        return table
+
+    def _warn_about_means(self) -> None:
+        if regression := self._problem.spec.regression:
+            warn(regression.about_means)
 
     def _band_frame(self, data: Any, band: Callable[[Rows], Any]) -> pd.DataFrame:
         problem = self._problem
         banding.regression_of(problem)
-        warn(problem.spec.components.notes_on_means)
+        self._warn_about_means()
         if data is None:
             at = grid(problem.table, main_predictor(problem.table))
         else:
             at = problem.encode(data, proportions=False)
-            warn(at.notes)
+            warn(at.diagnoses)
         values = dict(zip(("estimate", "lower", "upper"), band(at.rows), strict=True))
-        shown = at.shown(at.frame.columns)
+        shown = at.shown()
         # A predictor may have the name of one of our own columns.
         shown.columns = [f"{c}_" if c in ("component", *values) else c for c in shown.columns]
         parts = [
@@ -98,10 +141,8 @@ class Result(Reporting, Printable):
     def _plot(
         self, ax: OptionalAxes, prob: float, band: Callable[[Rows], Any], **more: Any
     ) -> Axes:
-        warn(self._problem.spec.components.notes_on_means)
-        scene = figures.Scene(
-            self._problem, self._draws, prob, lambda at: np.array(band(at)), **more
-        )
+        self._warn_about_means()
+        scene = Scene(self._problem, self._draws, prob, lambda at: np.array(band(at)), **more)
         return figures.draw(scene, ax)
 
 
@@ -111,18 +152,21 @@ class DrawsResult(Result):
     _interval = "credible"
 
     def _band(self, prob: float, simultaneous: bool, at: Rows) -> banding.Band:
-        return banding.of_draws(self._problem, self._draws, at, prob, simultaneous)
+        band, is_median = banding.of_draws(self._problem, self._draws, at, prob, simultaneous)
+        warn(
+            about_medians(is_median, f"the line of component {listing(np.flatnonzero(is_median))}")
+        )
+        return band
 
-    @cached_property
-    def _flat(self) -> Array:
-        """(draw, shown number)."""
-        return self._shown(self._draws)
-
-    def _summarise(self, function: Function, prob: float) -> list[Array]:
+    def _summarise(
+        self, function: Function, draws: Params, index: pd.Index, prob: float
+    ) -> list[Array]:
         from pymixreg._compat.arviz import highest_density
 
-        values = function(self._draws)
-        return [values.mean(axis=0), spread(values), *highest_density(values[None], prob)]
+        values = function(draws)
+        estimates, is_median = centres(values)
+        warn(about_medians(is_median, listing(index[is_median])))
+        return [estimates, spreads(values, is_median), *highest_density(values[None], prob)]
 
     def bands(
         self, data: Any = None, prob: float = 0.95, simultaneous: bool = False
@@ -154,6 +198,7 @@ class DrawsResult(Result):
         x: Hashable | None = None,
         prob: float = 0.95,
         simultaneous: bool = False,
+        at: Mapping[Hashable, Any] | None = None,
     ) -> Axes:
         """Plot the data and the components with their bands.
 
@@ -162,11 +207,13 @@ class DrawsResult(Result):
             x: The column for the horizontal axis.
             prob: The level of the bands.
             simultaneous: As for `bands`.
+            at: Values at which to hold the other predictors, as in `{"age": 70}`. By default
+                numbers are at their median, and each level of a factor has its own line.
 
         Returns:
             The axes.
         """
-        return self._plot_draws(ax, x, prob, simultaneous)
+        return self._plot_draws(ax, x, prob, simultaneous, at)
 
     def _plot_draws(
         self,
@@ -174,13 +221,14 @@ class DrawsResult(Result):
         x: Any,
         prob: float,
         simultaneous: bool,
+        at: Any,
         remark: str = "",
         modes: Any = (),
     ) -> Axes:
         band = partial(self._band, probability("prob", prob), simultaneous)
         kind = f"simultaneous {self._interval}" if simultaneous else self._interval
         caption = f"{100 * prob:g}% {kind} bands{remark}"
-        return self._plot(ax, prob, band, x=x, caption=caption, modes=modes)
+        return self._plot(ax, prob, band, x=x, caption=caption, modes=modes, at=at)
 
     def plot_joint(
         self, ax: OptionalAxes = None, *, terms: Sequence[str] | None = None, prob: float = 0.95
@@ -204,19 +252,29 @@ class DrawsResult(Result):
         for term in terms:
             if term not in known:
                 raise ValueError(f"There is no term {term!r}. {nearest(term, known)}")
-        coef = self._problem.spec.layout.to_user(self._draws)["coef"]
+        coef = dataset_of(self._problem, self._draws, ("draw",))["coef"].to_numpy()
         pairs = coef[..., [known.index(term) for term in terms]]
-        return joint(ax, pairs, self._modes, terms, probability("prob", prob), self._interval)
+        return joint(
+            ax, pairs, self._modes, self._names, terms, probability("prob", prob), self._interval
+        )
 
     @property
     def _modes(self) -> Array:
         return np.zeros(count_draws(self._draws), dtype=int)
 
 
-def spread(values: Array) -> Array:
-    """The deviation over the draws, which is exactly 0 for a number that is fixed."""
-    with np.errstate(invalid="ignore"):
-        return (values - values[0]).std(axis=0, ddof=1)
+def summary_of_draws(
+    problem: Problem, draws: Params, prob: float
+) -> tuple[pd.DataFrame, list[Diagnosis]]:
+    from pymixreg._compat.arviz import highest_density
+
+    values = problem.flatten(problem.spec.layout.to_user(draws))
+    estimates, is_median = centres(values, problem.are_probabilities)
+    lower, upper = highest_density(values[None], prob)
+    frame = summary_frame(
+        problem, estimate=estimates, sd=spreads(values, is_median), lower=lower, upper=upper
+    )
+    return frame, about_medians(is_median, listing(problem.names[is_median]))
 
 
 def summary_frame(problem: Problem, **columns: Any) -> pd.DataFrame:

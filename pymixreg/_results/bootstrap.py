@@ -9,18 +9,24 @@ import xarray as xr
 
 from pymixreg._arrays import Array, Params
 from pymixreg._data.rows import Rows
+from pymixreg._diagnoses import Diagnosis
 from pymixreg._em.estimate import Estimate
 from pymixreg._inference import hypotheses
-from pymixreg._inference.bands import Band
+from pymixreg._inference.bands import Band, of_draws
+from pymixreg._inference.centres import spreads
+from pymixreg._inference.covariance import remedy_for_wald
 from pymixreg._inference.delta import Function
 from pymixreg._inference.resampling import Replicate
-from pymixreg._messages import UnsupportedError
+from pymixreg._messages import UnsupportedError, listing
 from pymixreg._model.problem import Problem
 from pymixreg._parameters.layout import as_draws, count_draws, select_draws, stack_draws
-from pymixreg._results.base import DrawsResult, dataset_of, spread
-from pymixreg._results.printing import describe
-from pymixreg._storage import estimates
-from pymixreg._storage.files import Record
+from pymixreg._results.base import DrawsResult, dataset_of
+from pymixreg._results.printing import Line, describe, with_summary
+from pymixreg._storage import estimates, model
+from pymixreg._storage.format import Record
+
+_NEARLY_ALL = 0.9
+"""With a greater share of replicates at one value, an 80% interval has no length."""
 
 
 class Bootstrap(DrawsResult):
@@ -55,6 +61,7 @@ class Bootstrap(DrawsResult):
     @classmethod
     def _from_record(cls, problem: Problem, record: Record) -> "Bootstrap":
         draws, estimate = record["draws"], estimates.estimate_from(record["estimate"], problem)
+        model.require_params(problem, draws, 1)
         replicates: list[Replicate | None] = [
             Replicate(select_draws(draws, i), i < record["n_switched"])
             for i in range(count_draws(draws))
@@ -64,6 +71,10 @@ class Bootstrap(DrawsResult):
     @property
     def _draws(self) -> Params:
         return self._stacked
+
+    @property
+    def _central_draws(self) -> Params:
+        return as_draws(self._estimate.params)
 
     @cached_property
     def params(self) -> xr.Dataset:
@@ -78,9 +89,28 @@ class Bootstrap(DrawsResult):
         )
 
     @property
-    def _notes(self) -> list[str]:
-        note = f"{self._failures} They are left out, so the intervals may be too narrow."
-        return [note] if self.n_failed else []
+    def _diagnoses(self) -> list[Diagnosis]:  # type: ignore[override]
+        diagnosis = Diagnosis(
+            "failed_replicates",
+            f"{self._failures} They are left out, so the intervals may be too narrow.",
+        )
+        return [diagnosis] * bool(self.n_failed) + self._about_edges
+
+    @cached_property
+    def _about_edges(self) -> list[Diagnosis]:
+        """Resampling cannot bring a level into a class that had no row with it."""
+        problem, constraints = self._problem, self._problem.constraints.items()
+        edges = {name: each.at_boundary(self._draws[name]) for name, each in constraints}
+        if not (stuck := problem.flatten(edges).mean(axis=0) > _NEARLY_ALL).any():
+            return []
+        return [
+            Diagnosis(
+                "on_boundary",
+                f"{listing(problem.names[stuck])} lie at the edge of their range in nearly all "
+                "replicates, so their intervals have no length and say nothing of the uncertainty.",
+                remedy_for_wald(self._estimate, "the fit's "),
+            )
+        ]
 
     def summary(self, prob: float = 0.95) -> pd.DataFrame:
         """Each parameter's estimate, with its error and interval from the replicates.
@@ -101,10 +131,16 @@ class Bootstrap(DrawsResult):
         """
         return self._table(self._shown, self._problem.names, prob)
 
-    def _summarise(self, function: Function, prob: float) -> list[Array]:
+    def _summarise(
+        self, function: Function, draws: Params, index: pd.Index, prob: float
+    ) -> list[Array]:
         values, tail = function(self._draws), (1 - prob) / 2
         centre = function(as_draws(self._estimate.params))[0]
-        return [centre, spread(values), *np.quantile(values, [tail, 1 - tail], axis=0)]
+        return [
+            centre,
+            spreads(values, np.zeros(len(centre), dtype=bool)),
+            *np.quantile(values, [tail, 1 - tail], axis=0),
+        ]
 
     def test(self, values: Mapping[str, float]) -> hypotheses.ValueTest:
         """Test that parameters have stated values, against the spread of the replicates.
@@ -116,15 +152,16 @@ class Bootstrap(DrawsResult):
             The test, with its `statistic`, `df`, `pvalue` and `table`.
         """
         at = hypotheses.positions(self._problem.names, values)
-        draws = self._flat[:, at]
+        draws = self._shown(self._draws)[:, at]
         covariance = np.atleast_2d(np.cov((draws - draws[0]).T))
         return hypotheses.value_test(values, self._estimate.flat[at], covariance, draws)
 
     def _band(self, prob: float, simultaneous: bool, at: Rows) -> Band:
-        _, lower, upper = super()._band(prob, simultaneous, at)
+        _, lower, upper = of_draws(self._problem, self._draws, at, prob, simultaneous)[0]
         return self._problem.spec.components.mean(at, self._estimate.params), lower, upper
 
-    def _report(self) -> tuple[list[str], pd.DataFrame]:
+    def _report(self) -> tuple[list[Line], pd.DataFrame]:
         counts = f"{self.n_failed} failed, {self.n_switched} preferred another optimum"
         title = f"{self.kind.capitalize()} bootstrap of {self.n_boot} replicates: {counts}"
-        return [*describe(self._problem), title], self.summary()
+        lines = [*describe(self._problem), title, *self._about_edges]
+        return with_summary(self._problem, lines, self.summary())

@@ -1,6 +1,6 @@
 """What fits and posteriors can say of each row: its class, its prediction, and plots of them."""
 
-from collections.abc import Callable, Hashable
+from collections.abc import Callable, Hashable, Mapping
 from dataclasses import replace
 from functools import partial
 from typing import Any
@@ -10,18 +10,23 @@ import pandas as pd
 
 from pymixreg._arguments import Seed, generator, probability
 from pymixreg._arrays import Array, Params
+from pymixreg._data import simulated
 from pymixreg._data.frames import is_dask
 from pymixreg._data.grid import grid, has_grid, main_predictor
-from pymixreg._data.request import EVENT, LABELS, RANDOM
+from pymixreg._data.request import EVENT, GROUP, MIXING, RANDOM
 from pymixreg._data.rows import Rows
 from pymixreg._data.table import Table, new_table
+from pymixreg._diagnoses import warn
 from pymixreg._inference import groups, margins, predictions
-from pymixreg._inference.bands import regression_of
-from pymixreg._messages import warn
+from pymixreg._inference.centres import about_medians
+from pymixreg._model import support
+from pymixreg._model.problem import Problem
 from pymixreg._model.specification import Specification
 from pymixreg._parameters.layout import count_draws, select_draws
-from pymixreg._plots import diagnostics, figures
+from pymixreg._plots import diagnostics, figures, states
+from pymixreg._plots.scene import Scene
 from pymixreg._plots.style import Axes, OptionalAxes
+from pymixreg._results import sequences
 from pymixreg._results.base import Result
 
 
@@ -31,27 +36,20 @@ class RowResult(Result):
     def _by_row(self, data: Any, function: Callable[[Table], Any], **needs: bool) -> Any:
         problem = self._problem
         if is_dask(data) or (data is None and problem.partitioned):
-            from pymixreg._data.partitions import lazily
-
-            blank = replace(problem, source=problem.table.rows)
-            encode: Callable[[Any], Table] = partial(blank.encode, **needs)
-            if data is None:
-                data = problem.source.frame  # type: ignore[attr-defined]
-                encode = partial(new_table, problem.table.encoder)
-            return lazily(data, encode, function, function(problem.table))
+            return _lazily(problem, data, function, needs)
         if data is None:
             return function(problem.table)
-        table = problem.encode(data, **needs)
-        warn(table.notes)
-        return function(table)
+        return function(_encoded(problem, data, **needs))
 
-    def responsibilities(self, data: Any = None) -> pd.DataFrame:
+    def responsibilities(self, data: Any = None, *, filtered: bool = False) -> pd.DataFrame:
         """Give each row's probability of belonging to each component, once its response is seen.
 
         The rows of one group share their probabilities, which rest on all the group's responses.
 
         Args:
             data: New rows, with their responses. By default, those of the fit.
+            filtered: For a Markov chain, whether to use no later row. By default all the rows of
+                the sequence are used.
 
         Returns:
             A frame with the index of the data and a column for each component.
@@ -62,15 +60,22 @@ class RowResult(Result):
             >>> fit.responsibilities({"waiting": [55, 67, 80]})[0].round(2).tolist()
             [0.0, 0.58, 1.0]
         """
+        if filtered:
+            support.require(self._problem, "durations()", "filtered=True")
+        if self._problem.spec.markov:
+            kind = "filtered" if filtered else "smoothed"
+            return sequences.probabilities(self._problem, data, self._draws, kind)
         function = partial(_responsibilities, self._problem.spec, self._draws)
         return self._by_row(data, function, response=True)
 
-    def classify(self, data: Any = None) -> pd.Series:
+    def classify(self, data: Any = None, *, path: bool = False) -> pd.Series:
         """Assign each row to its most probable component. A tie goes to the lowest number.
 
         Args:
             data: New rows, with their responses. By default, those of the fit. A new group is
                 classified by the rows that it has here, however few.
+            path: For a Markov chain, give the most probable whole path, by Viterbi's algorithm. A
+                posterior takes it at the mean of its parameters.
 
         Returns:
             The number of each row's component, under the index of the data.
@@ -81,12 +86,16 @@ class RowResult(Result):
             >>> fit.classify({"waiting": [55, 80]}).tolist()
             [1, 0]
         """
+        if path:
+            support.require(self._problem, "durations()", "path=True")
+            return sequences.best_path(self._problem, data, self._draws)
         return self.responsibilities(data).idxmax(axis=1).astype(int).rename("component")
 
     def proportions(self, data: Any = None) -> pd.DataFrame:
         """Give each row's probability of belonging to each component, before its response is seen.
 
-        These differ between rows only if `mixing` has predictors.
+        These differ between rows only if `mixing` has predictors, or is a Markov chain. That
+        looks one step ahead, from those earlier responses that the data have.
 
         Args:
             data: New rows, which need only those predictors. By default, the rows of the fit.
@@ -94,6 +103,8 @@ class RowResult(Result):
         Returns:
             A frame with the index of the data and a column for each component.
         """
+        if self._problem.spec.markov:
+            return sequences.probabilities(self._problem, data, self._draws, "predicted")
         function = partial(_proportions, self._problem.spec, self._draws)
         return self._by_row(data, function, predictors=False)
 
@@ -101,6 +112,8 @@ class RowResult(Result):
         self, data: Any = None, by_component: bool = False, *, by_group: bool = False
     ) -> Any:
         """Predict the response. Unless `by_group` is set, no observed response is looked at.
+
+        A Markov chain is the exception: it looks one step ahead, from the earlier responses.
 
         Args:
             data: New rows. By default, those of the fit.
@@ -123,13 +136,21 @@ class RowResult(Result):
             >>> fit.predict(later, by_group=True).round().tolist()
             [199.0, 383.0]
         """
-        warn(self._problem.spec.components.notes_on_means)
+        self._warn_about_means()
+        draws = self._draws if by_component else self._all_draws
+        if self._problem.spec.markov and not by_group:
+            if by_component:
+                return _predictions(
+                    self._problem.spec, draws, True, sequences.predictable(self._problem, data)
+                )
+            table, values = sequences.one_step_ahead(self._problem, data, draws)
+            return _labelled(values, False, table)
         if not by_group:
-            function = partial(_predictions, self._problem.spec, self._draws, by_component)
+            function = partial(_predictions, self._problem.spec, draws, by_component)
             return self._by_row(data, function, proportions=not by_component)
-        groups.require_groups(self._problem, "by_group")
-        table, values, notes = groups.predict(self._problem, data, self._draws, by_component)
-        warn(notes)
+        support.require(self._problem, "by_group")
+        table, values, diagnoses = groups.predict(self._problem, data, draws, by_component)
+        warn(diagnoses)
         return _labelled(values, by_component, table)
 
     def random_effects(self, data: Any = None, by_component: bool = False) -> pd.DataFrame:
@@ -155,25 +176,21 @@ class RowResult(Result):
             {'Intercept': -25.4, 'day': 8.8}
         """
         problem = self._problem
-        if RANDOM not in problem.table.encoder.designs:
-            raise ValueError("This model has no random effects. Give Mixture group= and random=.")
-        table = problem.table if data is None else problem.encode(data, response=True)
-        warn(() if data is None else table.notes)
+        support.require(problem, "random_effects()")
+        table = problem.table if data is None else _encoded(problem, data, response=True)
         values = groups.random_effects(problem.spec, table, self._draws, by_component)
         terms = pd.Index(table.encoder.designs[RANDOM].terms, name="random_term")
         if by_component:
             terms = pd.MultiIndex.from_product([pd.RangeIndex(self.k, name="component"), terms])
-        return pd.DataFrame(values.reshape(len(terms), -1).T, groups.group_names(table), terms)
+        return pd.DataFrame(values.reshape(len(terms), -1).T, table.group_names, terms)
 
     def _table_to_simulate(self, data: Any) -> Table:
         if data is None:
-            self._problem.rows_for("Simulating")
+            support.require(self._problem, "Simulating")
             return self._problem.table
         if not self._problem.has_rows and EVENT in self._problem.table.encoder.plan.request.columns:
-            self._problem.rows_for("Drawing times of censoring")
-        table = self._problem.encode(data, design=True)
-        warn(table.notes)
-        return table
+            support.require(self._problem, "Simulating", "Drawing times of censoring")
+        return _encoded(self._problem, data, design=True)
 
     def simulate(self, data: Any = None, *, random_seed: Seed = None) -> pd.DataFrame:
         """Draw a data set like the fit's own, or at new rows.
@@ -194,37 +211,101 @@ class RowResult(Result):
             >>> list(fit.simulate(random_seed=0).columns)
             ['waiting', 'component']
         """
-        rng, table = generator(random_seed), self._table_to_simulate(data).expanded()
-        params = select_draws(self._draws, int(rng.integers(count_draws(self._draws))))
-        rows, labels = self._problem.spec.simulate(table.rows, params, rng)
-        plan = table.encoder.plan
-        frame = table.shown(name for name in table.frame.columns if name not in plan.responses)
-        for name, values in table.encoder.response.decode(rows.y).items():
-            frame[name] = values
-        columns = plan.request.columns
-        if rows.event is not None:
-            frame[columns[EVENT]] = rows.event.astype(int)
-        if rows.labels is not None:
-            frame[columns[LABELS]] = rows.by_row(np.where(rows.labels < 0, np.nan, rows.labels))
-        frame["component_" if "component" in frame else "component"] = labels
+        rng, table = generator(random_seed), self._table_to_simulate(data)
+        params = select_draws(self._all_draws, int(rng.integers(count_draws(self._all_draws))))
+        copies = table.expanded()
+        rows, labels = self._problem.spec.simulate(copies.rows, params, rng)
+        frame, diagnoses = simulated.frame_of(table, copies, rows, labels)
+        warn(diagnoses)
         return frame
 
-    def plot_proportions(self, ax: OptionalAxes = None, *, x: Hashable | None = None) -> Axes:
-        """Plot each row's proportions against a predictor.
+    def forecast(self, future: Any, prob: float = 0.95) -> pd.DataFrame:
+        """Continue each sequence of a Markov chain beyond its last row.
+
+        A fit takes its estimates as known. A posterior's intervals include their uncertainty.
+
+        Args:
+            future: A number of steps; or a frame of the coming rows' predictors, with the column
+                of their sequence if the model has one.
+            prob: The level of the intervals.
+
+        Returns:
+            A row for each sequence and `step`, from 1. The columns are each component's
+            probability, as `probability[0]` and so on. For one numeric response, `estimate`,
+            `lower` and `upper` are the mean and the equal-tailed interval of a new response.
+
+        Examples:
+            >>> import pymixreg as pmr
+            >>> rates, chain = pmr.datasets.load("fedfunds"), pmr.mixing.Markov()
+            >>> model = pmr.Mixture("fedfunds ~ 1", rates, shared=["sigma"], mixing=chain)
+            >>> model.fit().forecast(2)["probability[1]"].round(3).tolist()
+            [0.018, 0.035]
+        """
+        support.require(self._problem, "forecast()")
+        self._warn_about_means()
+        return sequences.forecast(self._problem, future, self._draws, probability("prob", prob))
+
+    def plot_states(self, ax: OptionalAxes = None, *, prob: float = 0.95) -> Axes:
+        """Plot the series of a Markov chain, with each component's probability beneath it.
+
+        Sequences follow one another, and only the first twenty are drawn.
 
         Args:
             ax: Where to draw.
-            x: The column for the horizontal axis. By default it is the first numeric predictor.
+            prob: The level of a posterior's bands around the probabilities.
 
         Returns:
             The axes.
         """
-        table = self._problem.table
-        values = predictions.proportions(self._problem.spec, table.rows, self._draws)
-        return diagnostics.proportions(ax, table, main_predictor(table, x, mixing=True), values)
+        problem, level = self._problem, probability("prob", prob)
+        support.require(problem, "forecast()", "plot_states()")
+        return states.draw(Scene(problem, self._draws, level, np.asarray), ax)
+
+    def plot_proportions(
+        self,
+        ax: OptionalAxes = None,
+        *,
+        x: Hashable | None = None,
+        prob: float | None = 0.95,
+        at: Mapping[Hashable, Any] | None = None,
+    ) -> Axes:
+        """Plot the proportions against a predictor, with their bands.
+
+        Args:
+            ax: Where to draw.
+            x: The column for the horizontal axis. By default it is the first numeric predictor of
+                the proportions.
+            prob: The level of the bands, or None for no bands.
+            at: Values at which to hold the other predictors, as in `{"age": 70}`. By default
+                numbers are at their median, and factors at their first level.
+
+        Returns:
+            The axes.
+        """
+        problem, table = self._problem, self._problem.table
+        support.require(problem, "plot_proportions()")
+        x, plan = main_predictor(table, x, mixing=True, at=at), table.encoder.plan
+        # Against a predictor of the means alone, the proportions are level.
+        parts = [MIXING, *(() if x in plan.mixing_predictors else plan.request.mean_parts)]
+        points = grid(table, x, at, parts)
+
+        def shares(draws: Params) -> Array:
+            each = predictions.proportions_by_draw(problem.spec, points.rows, draws)
+            return each.reshape(len(each), -1)
+
+        level = 0.95 if prob is None else probability("prob", prob)
+        values = self._probabilities(shares, level)[: 1 if prob is None else 3]
+        caption = f"{100 * level:g}% {self._interval} bands"
+        by_component = values.reshape(len(values), self.k, -1)
+        return diagnostics.proportions(ax, points, x, by_component, self._names, caption)
 
     def plot_trajectories(
-        self, ax: OptionalAxes = None, *, x: Hashable | None = None, prob: float | None = 0.95
+        self,
+        ax: OptionalAxes = None,
+        *,
+        x: Hashable | None = None,
+        prob: float | None = 0.95,
+        at: Mapping[Hashable, Any] | None = None,
     ) -> Axes:
         """Plot a thin line for each group, in its class's colour, under the classes' means.
 
@@ -234,26 +315,27 @@ class RowResult(Result):
             ax: Where to draw.
             x: The column for the horizontal axis. By default it is the first numeric predictor.
             prob: The level of the bands around the means, or None for no bands.
+            at: Values at which to hold the other predictors, as in `{"age": 70}`. By default
+                numbers are at their median, and each level of a factor has its own line.
 
         Returns:
             The axes.
         """
         problem, table = self._problem, self._problem.table
-        groups.require_groups(problem, "plot_trajectories()")
-        regression_of(problem, "plot_trajectories()")
-        if (x := main_predictor(table, x)) is None:
+        support.require(problem, "plot_trajectories()")
+        if (x := main_predictor(table, x, at=at)) is None:
             raise ValueError("plot_trajectories() needs a predictor, such as time, in the formula.")
 
-        def band(at: Rows) -> Array:
+        def band(rows: Rows) -> Array:
             if prob is None or not has_grid(table):
-                return predictions.means(problem.spec, at, self._draws, True)[None]
-            points = grid(table, x)
-            found = self.bands(points.shown(points.frame.columns), prob)  # type: ignore[attr-defined]
+                return predictions.means(problem.spec, rows, self._draws, True)[0][None]
+            points = grid(table, x, at)
+            found = self.bands(points.shown(), prob)  # type: ignore[attr-defined]
             return found[["estimate", "lower", "upper"]].to_numpy().T.reshape(3, self.k, -1)
 
         level = 0.95 if prob is None else probability("prob", prob)
         caption = f"Each class's mean, with its {100 * level:g}% band"
-        scene = figures.Scene(problem, self._draws, level, band, x, caption=caption)
+        scene = Scene(problem, self._draws, level, band, x, caption=caption, at=at)
         return figures.trajectories(scene, ax)
 
     def plot_rootogram(self, ax: OptionalAxes = None) -> Axes:
@@ -269,7 +351,7 @@ class RowResult(Result):
             The axes.
         """
         found = margins.frequencies(self._problem, self._draws)
-        return diagnostics.rootogram(ax, self._problem.table, *found)
+        return diagnostics.rootogram(ax, self._problem.table, self._names, *found)
 
     def plot_survival(self, ax: OptionalAxes = None) -> Axes:
         """Plot each component's survival curve, and the mixture's, beside Kaplan and Meier's.
@@ -283,7 +365,35 @@ class RowResult(Result):
             The axes.
         """
         found = margins.survival(self._problem, self._draws)
-        return diagnostics.survival(ax, self._problem.table, *found)
+        return diagnostics.survival(ax, self._problem.table, self._names, *found)
+
+
+def _encoded(problem: Problem, data: Any, **needs: Any) -> Table:
+    table = problem.encode(data, **needs)
+    warn(table.diagnoses)
+    return table
+
+
+def _lazily(
+    problem: Problem, data: Any, function: Callable[[Table], Any], needs: dict[str, bool]
+) -> Any:
+    """A result by row for a Dask frame: the given one, or else that of the fit."""
+    from pymixreg._data.partitions import first_table, lazily
+
+    encoder = problem.table.encoder
+    if needs.get("response") and GROUP in encoder.plan.uses:
+        raise ValueError(
+            "The rows of a group are classified together, and a Dask frame may hold them in "
+            "different partitions. Compute the frame."
+        )
+    # The workers need the model, but not the partitions of the fit.
+    blank = replace(problem, source=problem.table.rows) if problem.partitioned else problem
+    encode: Callable[[Any], Table] = partial(_encoded, blank, **needs)
+    if data is None:
+        data, encode = problem.source.frame, partial(new_table, encoder)  # type: ignore[attr-defined]
+    columns = encoder.plan.columns_for(encoder.plan.uses)
+    example = problem.table if problem.has_rows else first_table(data, encode)
+    return lazily(data, columns, encode, function, function(example))
 
 
 def _by_component(values: Array, table: Table) -> pd.DataFrame:
@@ -299,7 +409,8 @@ def _proportions(spec: Specification, draws: Params, table: Table) -> pd.DataFra
 
 
 def _predictions(spec: Specification, draws: Params, by_component: bool, table: Table) -> Any:
-    values = predictions.means(spec, table.rows, draws, by_component, spec.components.prediction)
+    values, has_medians = predictions.means(spec, table.rows, draws, by_component, spec.prediction)
+    warn(about_medians(has_medians, "some predictions"))
     return _labelled(values, by_component, table)
 
 

@@ -1,14 +1,9 @@
 """How surely the rows are classified."""
 
-from functools import partial
-
 import numpy as np
 import pandas as pd
 
-from pymixreg._arrays import Array, Params, Sums, indicators
-from pymixreg._data.rows import Rows, total_over
 from pymixreg._inference import predictions
-from pymixreg._model.specification import Specification
 from pymixreg._results.by_row import RowResult
 
 
@@ -29,24 +24,9 @@ class Classified(RowResult):
             >>> fit.classification_table().round(2).to_numpy().tolist()
             [[173.0, 0.99, 0.01], [99.0, 0.02, 0.98]]
         """
-        problem = self._problem
-        if problem.partitioned:
-            of_piece = partial(_piece, problem.spec, self._draws)
-            totals = total_over(problem.source, of_piece)["totals"]
-        else:
-            totals = _totals(problem.table.rows, self.responsibilities().to_numpy().T)
+        totals = predictions.assignments(self._problem.spec, self._problem.source, self._draws)
         sizes = totals.sum(axis=1)
         means = totals / np.where(sizes > 0, sizes, np.nan)[:, None]
         table = pd.DataFrame(means, pd.RangeIndex(self.k, name="assigned"))
         table.insert(0, "size", sizes.round(9))
         return table
-
-
-def _piece(spec: Specification, draws: Params, rows: Rows, _: int) -> Sums:
-    return {"totals": _totals(rows, predictions.responsibilities(spec, rows, draws))}
-
-
-def _totals(rows: Rows, by_row: Array) -> Array:
-    """(assigned class, component)."""
-    shares = by_row if rows.group is None else by_row[:, np.unique(rows.group, True)[1]]
-    return rows.weighted(indicators(shares.argmax(axis=0), len(shares))) @ shares.T

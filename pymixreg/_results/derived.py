@@ -12,6 +12,7 @@ import xarray as xr
 from pymixreg._arrays import Array, Params
 from pymixreg._model.problem import Problem
 from pymixreg._parameters.layout import count_draws
+from pymixreg._signals import reraise_if_from_signal
 
 _DRAW = "draw"
 
@@ -62,7 +63,8 @@ class Derived:
         try:
             pieces = [piece.transpose(_DRAW, ...) for _, piece in _pieces(self.function(dataset))]
             return np.hstack([each.to_numpy().reshape(count, -1) for each in pieces])
-        except Exception:
+        except Exception as error:
+            reraise_if_from_signal(error)
             # It has already run on single draws, so this only shows that it cannot take many.
             return None
 

@@ -15,9 +15,10 @@ from pymixreg._em.estimate import Estimate
 from pymixreg._em.starts import moments
 from pymixreg._em.starts.given import labels_by_row
 from pymixreg._inference import predictions
+from pymixreg._model import support
 from pymixreg._model.specification import Specification
 from pymixreg._plots import diagnostics
-from pymixreg._plots.figures import component_names, positions
+from pymixreg._plots.scene import positions
 from pymixreg._plots.style import Axes, OptionalAxes
 from pymixreg._results.by_row import RowResult
 
@@ -32,13 +33,15 @@ class Diagnostics(RowResult):
             kind: `"standardized"`, from its most probable component and divided by that one's
                 sigma or standard deviation; `"response"`, the same undivided; or `"quantile"`,
                 its place in the whole mixture, which is standard normal if the model is right.
-            random_seed: Quantile residuals of counts are randomised (Dunn and Smyth, 1996).
-                Without a seed they are still repeatable.
+                For a censored row, the first two are of its bound and not of its true value.
+            random_seed: Quantile residuals of counts and of censored rows are randomised (Dunn
+                and Smyth, 1996). Without a seed they are still repeatable.
 
         Returns:
             One value a row, under the data's index.
         """
         one_of("kind", kind, ("standardized", "response", "quantile"))
+        support.require(self._problem, "bands()", "residuals()")
         seed = int(generator(random_seed, default=0).integers(2**32))
         return self._by_row(
             None, partial(_residuals, self._problem.spec, self._estimate.params, kind, seed)
@@ -61,9 +64,12 @@ class Diagnostics(RowResult):
         Returns:
             The axes.
         """
-        (table, shares), spec = self._own(), self._problem.spec
+        support.require(self._problem, "bands()", "residuals()")
+        (table, responsibilities), spec = self._own(), self._problem.spec
         values = _residuals(spec, self._estimate.params, "standardized", 0, table).to_numpy()
-        return diagnostics.residuals(ax, table, main_predictor(table, x), values, shares)
+        return diagnostics.residuals(
+            ax, table, main_predictor(table, x), values, responsibilities.argmax(0), self._names
+        )
 
     def plot_quantiles(self, ax: OptionalAxes = None) -> Axes:
         """Plot the quantile residuals against the quantiles of a standard normal.
@@ -76,9 +82,10 @@ class Diagnostics(RowResult):
         Returns:
             The axes.
         """
-        (table, shares), spec = self._own(), self._problem.spec
+        support.require(self._problem, "bands()", "residuals()")
+        (table, responsibilities), spec = self._own(), self._problem.spec
         values = _residuals(spec, self._estimate.params, "quantile", 0, table).to_numpy()
-        return diagnostics.quantiles(ax, table, values, shares)
+        return diagnostics.quantiles(ax, table, values, responsibilities.argmax(0), self._names)
 
     def running_responsibilities(self, x: Hashable | None = None) -> pd.DataFrame:
         """The responsibilities' mean over the fifth of the rows that are nearest in a predictor.
@@ -91,9 +98,9 @@ class Diagnostics(RowResult):
         Returns:
             One column for each component, with the rows in order of `x` and indexed by it.
         """
-        table, shares = self._own()
+        table, responsibilities = self._own()
         where = positions(table, main_predictor(table, x, mixing=True))
-        order, means = _running_mean(np.asarray(where), shares, table.rows.frequencies)
+        order, means = _running_mean(np.asarray(where), responsibilities, table.rows.frequencies)
         return pd.DataFrame(means.T, where[order], pd.RangeIndex(self.k, name="component"))
 
     def plot_responsibilities(
@@ -113,10 +120,16 @@ class Diagnostics(RowResult):
         """
         if component not in range(self.k):
             raise ValueError(f"component must be from 0 to {self.k - 1}, not {component!r}.")
-        (table, shares), running = self._own(), self.running_responsibilities(x)
+        (table, responsibilities), running = self._own(), self.running_responsibilities(x)
         x, overall = main_predictor(table, x, mixing=True), self._estimate.params["proportions"]
         return diagnostics.responsibilities(
-            ax, table, x, component, shares[component], running[component], overall[component]
+            ax,
+            table,
+            x,
+            component,
+            responsibilities[component],
+            running[component],
+            overall[component],
         )
 
     def plot_classes(self, ax: OptionalAxes = None, *, classes: Any = None) -> Axes:
@@ -130,8 +143,8 @@ class Diagnostics(RowResult):
         Returns:
             The axes.
         """
-        table, shares = self._own()
-        codes, names = shares.argmax(axis=0), component_names(self.k)
+        table, responsibilities = self._own()
+        codes, names = responsibilities.argmax(axis=0), self._names
         if classes is not None:
             codes, labels = pd.factorize(
                 labels_by_row(self._problem, classes, "classes"), sort=True

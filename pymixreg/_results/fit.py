@@ -1,6 +1,6 @@
 """The result of EM, CEM or SEM."""
 
-from collections.abc import Hashable, Sequence
+from collections.abc import Hashable, Mapping, Sequence
 from functools import cached_property
 from typing import Any
 
@@ -8,14 +8,16 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from pymixreg._arguments import Seed, generator, one_of, probability, whole_number, workers
-from pymixreg._arrays import Array
+from pymixreg._arguments import Seed, generator, one_of, probability, repetitions, workers
+from pymixreg._arrays import Array, Params
 from pymixreg._data.rows import Rows
+from pymixreg._diagnoses import Diagnosis, warn
 from pymixreg._em.estimate import Estimate
 from pymixreg._inference import covariance as theory
 from pymixreg._inference import resampling, survey
 from pymixreg._inference.criteria import CRITERIA
-from pymixreg._messages import counted, warn
+from pymixreg._messages import counted
+from pymixreg._model import support
 from pymixreg._model.problem import Problem
 from pymixreg._parallel import replicate
 from pymixreg._plots.style import Axes, OptionalAxes
@@ -24,22 +26,23 @@ from pymixreg._results.base import dataset_of
 from pymixreg._results.bootstrap import Bootstrap
 from pymixreg._results.classes import Classified
 from pymixreg._results.diagnostics import Diagnostics
+from pymixreg._results.fit_checks import Checks
 from pymixreg._results.fit_criteria import Criteria
 from pymixreg._results.fit_other_variables import OtherVariables
 from pymixreg._results.fit_uncertainty import Uncertainty
-from pymixreg._results.printing import describe
+from pymixreg._results.printing import Line, describe, with_summary
 from pymixreg._results.shapes import Shapes
 from pymixreg._storage import estimates
-from pymixreg._storage.files import Record
+from pymixreg._storage import format as stored
+from pymixreg._storage.format import Record
 
-_FROM_ROWS = "_total_entropy", "_n_counted", "_n_trimmed", "_fewest_rows", "_proportion_draws"
-"""The cached properties that a fit keeps when it is saved without its rows."""
 _MOST_PRINTED_ERRORS = 200
+"""With more parameters, finding the errors would make printing slow."""
 _ROWS_A_PARAMETER = 15
 """With fewer in a component, 95% Wald intervals of lines cover under about 92%."""
 
 
-class Fit(OtherVariables, Uncertainty, Criteria, Diagnostics, Shapes, Classified):
+class Fit(Checks, OtherVariables, Uncertainty, Criteria, Diagnostics, Shapes, Classified):
     """A fitted mixture. `Mixture.fit` makes one.
 
     Attributes:
@@ -52,8 +55,12 @@ class Fit(OtherVariables, Uncertainty, Criteria, Diagnostics, Shapes, Classified
 
     _interval = "confidence"
 
-    def __init__(self, estimate: Estimate, notes: Sequence[str] = ()) -> None:  # noqa: DOC101, DOC103
-        self._estimate, self._problem, self._notes = estimate, estimate.problem, tuple(notes)
+    def __init__(self, estimate: Estimate, diagnoses: Sequence[Diagnosis] = ()) -> None:  # noqa: DOC101, DOC103
+        self._estimate, self._problem, self._diagnoses = (
+            estimate,
+            estimate.problem,
+            tuple(diagnoses),
+        )
         self._covariances = {}
         self.method = estimate.settings.method
         self.converged = estimate.chain is not None or estimate.solution.best.converged
@@ -61,15 +68,17 @@ class Fit(OtherVariables, Uncertainty, Criteria, Diagnostics, Shapes, Classified
         self.n_iter = len(self.history) - 1
 
     def _to_record(self, data: bool) -> tuple[str, Record]:
-        estimate, notes = self._estimate, self._notes_to_save(self._notes, data)
-        record: Record = {"estimate": estimates.record_of(estimate), "notes": notes}
+        estimate, diagnoses = self._estimate, stored.warnings_record(self._diagnoses_to_save(data))
+        record: Record = {"estimate": estimates.record_of(estimate), "notes": diagnoses}
         if data:
             return "Fit", record
-        names = _FROM_ROWS if self._problem.spec.integrated else _FROM_ROWS[:-1]
-        if not theory.obstacle_to_errors(estimate, "A summary"):
+        names = dict(stored.FROM_ROWS)
+        if not self._problem.spec.integrated:
+            del names["proportion_draws"]
+        if not theory.obstacle_to_errors(estimate):
             self._covariance(None, quiet=True)
         return "Fit", record | {
-            "from_rows": {name[1:]: getattr(self, name) for name in names},
+            "from_rows": {key: getattr(self, name) for key, name in names.items()},
             "covariances": {
                 kind: estimates.covariance_record(estimate, each)
                 for kind, each in self._covariances.items()
@@ -78,12 +87,15 @@ class Fit(OtherVariables, Uncertainty, Criteria, Diagnostics, Shapes, Classified
 
     @classmethod
     def _from_record(cls, problem: Problem, record: Record) -> "Fit":
-        fit = cls(estimates.estimate_from(record["estimate"], problem), record["notes"])
+        fit = cls(
+            estimates.estimate_from(record["estimate"], problem),
+            stored.warnings_from(record["notes"]),
+        )
         for kind, each in record.get("covariances", {}).items():
             fit._covariances[kind] = estimates.covariance_from(each, fit._estimate)
         from_rows = record.get("from_rows", {})
         vars(fit).update(
-            {name: from_rows[name[1:]] for name in _FROM_ROWS if name[1:] in from_rows}
+            {name: from_rows[key] for key, name in stored.FROM_ROWS.items() if key in from_rows}
         )
         return fit
 
@@ -128,11 +140,13 @@ class Fit(OtherVariables, Uncertainty, Criteria, Diagnostics, Shapes, Classified
         assert isinstance(kept, Rows)
         return kept.frequencies < rows.frequencies * (1 - 1e-9)
 
-    def responsibilities(self, data: Any = None) -> pd.DataFrame:
+    def responsibilities(self, data: Any = None, *, filtered: bool = False) -> pd.DataFrame:
         """Each row's probability of belonging to each component, given its response.
 
         Args:
             data: New rows, with their responses. By default, those of the fit.
+            filtered: For a Markov chain, whether to use no later row. By default all the rows of
+                the sequence are used.
 
         Returns:
             A frame with the index of the rows, and a column for each component.
@@ -143,13 +157,11 @@ class Fit(OtherVariables, Uncertainty, Criteria, Diagnostics, Shapes, Classified
             >>> fit.responsibilities({"waiting": [55, 80]})[0].round(2).tolist()
             [0.0, 1.0]
         """
-        result, spec = super().responsibilities(data), self._problem.spec
+        result, spec = super().responsibilities(data, filtered=filtered), self._problem.spec
         if data is None and spec.integrated:
             # These rows also inform the proportions, so the mean of those does not stand in.
             rows = self._problem.table.rows
-            result[:] = rows.by_row(
-                spec.expectation(rows, self._estimate.params).responsibilities
-            ).T
+            result[:] = rows.by_row(spec.infer(rows, self._estimate.params).responsibilities).T
         return result
 
     def proportions_posterior(self) -> pd.DataFrame:
@@ -185,11 +197,19 @@ class Fit(OtherVariables, Uncertainty, Criteria, Diagnostics, Shapes, Classified
         """
         if sorted(order) != list(range(self.k)):
             raise ValueError(f"order must hold each of 0 to {self.k - 1} once, not {order!r}.")
-        if self._problem.spec.integrated:
-            raise ValueError("The prior of integrated proportions fixes the components' order.")
-        if (self._problem.spec.kinds[list(order)] != self._problem.spec.kinds).any():
+        support.require(self._problem, "reorder()")
+        if (
+            self._problem.spec.exchangeable_sets[list(order)]
+            != self._problem.spec.exchangeable_sets
+        ).any():
             raise ValueError("Only components that the model describes alike can change places.")
-        return Fit(self._estimate.reordered(np.array(order)))
+        estimate = self._estimate.reordered(np.array(order))
+        # Most warnings name components by their numbers, so those are written anew.
+        stale, fresh = (each.diagnoses(redundancy=False) for each in (self._estimate, estimate))
+        return Fit(
+            estimate,
+            [*fresh, *(diagnosis for diagnosis in self._diagnoses if diagnosis not in stale)],
+        )
 
     def plot(
         self,
@@ -199,6 +219,7 @@ class Fit(OtherVariables, Uncertainty, Criteria, Diagnostics, Shapes, Classified
         prob: float | None = 0.95,
         simultaneous: bool = False,
         kind: str | None = None,
+        at: Mapping[Hashable, Any] | None = None,
     ) -> Axes:
         """Plot the data with the components: as lines, densities, ellipses or profiles.
 
@@ -208,19 +229,28 @@ class Fit(OtherVariables, Uncertainty, Criteria, Diagnostics, Shapes, Classified
             prob: The level of the bands, or None for no bands.
             simultaneous: As for `bands`.
             kind: As for `bands`.
+            at: Values at which to hold the other predictors, as in `{"age": 70}`. By default
+                numbers are at their median, and each level of a factor has its own line.
 
         Returns:
             The axes.
         """
         level = 0.95 if prob is None else probability("prob", prob)
 
-        def band(at: Rows) -> Any:
-            if prob is None or theory.obstacle_to_errors(self._estimate, "A band"):
-                return [self._problem.spec.components.mean(at, self._estimate.params)]
-            return self._band(level, simultaneous, kind, at)
+        is_plain = prob is None or bool(theory.obstacle_to_errors(self._estimate))
+
+        def band(rows: Rows) -> Any:
+            if is_plain:
+                return [self._problem.spec.components.mean(rows, self._estimate.params)]
+            return self._band(level, simultaneous, kind, rows)
+
+        def ends() -> list[Params]:
+            table = self._summary(self._covariance(kind, quiet=True), level)
+            return [self._problem.unflatten(table[end].to_numpy()) for end in ("lower", "upper")]
 
         caption = f"{100 * level:g}% {'simultaneous ' if simultaneous else ''}confidence bands"
-        return self._plot(ax, level, band, x=x, trimmed=self._trimmed, caption=caption)
+        more = {"x": x, "at": at, "trimmed": self._trimmed, "ends": None if is_plain else ends}
+        return self._plot(ax, level, band, caption=caption, **more)
 
     def test_nested(
         self,
@@ -259,7 +289,7 @@ class Fit(OtherVariables, Uncertainty, Criteria, Diagnostics, Shapes, Classified
         """
         if not isinstance(restricted, Fit):
             raise TypeError(f"restricted must be a Fit, not {type(restricted).__name__}.")
-        options = whole_number("n_boot", n_boot, least=0), generator(random_seed), workers(cores)
+        options = repetitions("n_boot", n_boot, least=0), generator(random_seed), workers(cores)
         return nested.compare(self._estimate, restricted._estimate, *options, progressbar)
 
     def bootstrap(
@@ -291,13 +321,13 @@ class Fit(OtherVariables, Uncertainty, Criteria, Diagnostics, Shapes, Classified
             >>> bootstrap.params["sigma"].shape, bootstrap.n_failed
             ((100, 2), 0)
         """
-        n_boot, rng = whole_number("n_boot", n_boot, least=2), generator(random_seed)
+        n_boot, rng = repetitions("n_boot", n_boot, least=2), generator(random_seed)
         if one_of("kind", kind, resampling.KINDS) == "parametric":
             theory.require_theory(self._estimate, "A parametric bootstrap")
         resampler = resampling.Resampler.of(self._estimate, kind)
         replicates = replicate(resampler, n_boot, rng, workers(cores), "Bootstrap", progressbar)
         result = Bootstrap(self._estimate, kind, replicates)
-        warn(result._notes)
+        warn(result._diagnoses)
         return result
 
     @cached_property
@@ -307,31 +337,33 @@ class Fit(OtherVariables, Uncertainty, Criteria, Diagnostics, Shapes, Classified
     @cached_property
     def _fewest_rows(self) -> float:
         """How many rows the smallest component holds, of those that have parameters."""
-        problem, has = self._problem, self._problem.spec.components.has_parameters
+        problem, has = self._problem, self._problem.spec.components.traits.has_parameters
         rows = problem.table.rows
         n = problem.source.total_weight if rows.group is None else rows.frequencies.sum()
         return float(n * self._estimate.params["proportions"][has].min())
 
-    def _about_intervals(self) -> list[str]:
-        if given := survey.arguments(self._problem):
+    def _about_intervals(self) -> list[Line]:
+        if given := self._problem.survey:
             robust = f"The errors are robust, and allow for {' and '.join(given)}."
-            return [robust, *survey.notes_on_criteria(self._problem)]
-        each = self.n_params / self._problem.spec.components.has_parameters.sum()
-        if self._fewest_rows >= _ROWS_A_PARAMETER * each or self.method != "em":
+            return [robust, *survey.about_criteria(self._problem)]
+        each = self.n_params / self._problem.spec.components.traits.has_parameters.sum()
+        # A row of several responses has a value for each, and each has parameters of its own.
+        values = self._fewest_rows * len(self._problem.table.encoder.response.names)
+        if values >= _ROWS_A_PARAMETER * each or self.method != "em":
             return []
         return [
             f"The smallest component has only about {self._fewest_rows:.0f} rows, so these "
-            "intervals are too short. Use summary(interval='profile')."
+            f"intervals are too short. {theory.remedy_for_wald(self._estimate)}".strip()
         ]
 
-    def _report(self) -> tuple[list[str], pd.DataFrame]:
+    def _report(self) -> tuple[list[Line], pd.DataFrame]:
         state = "converged" if self._estimate.solution.best.converged else "did not converge"
         state = "ran" if self._estimate.chain else state
-        lines = describe(self._problem)
-        lines.append(f"{self.method.upper()} {state} in {counted(self.n_iter, 'iteration')}.")
+        search = f"{self.method.upper()} {state} in {counted(self.n_iter, 'iteration')}."
         if len(self.optima) > 1:
             aside = (~self.optima["retained"]).sum()
-            lines[-1] += f" The search found {len(self.optima)} optima, and set {aside} aside."
+            search += f" The search found {len(self.optima)} optima, and set {aside} aside."
+        lines = [*describe(self._problem), search]
         if self._estimate.solution.unconfirmed:
             lines.append(
                 "The search used all its starts and reached this optimum only once, so a higher "
@@ -339,13 +371,18 @@ class Fit(OtherVariables, Uncertainty, Criteria, Diagnostics, Shapes, Classified
             )
         if self._estimate.settings.trim:
             lines.append(f"Trimmed {counted(self._n_trimmed, 'row')}.")
-        lines.append(f"log-likelihood {self.loglik:.4f}")
-        if theory.obstacle_to_errors(self._estimate, "A summary"):
-            return [*lines, *self._notes], self._estimates()
-        lines[-1] += "".join(f"   {name.upper()} {getattr(self, name):.2f}" for name in CRITERIA)
+        loglik = f"log-likelihood {self.loglik:.4f}"
+        if theory.obstacle_to_errors(self._estimate):
+            return with_summary(
+                self._problem, [*lines, loglik, *self._diagnoses], self._estimates()
+            )
+        lines.append(
+            "   ".join([loglik, *(f"{n.upper()} {getattr(self, n):.2f}" for n in CRITERIA)])
+        )
         if self.n_params > _MOST_PRINTED_ERRORS:
-            lines += [*survey.notes_on_criteria(self._problem), *self._notes]
-            return [*lines, "summary() adds standard errors."], self._estimates()
+            lines += [*survey.about_criteria(self._problem), *self._diagnoses]
+            lines.append("summary() adds standard errors.")
+            return with_summary(self._problem, lines, self._estimates())
         found = self._covariance(None, quiet=True)
-        lines += [*self._about_intervals(), *self._notes, *found.notes]
-        return lines, self._summary(found, 0.95)
+        lines += [*self._about_intervals(), *self._diagnoses, *found.diagnoses]
+        return with_summary(self._problem, lines, self._summary(found, 0.95))

@@ -6,6 +6,7 @@ import numpy as np
 
 from pymixreg._em.estimate import Estimate
 from pymixreg._inference.criteria import criterion, total_entropy
+from pymixreg._model import support
 from pymixreg._results.base import Result
 
 
@@ -20,7 +21,7 @@ class Criteria(Result):
     @property
     def n_params(self) -> int:
         """The number of free parameters. Integrated proportions are not among them."""
-        self._problem.spec.require_likelihood("n_params")
+        support.require(self._problem, "A criterion", "n_params")
         return self._problem.spec.layout.size
 
     @property

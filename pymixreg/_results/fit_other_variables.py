@@ -4,6 +4,7 @@ from collections.abc import Hashable
 from typing import Any
 
 from pymixreg._arguments import probability
+from pymixreg._inference.covariance import require_maximum
 from pymixreg._inference.stepwise import FirstStep
 from pymixreg._results import stepwise
 from pymixreg._results.fit_uncertainty import Uncertainty
@@ -11,7 +12,7 @@ from pymixreg._results.fit_uncertainty import Uncertainty
 
 class OtherVariables(Uncertainty):
     def _first_step(self, purpose: str) -> FirstStep:
-        stepwise.require_classes(self._estimate, purpose)
+        require_maximum(self._estimate, "A stepwise analysis", purpose)
         return FirstStep(self._estimate, self._covariance("observed", quiet=True))
 
     def class_predictors(self, formula: str, data: Any, prob: float = 0.95) -> stepwise.Stepwise:
@@ -24,8 +25,9 @@ class OtherVariables(Uncertainty):
 
         Args:
             formula: The predictors, as in `"~ age + sex"`. They must be constant within a group.
-            data: A frame that holds them. Its rows are matched to the fit's by the index, and those
-                with missing values are left out with a warning.
+            data: A frame that holds them. Its rows are matched to the fit's by the index, or by
+                the model's own columns if those show that the index has changed. With groups it
+                may have one row for each. Rows with missing values are left out with a warning.
             prob: The level of the intervals.
 
         Returns:
@@ -48,8 +50,9 @@ class OtherVariables(Uncertainty):
         Args:
             column: The outcome. Text or a categorical gives each class's share of each level. It
                 must be constant within a group.
-            data: A frame that holds it. Its rows are matched to the fit's by the index, and those
-                with missing values are left out with a warning.
+            data: A frame that holds it. Its rows are matched to the fit's by the index, or by
+                the model's own columns if those show that the index has changed. With groups it
+                may have one row for each. Rows with missing values are left out with a warning.
             prob: The level of the intervals.
 
         Returns:

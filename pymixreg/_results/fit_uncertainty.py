@@ -1,6 +1,7 @@
 """The errors, intervals, bands and Wald tests of a fit."""
 
 from collections.abc import Mapping
+from dataclasses import replace
 from functools import cached_property, partial
 from typing import Any
 
@@ -12,11 +13,14 @@ from scipy import special
 from pymixreg._arguments import one_of, probability
 from pymixreg._arrays import Array, Params
 from pymixreg._data.rows import Rows
+from pymixreg._diagnoses import Diagnosis, warn
 from pymixreg._em.estimate import Estimate
 from pymixreg._inference import bands as banding
-from pymixreg._inference import contrasts, delta, hypotheses, profile, survey
+from pymixreg._inference import contrasts, delta, hypotheses, profile
 from pymixreg._inference import covariance as theory
-from pymixreg._messages import listing, warn
+from pymixreg._messages import listing
+from pymixreg._model import support
+from pymixreg._parameters.constraints import interval_of_probability
 from pymixreg._parameters.layout import as_draws
 from pymixreg._results.base import Result, summary_frame
 
@@ -39,9 +43,9 @@ class Uncertainty(Result):
         if one_of("kind", kind, theory.KINDS) not in self._covariances:
             if not self._problem.has_rows:
                 theory.require_theory(self._estimate, "A standard error")
-                self._problem.rows_for(f"kind={kind!r}")
+                support.require(self._problem, "Simulating", f"kind={kind!r}")
             self._covariances[kind] = theory.covariance(self._estimate, kind)
-        warn(() if quiet else self._covariances[kind].notes)
+        warn(() if quiet else self._covariances[kind].diagnoses)
         return self._covariances[kind]
 
     def covariance(self, kind: str | None = None) -> pd.DataFrame:
@@ -69,7 +73,12 @@ class Uncertainty(Result):
         return self._problem.dataset(self._problem.unflatten(self._covariance(kind).errors))
 
     def summary(
-        self, prob: float = 0.95, *, kind: str | None = None, interval: str = "wald"
+        self,
+        prob: float = 0.95,
+        *,
+        kind: str | None = None,
+        interval: str = "wald",
+        tests: bool = False,
     ) -> pd.DataFrame:
         """Each parameter's estimate, standard error and confidence interval.
 
@@ -81,11 +90,13 @@ class Uncertainty(Result):
             interval: `"wald"` intervals come from the errors, on the log scale for widths and the
                 logit scale for probabilities. They are too short in small samples. `"profile"`
                 intervals hold the values that a likelihood-ratio test does not reject, and cover
-                any other optimum of nearly the same height. Where such an interval has no end,
+                any other optimum of nearly the same likelihood. Where such an interval has no end,
                 it runs to the bound of the parameter's range.
+            tests: Whether to add Wald tests against 0. They are NaN where 0 is the edge of the
+                range, as for a sigma or a proportion, and for a fixed value.
 
         Returns:
-            The columns `estimate`, `sd`, `lower` and `upper`.
+            The columns `estimate`, `sd`, `lower` and `upper`, and with tests `z` and `pvalue`.
 
         Examples:
             >>> import pymixreg as pmr
@@ -95,17 +106,28 @@ class Uncertainty(Result):
             >>> fit.summary(interval="profile").loc["coef[1, GNP]"].round(2).tolist()
             [0.68, 0.03, 0.58, 0.79]
         """
-        probability("prob", prob)
+        table = self._with_intervals(probability("prob", prob), kind, interval)
+        if tests:
+            problem = self._problem
+            signed = problem.flatten({name: c.signed for name, c in problem.constraints.items()})
+            table["z"] = table["estimate"] / table["sd"].where(signed & (table["sd"] > 0))
+            table["pvalue"] = 2 * special.ndtr(-table["z"].abs())
+        return table
+
+    def _with_intervals(self, prob: float, kind: str | None, interval: str) -> pd.DataFrame:
         if one_of("interval", interval, ("wald", "profile")) == "profile":
             if kind == "sandwich":
                 raise ValueError("A profile interval trusts the likelihood, so it has no sandwich.")
-            ends, table = profile.intervals(self._estimate, prob), self.summary(prob, kind=kind)
+            ends, found = profile.intervals(self._estimate, prob), self._covariance(kind, True)
+            # The remedy for an estimate on the boundary is the profile itself.
+            warn(replace(d, remedy="") if d.code == "on_boundary" else d for d in found.diagnoses)
+            table = self._summary(found, prob)
             table[["lower", "upper"]] = np.where(
                 np.isnan(ends.T), table[["lower", "upper"]], ends.T
             )
             return table
-        if reason := theory.obstacle_to_errors(self._estimate, "A standard error"):
-            warn([reason])
+        if reason := theory.obstacle_to_errors(self._estimate):
+            warn([Diagnosis("no_standard_errors", reason)])
             return self._estimates().assign(sd=np.nan, lower=np.nan, upper=np.nan)
         return self._summary(self._covariance(kind), prob)
 
@@ -119,15 +141,26 @@ class Uncertainty(Result):
         lower, upper = map(problem.flatten, ends)
         return self._estimates().assign(sd=found.errors, lower=lower, upper=upper)
 
-    def _summarise(self, function: delta.Function, prob: float) -> list[Array]:
-        values = function(self._draws)[0]
-        if reason := theory.obstacle_to_errors(self._estimate, "A standard error"):
-            warn([reason])
+    def _summarise(
+        self, function: delta.Function, draws: Params, index: pd.Index, prob: float
+    ) -> list[Array]:
+        values = function(draws)[0]
+        if reason := theory.obstacle_to_errors(self._estimate):
+            warn([Diagnosis("no_standard_errors", reason)])
             sd = np.full(len(values), np.nan)
         else:
             sd = delta.errors(function, self._estimate, self._covariance(None))
         margin = special.ndtri((1 + prob) / 2) * sd
         return [values, sd, values - margin, values + margin]
+
+    def _probabilities(self, function: delta.Function, prob: float) -> Array:
+        values = function(self._draws)
+        if theory.obstacle_to_errors(self._estimate):
+            return values
+        errors = delta.errors(function, self._estimate, self._covariance(None, quiet=True))
+        with np.errstate(divide="ignore", invalid="ignore"):
+            ends = interval_of_probability(values[0], special.ndtri((1 + prob) / 2) * errors)
+        return np.array([values[0], *ends])
 
     def contrasts(self, prob: float = 0.95) -> pd.DataFrame:
         """The difference in each term between each pair of components, and a test of them all.
@@ -151,15 +184,19 @@ class Uncertainty(Result):
             [1.56, -0.78]
         """
         table = super().contrasts(prob)
-        if theory.obstacle_to_errors(self._estimate, "A test"):
+        if theory.obstacle_to_errors(self._estimate):
             return table.assign(joint_pvalue=np.nan)
         found = self._covariance(None, quiet=True)
         pvalues, invalid = contrasts.joint_pvalues(self._problem, self._estimate.flat, found)
-        note = (
+        diagnosis = Diagnosis(
+            "invalid_contrast",
             f"Components that did not differ in {listing(invalid)} would be identical, so no Wald "
-            "test of that is valid and joint_pvalue is NaN. Use pmr.lr_test."
+            "test of that is valid and joint_pvalue is NaN.",
+            ""
+            if support.obstacle(self._problem, "A likelihood-ratio test")
+            else "Use pmr.lr_test.",
         )
-        warn([note] if invalid else [])
+        warn([diagnosis] if invalid else [])
         return table.assign(joint_pvalue=[pvalues[term] for term, *_ in table.index])
 
     def test(self, values: Mapping[str, float], *, kind: str | None = None) -> hypotheses.ValueTest:
@@ -173,13 +210,13 @@ class Uncertainty(Result):
             The test, with its `statistic`, `df`, `pvalue` and `table`.
         """
         at = hypotheses.positions(self._problem.names, values)
-        matrix = self._covariance(kind).matrix[np.ix_(at, at)]
-        return hypotheses.value_test(values, self._estimate.flat[at], matrix)
+        found = self._covariance(kind)
+        test = hypotheses.value_test(values, self._estimate.flat[at], found.matrix[np.ix_(at, at)])
+        return replace(test, _diagnoses=found.diagnoses)
 
     def _band(self, prob: float, simultaneous: bool, kind: str | None, at: Rows) -> banding.Band:
         if kind is not None and one_of("kind", kind, (*theory.KINDS, "assigned")) == "assigned":
-            survey.refuse(self._problem, "kind='assigned'")
-            theory.require_theory(self._estimate, "A band")
+            theory.require_theory(self._estimate, "kind='assigned'")
             return banding.assigned(self._estimate, at, prob, simultaneous)
         return banding.wald(self._estimate, self._covariance(kind), at, prob, simultaneous)
 

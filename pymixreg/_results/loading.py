@@ -26,6 +26,9 @@ def load(path: FilePath, context: Mapping[str, Any] | None = None) -> Any:
     Returns:
         The `Fit`, `Bootstrap` or `Posterior` that was saved.
 
+    Raises:
+        ValueError: If the file is damaged, or asks for code or for sizes that are not allowed.
+
     Examples:
         >>> import tempfile
         >>> import pymixreg as pmr
@@ -41,8 +44,9 @@ def load(path: FilePath, context: Mapping[str, Any] | None = None) -> Any:
     if context is not None and not isinstance(context, Mapping):
         raise TypeError("context must map names to your functions and families, as {'f': f} does.")
     record = files.read(path)
-    problem = model.problem_from(record["model"], context or {})
-    if record["kind"] == "Posterior":
-        return Posterior._from_plain(problem, **record["result"])
-    kinds: dict[str, Any] = {"Fit": Fit, "Bootstrap": Bootstrap}
-    return kinds[record["kind"]]._from_record(problem, record["result"])
+    with files.refusing_malformed(path):
+        problem = model.problem_from(record["model"], context or {})
+        if record["kind"] == "Posterior":
+            return Posterior._from_plain(problem, **record["result"])
+        kinds: dict[str, Any] = {"Fit": Fit, "Bootstrap": Bootstrap}
+        return kinds[record["kind"]]._from_record(problem, record["result"])

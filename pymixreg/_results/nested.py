@@ -1,20 +1,20 @@
 """The likelihood-ratio test of a restricted model with the same number of components."""
 
-from dataclasses import dataclass
+from collections.abc import Sequence
+from dataclasses import dataclass, field
 
 import numpy as np
 from scipy import special
 
 from pymixreg._arrays import Array
+from pymixreg._diagnoses import Diagnosis, warn
 from pymixreg._em.estimate import Estimate
-from pymixreg._inference import survey
 from pymixreg._inference.covariance import require_maximum
 from pymixreg._inference.hypotheses import monte_carlo_pvalue
 from pymixreg._inference.likelihood_ratio import TIE, NullReplicate, gain
 from pymixreg._inference.nesting import Nesting, nesting, same_data
-from pymixreg._messages import warn
 from pymixreg._parallel import replicate
-from pymixreg._results.printing import Printable
+from pymixreg._results.printing import Line, Printable
 
 
 @dataclass(frozen=True, repr=False, eq=False)
@@ -36,8 +36,9 @@ class NestedTest(Printable):
     chi2_pvalue: float | None
     replicates: Array
     n_failed: int
+    _diagnoses: Sequence[Diagnosis] = field(default=(), kw_only=True)
 
-    def _report(self) -> tuple[list[str], None]:
+    def _report(self) -> tuple[list[Line], None]:
         line = f"Likelihood-ratio test: statistic {self.statistic:.4g} on {self.df} df, "
         if not len(self.replicates):
             return [f"{line}p = {self.pvalue:.3g} by χ²"], None
@@ -72,21 +73,20 @@ def compare(
     task = NullReplicate.of(restricted, full.problem)
     values = np.array(replicate(task, n_boot, rng, cores, "Test", progressbar))
     kept = values[~np.isnan(values)]
-    if n_failed := n_boot - len(kept):
-        warn(
-            [
-                f"The restricted model could not be fitted to {n_failed} of {n_boot} replicates, "
-                "which are left out. The p-value may be off."
-            ]
-        )
+    n_failed = n_boot - len(kept)
+    failures = Diagnosis(
+        "failed_replicates",
+        f"The restricted model could not be fitted to {n_failed} of {n_boot} replicates, which are "
+        "left out. The p-value may be off.",
+    )
+    warn(diagnoses := [failures] if n_failed else [])
     pvalue = monte_carlo_pvalue(statistic, kept)
-    return NestedTest(statistic, df, pvalue, chi2_pvalue, kept, n_failed)
+    return NestedTest(statistic, df, pvalue, chi2_pvalue, kept, n_failed, _diagnoses=diagnoses)
 
 
 def _nested(full: Estimate, restricted: Estimate) -> tuple[int, Nesting]:
     """The degrees of freedom, and how the models are nested. Any other pair is refused."""
     for each in (full, restricted):
-        survey.refuse(each.problem, "test_nested()")
         require_maximum(each, "test_nested()")
     large, small = full.problem, restricted.problem
     if small.k != large.k:

@@ -9,28 +9,34 @@ import pandas as pd
 
 from pymixreg._arguments import Seed, generator, probability
 from pymixreg._arrays import Array, Params
-from pymixreg._data.request import GROUP
 from pymixreg._data.rows import Rows
-from pymixreg._messages import counted, listing, warn
+from pymixreg._diagnoses import Diagnosis, warn
+from pymixreg._inference.centres import centres
+from pymixreg._messages import counted, listing
+from pymixreg._model import support
 from pymixreg._model.problem import Problem
-from pymixreg._parameters.layout import select_draws
+from pymixreg._parameters.layout import count_draws
 from pymixreg._plots.style import Axes, OptionalAxes
-from pymixreg._results.base import summary_frame
+from pymixreg._results.base import summary_of_draws
 from pymixreg._results.classes import Classified
-from pymixreg._results.posterior_draws import PosteriorDraws
-from pymixreg._results.printing import describe
-from pymixreg._sampling import partitions, record
+from pymixreg._results.printing import Line, describe, with_summary
+from pymixreg._results.prior_checks import PriorChecks
+from pymixreg._sampling import partitions
 from pymixreg._sampling.diagnostics import DIAGNOSTICS
-from pymixreg._sampling.record import Evidence, EvidenceSource, Part, Sampled
+from pymixreg._sampling.record import Evidence, EvidenceSource, Mixed, ModeDraws, Sampled
 from pymixreg._sampling.sampling import of_draws
+from pymixreg._storage import format as stored
+from pymixreg._storage import model, posteriors
+from pymixreg._storage.schema import require
 
 _WORST_EVIDENCE_ERROR = 0.3
+"""A larger error in the log evidence could double or halve a Bayes factor."""
 
 
-class Posterior(PosteriorDraws, Classified):
+class Posterior(PriorChecks, Classified):
     """Draws from the posterior, relabelled, with each mode in its due share.
 
-    `Mixture.sample` makes one. Printing it tells which sampler ran, and any doubts.
+    `Mixture.sample` makes one. Printing it tells which sampler ran, and any warnings.
 
     Examples:
         >>> import pymixreg as pmr
@@ -44,12 +50,13 @@ class Posterior(PosteriorDraws, Classified):
         self,
         problem: Problem,
         sampled: Sampled,
-        notes: Sequence[str] = (),
-        parts: list[Part] | None = None,
+        diagnoses: Sequence[Diagnosis] = (),
+        parts: list[ModeDraws] | None = None,
     ) -> None:
-        self._problem, self._sampled, self._notes = problem, sampled, tuple(notes)
+        self._problem, self._sampled, self._diagnoses = problem, sampled, tuple(diagnoses)
         self._parts = parts or sampled.parts
-        self._mixed, self._statistics = sampled.mixed(self._parts)
+        self._mixed = sampled.mixed(self._parts)
+        self._statistics = self._mixed.statistics
 
     @classmethod
     def _from_draws(
@@ -63,46 +70,74 @@ class Posterior(PosteriorDraws, Classified):
     ) -> Self:
         """From any sampler's relabelled (chain × draw, ...) draws, on the working scale."""
         sampled = of_draws(problem, draws, n_chains, dict(statistics or {}), method, no_evidence)
-        return cls(problem, sampled, sampled.notes)
+        return cls(problem, sampled, sampled.diagnoses)
 
     def _to_plain(self) -> tuple[dict[str, Array], dict[str, Any]]:
         """All but the problem, as named arrays and facts that JSON can hold."""
-        arrays, facts = record.taken_apart(self._sampled, self._problem.spec.layout)
+        arrays, facts = posteriors.taken_apart(self._sampled, self._problem.spec.layout)
         shown = [self._sampled.parts.index(part) for part in self._parts]
         others, about_others = self._others_to_plain()
-        facts |= about_others | {"notes": list(self._notes), "shown_modes": shown}
+        facts |= about_others | {
+            "notes": stored.warnings_record(self._diagnoses),
+            "shown_modes": shown,
+        }
         return arrays | others, facts
 
     def _to_record(self, data: bool) -> tuple[str, dict[str, Any]]:
         arrays, facts = self._to_plain()
         if not data:
             arrays = {name: each for name, each in arrays.items() if not name.startswith("rows.")}
-        facts["notes"] = self._notes_to_save(facts["notes"], data)
+        facts["notes"] = stored.warnings_record(self._diagnoses_to_save(data))
         return "Posterior", {"arrays": arrays, "facts": facts}
 
     @classmethod
     def _from_plain(
         cls, problem: Problem, arrays: Mapping[str, Array], facts: Mapping[str, Any]
     ) -> Self:
-        sampled = record.put_together(arrays, facts, problem.spec.layout)
+        sampled = posteriors.put_together(arrays, facts, problem)
+        n_chains, n_draws = sampled.shape
+        for part in sampled.parts:
+            model.require_params(problem, part.draws, 1)
+            require(0 < n_chains <= n_chains * n_draws == count_draws(part.draws), "the draws")
+        require(len(set(facts["shown_modes"])) == len(facts["shown_modes"]), "the modes")
         return cls(
-            problem, sampled, facts["notes"], [sampled.parts[m] for m in facts["shown_modes"]]
+            problem,
+            sampled,
+            stored.warnings_from(facts["notes"]),
+            [sampled.parts[m] for m in facts["shown_modes"]],
         )._with_others_from(arrays, facts)
+
+    @cached_property
+    def _leading(self) -> list[ModeDraws]:
+        """The modes of the most probable arrangement of the components."""
+        numbers = [part.arrangement for part in self._parts]
+        masses = np.bincount(numbers, [part.mass for part in self._parts])
+        return [part for part in self._parts if part.arrangement == masses.argmax()]
+
+    @cached_property
+    def _of_leading(self) -> Mixed:
+        return self._mixed if self._leading == self._parts else self._sampled.mixed(self._leading)
 
     @property
     def _draws(self) -> Params:
-        return self._mixed
+        return self._of_leading.draws
+
+    @property
+    def _all_draws(self) -> Params:
+        return self._mixed.draws
 
     @property
     def _modes(self) -> Array:
-        return self._statistics["mode"].ravel()
+        return self._of_leading.statistics["mode"].ravel()
 
     def summary(self, prob: float = 0.95) -> pd.DataFrame:
         """Each parameter's mean as `estimate`, its `sd`, highest-density interval and diagnostics.
 
         `ess_bulk`, `ess_tail` and `r_hat` come from each mode's own chains, before the modes are
         mixed, and are the worst over the modes. `attrs["n_modes"]` says how many there are.
-        A fixed value has an `sd` of 0 and no diagnostics.
+        A fixed value has an `sd` of 0 and no diagnostics. Where a few extreme draws would dominate
+        a mean, `estimate` is the median, `sd` is from the quartiles, and a warning says so. If
+        unlike components change places, the table is of their most probable arrangement.
 
         Args:
             prob: The level of the intervals.
@@ -117,38 +152,26 @@ class Posterior(PosteriorDraws, Classified):
             >>> round(table.loc["coef[0, Intercept]", "estimate"])
             80
         """
-        from pymixreg._compat.arviz import highest_density
-
-        flat = self._flat
-        lower, upper = highest_density(self._by_chain(flat), probability("prob", prob))
-        worst = {
-            name: (np.fmax if name == "r_hat" else np.fmin).reduce(
-                [p.diagnostics[name] for p in self._parts]
-            )
-            for name in DIAGNOSTICS
-        }
-        # The mean of equal values may be rounded, and a fixed value is shown exactly.
-        held = np.ptp(flat, axis=0) == 0
-        frame = summary_frame(
-            self._problem,
-            estimate=np.where(held, flat[0], flat.mean(0)),
-            sd=np.where(held, 0.0, flat.std(0, ddof=1)),
-            lower=lower,
-            upper=upper,
-            **worst,
-        )
-        frame.attrs["n_modes"] = len(self._parts)
-        if len(self._parts) > 1:
-            frame.columns.name = f"over {len(self._parts)} modes"
+        frame, diagnoses = self._summary(probability("prob", prob))
+        warn(diagnoses)
         return frame
+
+    def _summary(self, prob: float) -> tuple[pd.DataFrame, list[Diagnosis]]:
+        frame, diagnoses = summary_of_draws(self._problem, self._draws, prob)
+        for name in DIAGNOSTICS:
+            worst = np.fmax if name == "r_hat" else np.fmin
+            frame[name] = worst.reduce([part.diagnostics[name] for part in self._leading])
+        frame.attrs["n_modes"] = len(self._leading)
+        if len(self._leading) > 1:
+            frame.columns.name = f"over {len(self._leading)} modes"
+        return frame, diagnoses
 
     @cached_property
     def modes(self) -> pd.DataFrame:
         """Each mode's `mass`, `mass_mcse`, worst diagnostics, `divergences` and parameter means."""
         problem, rows = self._problem, {}
         for part in self._parts:
-            inside = select_draws(part.draws, np.concatenate(part.chains))
-            means = problem.flatten(problem.spec.layout.to_user(inside)).mean(axis=0)
+            means = centres(self._shown(part.inside), problem.are_probabilities)[0]
             rows[self._sampled.parts.index(part)] = {
                 "mass": part.mass,
                 "mass_mcse": part.mass_mcse,
@@ -188,24 +211,27 @@ class Posterior(PosteriorDraws, Classified):
         Raises:
             ValueError: If a prior is improper, or if the draws are not from `sample`.
         """
-        evidence, doubts = self._evidence()
-        warn(doubts)
+        evidence, diagnoses = self._evidence()
+        warn(diagnoses)
         return evidence
 
-    def _evidence(self, fewer: EvidenceSource | None = None) -> tuple[Evidence, list[str]]:
+    def _evidence(self, fewer: EvidenceSource | None = None) -> tuple[Evidence, list[Diagnosis]]:
         source = self._sampled.evidence
-        evidence, doubts = source.estimate(fewer), [*source.doubts]
+        evidence, diagnoses = source.estimate(fewer), [*source.diagnoses]
         if len(self._parts) < len(self._sampled.parts):
             mass, error = self._parts[0].mass, self._parts[0].mass_mcse
             evidence = Evidence(
                 evidence.estimate + np.log(mass), np.hypot(evidence.mcse, error / mass)
             )
         if not evidence.mcse <= _WORST_EVIDENCE_ERROR:
-            doubts.append(
-                f"The log evidence is uncertain by ±{evidence.mcse:.2g} or more. Raise draws, or "
-                "compare models by loo()."
+            diagnoses.append(
+                Diagnosis(
+                    "uncertain_evidence",
+                    f"The log evidence is uncertain by ±{evidence.mcse:.2g} or more.",
+                    "Raise draws, or compare models by loo().",
+                )
             )
-        return evidence, doubts
+        return evidence, diagnoses
 
     def n_occupied(self, *, random_seed: Seed = 0) -> pd.Series:
         """The distribution of the number of components that hold any rows, or groups.
@@ -230,11 +256,12 @@ class Posterior(PosteriorDraws, Classified):
             >>> int(posterior.n_occupied().idxmax())
             2
         """
-        rows = self._problem.table.rows
-        rows.require_whole_weights("n_occupied()")
-        shares = partitions.occupied(self._problem.spec, rows, self._draws, generator(random_seed))
+        rows = support.rows_for(self._problem, "n_occupied()")
+        probabilities = partitions.occupied(
+            self._problem.spec, rows, self._all_draws, generator(random_seed)
+        )
         return pd.Series(
-            shares, pd.RangeIndex(1, self.k + 1, name="n_occupied"), name="probability"
+            probabilities, pd.RangeIndex(1, self.k + 1, name="n_occupied"), name="probability"
         )
 
     def similarity(self, data: Any = None) -> pd.DataFrame:
@@ -249,26 +276,24 @@ class Posterior(PosteriorDraws, Classified):
         Returns:
             A symmetric frame with 1 on its diagonal, labelled by the data's index or by group.
         """
+        support.require(self._problem, "similarity()")
         table = self._problem.table if data is None else self._problem.encode(data, response=True)
-        warn(() if data is None else table.notes)
-        rows, names = table.rows, table.index
-        if rows.group is not None:
-            column = table.encoder.plan.request.columns[GROUP]
-            firsts = np.unique(rows.group, return_index=True)[1]
-            names = pd.Index(table.shown([column])[column].to_numpy()[firsts], name=column)
+        warn(() if data is None else table.diagnoses)
+        rows = table.rows
+        names = table.index if rows.group is None else table.group_names
         if len(names) > partitions.MOST_COMPARED:
             unit = "row" if rows.group is None else "group"
             raise ValueError(
                 f"similarity() compares up to {counted(partitions.MOST_COMPARED, unit)}, and there "
                 f"are {len(names):,}. Give a part of them as data."
             )
-        values = partitions.similarity(self._problem.spec, rows, self._draws)
+        values = partitions.similarity(self._problem.spec, rows, self._all_draws)
         return pd.DataFrame(values, names, names)
 
     @property
     def _spare(self) -> Array:
         """The components that are poorly identified in the mode of the greatest mass."""
-        return np.flatnonzero(self._parts[0].spare)
+        return np.flatnonzero(self._leading[0].spare)
 
     def plot(
         self,
@@ -277,6 +302,7 @@ class Posterior(PosteriorDraws, Classified):
         x: Hashable | None = None,
         prob: float = 0.95,
         simultaneous: bool = False,
+        at: Mapping[Hashable, Any] | None = None,
     ) -> Axes:
         """Plot the data and the components with credible bands, against the column `x`.
 
@@ -288,15 +314,20 @@ class Posterior(PosteriorDraws, Classified):
             x: The predictor on the horizontal axis. By default, the first numeric one.
             prob: The level of the bands.
             simultaneous: Whether each band is to hold that share of whole lines.
+            at: Values at which to hold the other predictors, as in `{"age": 70}`. By default
+                numbers are at their median, and each level of a factor has its own line.
 
         Returns:
             The axes.
         """
-        if len(self._parts) == 1:
-            return super().plot(ax, x=x, prob=prob, simultaneous=simultaneous)
-        masses = ", ".join(f"{part.mass:.0%}" for part in self._parts)
-        views = tuple((f"mode {m} ({p.mass:.0%})", p.draws) for m, p in enumerate(self._parts[:4]))
-        return self._plot_draws(ax, x, prob, simultaneous, f"; modes of {masses}", views)
+        numbered = [(self._sampled.parts.index(part), part) for part in self._leading]
+        remark, views = "", []
+        if len(numbered) > 1:
+            remark = "; modes of " + ", ".join(f"{part.mass:.0%}" for _, part in numbered)
+            views = [(f"mode {m} ({part.mass:.0%})", part.inside) for m, part in numbered[:4]]
+        if self._leading != self._parts:
+            remark += "; the most probable arrangement"
+        return self._plot_draws(ax, x, prob, simultaneous, at, remark, views)
 
     def _plot(
         self, ax: OptionalAxes, prob: float, band: Callable[[Rows], Any], **more: Any
@@ -319,7 +350,7 @@ class Posterior(PosteriorDraws, Classified):
             ax.set_title(title, fontsize="medium")
         return ax
 
-    def _report(self) -> tuple[list[str], pd.DataFrame]:
+    def _report(self) -> tuple[list[Line], pd.DataFrame]:
         chains, draws = self._statistics["mode"].shape
         lines = [
             *describe(self._problem),
@@ -327,9 +358,18 @@ class Posterior(PosteriorDraws, Classified):
         ]
         if len(self._parts) > 1:
             masses = ", ".join(f"{part.mass:.3f}" for part in self._parts)
+            covers = "The table covers them all; see" if self._leading == self._parts else "See"
             lines.append(
-                f"The posterior has {len(self._parts)} modes, of mass {masses}. The table covers "
-                "them all; see .modes and .mode(i)."
+                f"The posterior has {len(self._parts)} modes, of mass {masses}. {covers} .modes "
+                "and .mode(i)."
+            )
+            if fitted := self._sampled.fitted_mode:
+                lines.append(f"The components of the fit are those of mode {fitted}.")
+        if self._leading != self._parts:
+            mass = sum(part.mass for part in self._leading) / sum(p.mass for p in self._parts)
+            lines.append(
+                "Its components can change places. This table, and all else that is by component, "
+                f"is of their most probable arrangement, which has {mass:.0%} of the mass."
             )
         if len(self._spare):
             lines.append(
@@ -337,7 +377,8 @@ class Posterior(PosteriorDraws, Classified):
                 'draw. The data may need a smaller k: see select(by="evidence"). The chains were '
                 "judged by the log-likelihood and the predictive density, and not by this table."
             )
-        return [*lines, *self._notes], self.summary()
+        frame, about_table = self._summary(0.95)
+        return with_summary(self._problem, [*lines, *self._diagnoses, *about_table], frame)
 
 
 def _components(numbers: Any) -> str:

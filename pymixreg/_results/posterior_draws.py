@@ -11,18 +11,20 @@ import xarray as xr
 from pymixreg._arguments import Seed, generator, probability, whole_number
 from pymixreg._arrays import Array
 from pymixreg._data.coordinates import labels_of
-from pymixreg._data.limits import MOST_CELLS
+from pymixreg._data.limits import require_room
 from pymixreg._data.table import Table
+from pymixreg._diagnoses import warn
 from pymixreg._inference import predictions
-from pymixreg._inference.groups import group_names
-from pymixreg._model.problem import FORMAT_VERSION
+from pymixreg._inference.centres import about_medians, centres
+from pymixreg._model import support
+from pymixreg._model.naming import FORMAT_VERSION
 from pymixreg._parameters.layout import count_draws, select_draws
 from pymixreg._plots.draws import predictive as plot_replicates
 from pymixreg._plots.style import Axes, OptionalAxes
 from pymixreg._results.base import DrawsResult, dataset_of
 from pymixreg._results.by_row import RowResult
 
-_SAMPLE, _ATTRS = ("chain", "draw"), {"format_version": FORMAT_VERSION}
+SAMPLE, ATTRS = ("chain", "draw"), {"format_version": FORMAT_VERSION}
 
 
 class PosteriorDraws(DrawsResult, RowResult):
@@ -37,18 +39,18 @@ class PosteriorDraws(DrawsResult, RowResult):
     @cached_property
     def params(self) -> xr.Dataset:
         """The draws, by `chain` and `draw`."""
-        draws = {name: self._by_chain(values) for name, values in self._draws.items()}
-        return dataset_of(self._problem, draws, _SAMPLE)
+        draws = {name: self._by_chain(values) for name, values in self._all_draws.items()}
+        return dataset_of(self._problem, draws, SAMPLE)
 
     @cached_property
     def idata(self) -> Any:
         """The draws for ArviZ. `sample_stats["mode"]` is the mode that each belongs to."""
         from pymixreg._compat.arviz import inference_data
 
-        statistics = {name: (_SAMPLE, values) for name, values in self._statistics.items()}
+        statistics = {name: (SAMPLE, values) for name, values in self._statistics.items()}
         groups = {
             "posterior": self.params if self._others is None else self.params.assign(self._others),
-            "sample_stats": xr.Dataset(statistics, self._sample_coords, _ATTRS),
+            "sample_stats": xr.Dataset(statistics, self._sample_coords, ATTRS),
         }
         if self._problem.has_rows:
             groups["observed_data"] = self._responses(self._problem.table)
@@ -56,18 +58,18 @@ class PosteriorDraws(DrawsResult, RowResult):
 
     @property
     def _sample_coords(self) -> dict[str, Any]:
-        return {dim: self.params[dim] for dim in _SAMPLE}
+        return {dim: self.params[dim] for dim in SAMPLE}
 
     def _responses(self, table: Table, drawn: Array | None = None) -> xr.Dataset:
         """The group of a table's own responses, or of (draw, [column,] row) new ones."""
         dims, coords = ("row", "column")[: table.rows.y.ndim], {"row": labels_of(table.index)}
         values = table.rows.y.T if drawn is None else self._by_chain(np.moveaxis(drawn, -1, 1))
         # ArviZ tells counts from measurements by their type.
-        is_whole = self._problem.spec.components.discrete and np.abs(values).max() < 2**53
+        is_whole = self._problem.spec.components.traits.discrete and np.abs(values).max() < 2**53
         values = values.astype(np.int64 if is_whole else float)
         if drawn is not None:
-            return xr.Dataset({"y": (_SAMPLE + dims, values)}, self._sample_coords | coords, _ATTRS)
-        return xr.Dataset({"y": (dims, values)}, coords, _ATTRS)
+            return xr.Dataset({"y": (SAMPLE + dims, values)}, self._sample_coords | coords, ATTRS)
+        return xr.Dataset({"y": (dims, values)}, coords, ATTRS)
 
     def compute_log_likelihood(self) -> Any:
         """Add the group `log_likelihood` to `idata`, for each row or else for each group.
@@ -80,14 +82,19 @@ class PosteriorDraws(DrawsResult, RowResult):
         from pymixreg._compat.arviz import set_group
 
         table = self._problem.table
-        rows = table.rows
-        rows.require_whole_weights("A pointwise log-likelihood")
-        _require_room(count_draws(self._draws) * rows.total_weight)
-        values = predictions.pointwise_loglik(self._problem.spec, rows.expanded(), self._draws)
-        dim, index = ("row", table.index) if rows.group is None else ("group", group_names(table))
-        labels = labels_of(index).repeat(1 if rows.weights is None else rows.weights.astype(int))
-        variables = {"y": ((*_SAMPLE, dim), self._by_chain(values))}
-        group = xr.Dataset(variables, self._sample_coords | {dim: labels}, _ATTRS)
+        rows = support.rows_for(self._problem, "A pointwise log-likelihood")
+        _require_room(count_draws(self._all_draws) * rows.total_weight)
+        values = predictions.pointwise_loglik(self._problem.spec, rows, self._all_draws)
+        dim, index = ("row", table.index) if rows.group is None else ("group", table.group_names)
+        if table.timeline is not None:
+            dim, index = "sequence", table.timeline.names
+        copies = rows.as_blocks.copies()
+        values, labels = (
+            values if rows.weights is None else values[:, copies],
+            labels_of(index)[copies],
+        )
+        variables = {"y": ((*SAMPLE, dim), self._by_chain(values))}
+        group = xr.Dataset(variables, self._sample_coords | {dim: labels}, ATTRS)
         set_group(self.idata, "log_likelihood", group)
         return self.idata
 
@@ -113,7 +120,7 @@ class PosteriorDraws(DrawsResult, RowResult):
         from pymixreg._compat.arviz import set_group
 
         rows = self._problem.table.rows
-        _require_room(count_draws(self._draws) * rows.frequencies.sum())
+        _require_room(count_draws(self._all_draws) * rows.frequencies.sum())
         table = self._problem.table.expanded()
         drawn = self._predictive(table, None, random_seed)
         set_group(self.idata, "posterior_predictive", self._responses(table, drawn))
@@ -160,10 +167,10 @@ class PosteriorDraws(DrawsResult, RowResult):
         return self
 
     def _predictive(self, table: Table, draws: int | None, random_seed: Seed) -> Array:
-        total = count_draws(self._draws)
+        total = count_draws(self._all_draws)
         count = total if draws is None else whole_number("draws", draws)
         _require_room(count * table.rows.y.size)
-        chosen = select_draws(self._draws, np.arange(count) * total // count)
+        chosen = select_draws(self._all_draws, np.arange(count) * total // count)
         return predictions.predictive(
             self._problem.spec, table.rows, chosen, generator(random_seed)
         )
@@ -205,7 +212,9 @@ class PosteriorDraws(DrawsResult, RowResult):
         table, tail = self._table_to_simulate(data), (1 - probability("prob", prob)) / 2
         values = self._predictive(table, None, random_seed)
         ends = np.quantile(values, [tail, 1 - tail], axis=0, method="inverted_cdf")
-        columns = dict(zip(("estimate", "lower", "upper"), (values.mean(0), *ends), strict=True))
+        estimates, is_median = centres(values)
+        warn(about_medians(is_median, "some new responses"))
+        columns = dict(zip(("estimate", "lower", "upper"), (estimates, *ends), strict=True))
         if values.ndim == 2:
             return pd.DataFrame(columns, table.index)
         labels = table.encoder.response.labels
@@ -226,13 +235,10 @@ class PosteriorDraws(DrawsResult, RowResult):
         Returns:
             The axes.
         """
+        _require_room(whole_number("draws", draws) * self._problem.table.rows.frequencies.sum())
         table = self._problem.table.expanded()
         return plot_replicates(ax, table, self._predictive(table, draws, random_seed))
 
 
 def _require_room(cells: float) -> None:
-    if cells > MOST_CELLS // 4:
-        raise ValueError(
-            f"That would make {cells:,.0f} numbers, and the limit is {MOST_CELLS // 4:,}. "
-            "Use fewer draws or rows."
-        )
+    require_room(cells, "That", "Use fewer draws or rows.")

@@ -2,30 +2,38 @@
 
 from abc import ABC, abstractmethod
 from html import escape
+from typing import TypeAlias
 
 import pandas as pd
 
+from pymixreg._diagnoses import Diagnosed, Diagnosis
 from pymixreg._model.problem import Problem
+from pymixreg._results import tables
 
-_MOST_ROWS = 60
+Line: TypeAlias = str | Diagnosis
+_MOST_ROWS = 54
+"""With its heading, such a table fills a screen. A longer one is cut in the middle."""
+_WIDTH = 120
+"""The columns of a wider table go on below."""
 
 
-class Printable(ABC):
+class Printable(Diagnosed, ABC):
     @abstractmethod
-    def _report(self) -> tuple[list[str], pd.DataFrame | None]:
+    def _report(self) -> tuple[list[Line], pd.DataFrame | None]:
         """Some lines of text, and a table to follow them."""
 
     def __repr__(self) -> str:
         lines, table = self._report()
         if table is None:
-            return "\n".join(lines)
-        return "\n".join([*lines, "", table.to_string(float_format=_number, max_rows=_MOST_ROWS)])
+            return "\n".join(map(str, lines))
+        text = table.to_string(float_format=_number, max_rows=_MOST_ROWS, line_width=_WIDTH)
+        return "\n".join([*map(str, lines), "", text])
 
     def _repr_html_(self) -> str:
         lines, table = self._report()
         body = "" if table is None else table.to_html(float_format=_number, max_rows=_MOST_ROWS)
         # These classes keep Jupyter from reading dollars as mathematics.
-        text = "<br>".join(escape(line) for line in lines)
+        text = "<br>".join(escape(str(line)) for line in lines)
         return f'<div class="tex2jax_ignore mathjax_ignore"><p>{text}</p>{body}</div>'
 
 
@@ -33,7 +41,7 @@ def _number(value: float) -> str:
     return f"{value:.0f}" if 1e5 <= abs(value) < 1e10 else f"{value:.5g}"
 
 
-def describe(problem: Problem) -> list[str]:
+def describe(problem: Problem) -> list[Line]:
     request, spec = problem.table.encoder.plan.request, problem.spec
     formula = request.formula
     if not isinstance(formula, str):
@@ -43,10 +51,19 @@ def describe(problem: Problem) -> list[str]:
         details.append(f"{spec.mixing.name} proportions")
     if request.shared:
         details.append(f"shared {', '.join(request.shared)}")
-    for name, components in problem.demands.shared.items():
+    for name, components in problem.named_restrictions.shared.items():
         details.append(f"{name} shared by components {', '.join(map(str, components))}")
-    if problem.demands.fixed:
-        details.append(f"fixed {', '.join(problem.demands.fixed)}")
-    lines = [f"{formula}  ({'; '.join(details)})"]
-    readings = problem.table.encoder.readings.items()
-    return lines + [f"{name} is in {reading.unit}." for name, reading in readings if reading.unit]
+    if problem.named_restrictions.fixed:
+        details.append(f"fixed {', '.join(problem.named_restrictions.fixed)}")
+    lines: list[Line] = [f"{formula}  ({'; '.join(details)})"]
+    readings = problem.table.encoder.readings.values()
+    return lines + [f"{each.name} is in {each.unit}." for each in readings if each.unit]
+
+
+def with_summary(
+    problem: Problem, lines: list[Line], summary: pd.DataFrame
+) -> tuple[list[Line], pd.DataFrame]:
+    table = tables.for_printing(problem, summary)
+    if tables.is_wide(table):
+        lines = [*lines, "This is the table of tabulate(). summary() has all the columns."]
+    return lines, table

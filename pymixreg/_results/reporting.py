@@ -9,20 +9,25 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from pymixreg._arguments import probability
+from pymixreg._arguments import probability, whole_number
 from pymixreg._arrays import Array, Params
 from pymixreg._data.formula.names import as_spelt_in
-from pymixreg._inference import contrasts
+from pymixreg._diagnoses import Diagnosis, warn
+from pymixreg._inference import contrasts, predictions
 from pymixreg._inference.delta import Function
-from pymixreg._inference.effects import Population, changes
-from pymixreg._messages import listing, nearest, warn
+from pymixreg._inference.effects import Population, effects_of
+from pymixreg._messages import listing, nearest
 from pymixreg._model.problem import Problem
 from pymixreg._parameters.layout import count_draws, select_draws
+from pymixreg._plots import style
 from pymixreg._plots.estimates import forest
 from pymixreg._plots.style import Axes, OptionalAxes
+from pymixreg._results import tables
 from pymixreg._results.derived import Derived
 
 COLUMNS = ["estimate", "sd", "lower", "upper"]
+_MOST_DIGITS = 16
+"""A float has no more."""
 
 
 class Reporting(ABC):
@@ -35,12 +40,22 @@ class Reporting(ABC):
     def _draws(self) -> Params:
         """Working parameters with the draw as their first axis."""
 
+    @property
+    def _all_draws(self) -> Params:
+        """The draws for what is not by component, if some have the components in other places."""
+        return self._draws
+
     @abstractmethod
-    def _summarise(self, function: Function, prob: float) -> list[Array]:
+    def _summarise(
+        self, function: Function, draws: Params, index: pd.Index, prob: float
+    ) -> list[Array]:
         """The four `COLUMNS` for the values of a function of the parameters."""
 
-    def _table(self, function: Function, index: pd.Index, prob: float) -> pd.DataFrame:
-        columns = self._summarise(function, probability("prob", prob))
+    def _table(
+        self, function: Function, index: pd.Index, prob: float, by_component: bool = True
+    ) -> pd.DataFrame:
+        draws = self._draws if by_component else self._all_draws
+        columns = self._summarise(function, draws, index, probability("prob", prob))
         return pd.DataFrame(dict(zip(COLUMNS, columns, strict=True)), index)
 
     def _shown(self, draws: Params) -> Array:
@@ -76,7 +91,14 @@ class Reporting(ABC):
             ~np.isfinite(table["estimate"]) | (count_draws(self._draws) > 1) & table["sd"].isna()
         )
         if broken.any():
-            warn([f"The function is not always finite for {listing(table.index[broken])}."])
+            warn(
+                [
+                    Diagnosis(
+                        "not_finite",
+                        f"The function is not always finite for {listing(table.index[broken])}.",
+                    )
+                ]
+            )
         return table
 
     def contrasts(self, prob: float = 0.95) -> pd.DataFrame:
@@ -119,7 +141,7 @@ class Reporting(ABC):
         rows = population.rows()
 
         def averages(draws: Params) -> Array:
-            return population.total(rows, population.shares, draws).reshape(count_draws(draws), -1)
+            return population.average(rows, draws).reshape(count_draws(draws), -1)
 
         return self._table(averages, self._index_of(population, {}), prob)
 
@@ -130,8 +152,8 @@ class Reporting(ABC):
 
         The column is changed in every row and the mean is predicted again, so the effect follows it
         through transforms, interactions and the offset. For a number it is the slope of the mean.
-        For a factor it is the difference between each level and the first. The rows are taken as
-        fixed, and add nothing to the errors.
+        For a factor it is the difference between each level and the first, and for a boolean that
+        between True and False. The rows are taken as fixed, and add nothing to the errors.
 
         Args:
             column: A predictor of the mean or of the proportions.
@@ -151,17 +173,14 @@ class Reporting(ABC):
             [0.05]
         """
         population = Population.of(self._problem, data, bool(by_component), "effects()")
-        found = changes(population, column)
+        names, effects = effects_of(population, column)
 
         def averages(draws: Params) -> Array:
-            each = [
-                population.total(c.after, c.weights, draws)
-                - population.total(c.before, c.weights, draws)
-                for c in found.values()
-            ]
-            return np.stack(each, axis=1).reshape(count_draws(draws), -1)
+            return effects(draws).reshape(count_draws(draws), -1)
 
-        return self._table(averages, self._index_of(population, {"effect": list(found)}), prob)
+        return self._table(
+            averages, self._index_of(population, {"effect": names}), prob, bool(by_component)
+        )
 
     def _index_of(self, population: Population, levels: dict[str, Any]) -> pd.Index:
         indexes = [pd.Index(values, name=name) for name, values in levels.items()]
@@ -177,6 +196,49 @@ class Reporting(ABC):
 
     @abstractmethod
     def summary(self, prob: float = 0.95) -> pd.DataFrame: ...
+
+    @property
+    def _central_draws(self) -> Params:
+        """The draws from which rows are classified."""
+        return self._draws
+
+    @property
+    def _names(self) -> list[str]:
+        """What legends call the components."""
+        return style.component_names(self._central_draws["proportions"].mean(axis=0))
+
+    def tabulate(self, digits: int = 3, interval: bool = False) -> pd.DataFrame:
+        """The table that papers print: components across and terms down, as text.
+
+        A shared parameter is given once, and a fixed one is marked. `size` is the number of rows,
+        or of groups, that are assigned to each component; a result that was saved without its data
+        has none. The frame's `to_latex(escape=True)` and `to_markdown()` write it out.
+
+        Args:
+            digits: The decimals of each number.
+            interval: Whether to give the 95% interval of `summary` in place of its `sd`.
+
+        Returns:
+            A column for each component, with cells such as `1.561 (0.089)`. A dash stands for an
+            error that does not exist, as at the edge of a parameter's range.
+
+        Examples:
+            >>> import pymixreg as pmr
+            >>> pmr.Mixture("waiting ~ 1", pmr.datasets.load("faithful")).fit().tabulate(2)
+            component              0             1
+            Intercept   80.09 (0.50)  54.61 (0.70)
+            sigma        5.87 (0.40)   5.87 (0.54)
+            proportion   0.64 (0.03)   0.36 (0.03)
+            size                 173            99
+        """
+        problem, digits = self._problem, whole_number("digits", digits, least=0)
+        if digits > _MOST_DIGITS:
+            raise ValueError(f"digits must be at most {_MOST_DIGITS}, not {digits}.")
+        table = tables.wide(problem, self.summary(), digits, bool(interval))
+        if problem.has_rows:
+            sizes = predictions.assignments(problem.spec, problem.source, self._central_draws)
+            table.loc["size"] = [f"{each:.0f}" for each in sizes.sum(axis=1)]
+        return table
 
     def plot_coefficients(
         self, ax: OptionalAxes = None, *, terms: Sequence[str] | None = None, prob: float = 0.95
@@ -204,4 +266,10 @@ class Reporting(ABC):
             raise ValueError("There is no term to plot.")
         table = self.summary(prob).iloc[list(cells.values())]
         title = f"{100 * prob:g}% {self._interval} intervals"
-        return forest(ax, table.set_axis(pd.MultiIndex.from_tuples(list(cells))), "estimate", title)
+        return forest(
+            ax,
+            table.set_axis(pd.MultiIndex.from_tuples(list(cells))),
+            self._names,
+            "estimate",
+            title,
+        )

@@ -8,16 +8,21 @@ import pandas as pd
 import xarray as xr
 
 from pymixreg._arrays import Array
-from pymixreg._components.nonparametric import KernelEstimate, Nonparametric
+from pymixreg._components.nonparametric.components import KernelEstimate, Nonparametric
 from pymixreg._data.cutpoints import as_measures
+from pymixreg._data.identity import positions_of_rows
 from pymixreg._em.estimate import Estimate
 from pymixreg._inference import predictions
 from pymixreg._messages import nearest
+from pymixreg._model import support
 from pymixreg._plots import diagnostics
 from pymixreg._plots.style import Axes, OptionalAxes
 from pymixreg._results.by_row import RowResult
 
-_REACH, _POINTS_A_BANDWIDTH = 8, 8
+_REACH = 8
+"""In bandwidths. A normal kernel is below rounding beyond this."""
+_POINTS_A_BANDWIDTH = 8
+"""The trapezium rule integrates a normal kernel to rounding at this spacing."""
 
 
 class Shapes(RowResult):
@@ -25,10 +30,8 @@ class Shapes(RowResult):
 
     def _kernels(self) -> tuple[list[str], list[list[KernelEstimate]]]:
         family, params = self._problem.spec.components, self._estimate.params
-        if not isinstance(family, Nonparametric):
-            raise ValueError(
-                f"The {family.name} family has no kernel densities: params holds its components."
-            )
+        support.require(self._problem, "density()")
+        assert isinstance(family, Nonparametric)
         blocks = range(family.n_blocks)
         kernels = [[family.estimate(params, j, block) for block in blocks] for j in range(self.k)]
         return list(family.block_names), kernels
@@ -44,8 +47,8 @@ class Shapes(RowResult):
         """
         (blocks, kernels), values = self._kernels(), _values(at)
         coords = {"component": np.arange(self.k), "block": blocks, "value": values}
-        heights = [[kernel(values) for kernel in row] for row in kernels]
-        return xr.DataArray(heights, coords, tuple(coords), name="density")
+        estimates = [[kernel(values) for kernel in row] for row in kernels]
+        return xr.DataArray(estimates, coords, tuple(coords), name="density")
 
     def density_moments(self) -> pd.DataFrame:
         """The mean and standard deviation of each kernel density.
@@ -100,29 +103,29 @@ class Shapes(RowResult):
         Returns:
             One column for each component, indexed by the value.
         """
-        table, rows = self._problem.table, self._problem.rows_for("cdf()")
+        table, rows = self._problem.table, support.rows_for(self._problem, "Simulating", "cdf()")
         if measures is None and table.encoder.plan.request.kind in ("counts", "items"):
             raise ValueError("measures must be given: the values from which the counts were made.")
-        values = (
-            np.atleast_2d(rows.y) if measures is None else as_measures(measures, "measures")[0].T
-        )
-        if values.shape[1] not in (rows.n_rows, len(table.kept)):
-            raise ValueError(
-                f"measures has {values.shape[1]} rows, but the data have {len(table.kept)}."
+        values = np.atleast_2d(rows.y)
+        if measures is not None:
+            by_row, index = as_measures(measures, "measures")
+            labelled = isinstance(measures, pd.DataFrame | pd.Series)
+            positions = positions_of_rows(
+                table, len(index), index if labelled else None, "measures"
             )
-        values = values if values.shape[1] == rows.n_rows else values[:, table.kept]
-        shares = (
+            values = by_row[positions].T
+        responsibilities = (
             predictions.responsibilities(self._problem.spec, rows, self._draws) * rows.frequencies
         )
         order = np.argsort(values.ravel())[: np.isfinite(values).sum()]
         ordered = values.ravel()[order]
-        totals = np.tile(shares, len(values))[:, order].cumsum(axis=1)
+        totals = np.tile(responsibilities, len(values))[:, order].cumsum(axis=1)
         at = np.unique(ordered) if at is None else _values(at)
-        heights = np.pad(totals / totals[:, -1:], ((0, 0), (1, 0)))[
+        estimates = np.pad(totals / totals[:, -1:], ((0, 0), (1, 0)))[
             :, ordered.searchsorted(at, "right")
         ]
         return pd.DataFrame(
-            heights.T, pd.Index(at, name="value"), pd.RangeIndex(self.k, name="component")
+            estimates.T, pd.Index(at, name="value"), pd.RangeIndex(self.k, name="component")
         )
 
     def plot_cdf(self, ax: OptionalAxes = None, *, measures: Any = None) -> Axes:
@@ -136,7 +139,7 @@ class Shapes(RowResult):
         Returns:
             The axes.
         """
-        return diagnostics.distribution_functions(ax, self.cdf(measures))
+        return diagnostics.distribution_functions(ax, self.cdf(measures), self._names)
 
 
 def _values(at: Any) -> Array:

@@ -1,24 +1,23 @@
 """The results of relating a fit's classes to other variables."""
 
-from collections.abc import Hashable
+from collections.abc import Hashable, Sequence
 from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
 import pandas as pd
-from scipy import special
+from scipy import linalg, special
 
 from pymixreg._arrays import Array
 from pymixreg._data.design import orthonormal_basis
-from pymixreg._em.estimate import Estimate
+from pymixreg._diagnoses import Diagnosis, warn
 from pymixreg._inference import matching, stepwise
-from pymixreg._inference.covariance import require_maximum
 from pymixreg._inference.hypotheses import Wald, wald
 from pymixreg._inference.stepwise import FirstStep
-from pymixreg._messages import listing, warn
+from pymixreg._messages import listing
 from pymixreg._plots.estimates import forest
-from pymixreg._plots.style import Axes, OptionalAxes
-from pymixreg._results.printing import Printable
+from pymixreg._plots.style import Axes, OptionalAxes, component_names
+from pymixreg._results.printing import Line, Printable
 
 _DEPENDENT = 0.01
 """The level of the test that the classes depend on the regression's own predictors."""
@@ -39,6 +38,7 @@ class Stepwise(Printable):
     statistic: float
     df: int
     pvalue: float
+    _diagnoses: Sequence[Diagnosis] = field(default=(), kw_only=True)
     _lines: list[str] = field(kw_only=True)
     _cells: list[tuple[str, int]] = field(kw_only=True)
     """For each row of the table, its line in the plot and its component."""
@@ -56,27 +56,14 @@ class Stepwise(Printable):
         table = self.table.set_axis(pd.MultiIndex.from_tuples(self._cells))
         return forest(ax, table, **self._figure)
 
-    def _report(self) -> tuple[list[str], pd.DataFrame]:
-        return self._lines, self.table
-
-
-def require_classes(estimate: Estimate, purpose: str) -> None:
-    problem = estimate.problem
-    require_maximum(estimate, purpose)
-    problem.rows_for(purpose)
-    if problem.k == 1:
-        raise ValueError(f"{purpose} needs at least two classes, and this fit has k=1.")
-    if problem.spec.integrated:
-        raise ValueError(
-            f"{purpose} needs independent rows, and integrating out the proportions ties them "
-            "together. Fit with constant proportions."
-        )
+    def _report(self) -> tuple[list[Line], pd.DataFrame]:
+        return [*self._lines, *self._diagnoses], self.table
 
 
 def class_predictors(first: FirstStep, formula: Any, data: Any, prob: float) -> Stepwise:
     problem, rows = first.estimate.problem, first.rows
     mixing, design = problem.spec.mixing, problem.table.encoder.mixing_design
-    if {hold.parameter for hold in mixing.restrictions.holds} & {p.name for p in mixing.parameters}:
+    if {each.parameter for each in mixing.restrictions.fixed} & {p.name for p in mixing.parameters}:
         raise ValueError("class_predictors() estimates the proportions, so they cannot be fixed.")
     new = matching.predictors(problem.table, formula, data)
     # The terms of the first step's own mixing stay.
@@ -95,47 +82,74 @@ def class_predictors(first: FirstStep, formula: Any, data: Any, prob: float) -> 
     values, covariance = to_user @ working.ravel(), to_user @ covariance @ to_user.T
 
     cells = [(term, j) for j in range(1, problem.k) for term in terms]
-    tested = np.array([term in varying for term, _ in cells])
-    test = wald(values[tested], covariance[np.ix_(tested, tested)])
+    tested = np.kron(np.eye(problem.k - 1), _relation(Z[:, new.known], np.isin(terms, varying)))
+    test = wald(tested @ values, tested @ covariance @ tested.T)
     table = _table([f"mixing_coef[{j}, {term}]" for term, j in cells], values, covariance, prob)
-    notes = [*new.notes, *_doubts(first), *_dependence(first)]
+    diagnoses = [*new.diagnoses, *_about_the_first_step(first), *_dependence(first)]
     lines = [
         "Predictors of the classes, in two steps: the components stay as they were fitted.",
         _conclusion(test, prob, f"depend on {listing(varying)}"),
         "Each coefficient is the change in the log odds of that component against component 0.",
     ]
-    warn(notes)
-    figure = {"x": "log odds against component 0", "title": _title(prob)}
-    return Stepwise(table, *test, _lines=lines + notes, _cells=cells, _figure=figure)
+    warn(diagnoses)
+    legends = component_names(first.estimate.params["proportions"])
+    figure = {"legends": legends, "x": "log odds against component 0", "title": _title(prob)}
+    return Stepwise(table, *test, _lines=lines, _diagnoses=diagnoses, _cells=cells, _figure=figure)
 
 
-def _dependence(first: FirstStep) -> list[str]:
+def _relation(Z: Array, varying: Array) -> Array:
+    """(contrast, term): the combinations of coefficients that vanish if the new terms do nothing.
+
+    Without an intercept the levels of a factor add up to one, and then only their differences do.
+    """
+    tested, unit_length = np.eye(len(Z))[varying], Z / np.linalg.norm(Z, axis=1, keepdims=True)
+    weights = np.linalg.lstsq(unit_length.T, np.ones(Z.shape[1]), rcond=None)[0]
+    if (np.ptp(Z, axis=1) == 0).any() or not np.allclose(weights @ unit_length, 1):
+        return tested
+    constant = (weights / np.linalg.norm(Z, axis=1))[varying]
+    return linalg.null_space(constant[None]).T @ tested
+
+
+def _dependence(first: FirstStep) -> list[Diagnosis]:
     test = stepwise.dependence_on_predictors(first)
     if test is None or not test.pvalue < _DEPENDENT:
         return []
-    names = list(first.estimate.problem.table.encoder.plan.predictors)
+    table = first.estimate.problem.table
+    names = list(table.encoder.plan.predictors)
+    remedy = f"Add {listing(names)} to mixing="
+    if table.rows.group is not None:
+        by_group = table.frame[names].groupby(table.rows.group)
+        if (by_group.nunique() > 1).any(axis=None):
+            remedy = f"Give mixing= a summary of {listing(names)} in each group, such as the mean"
     return [
-        f"The classes depend on the regression's own predictors (p = {test.pvalue:.2g}), which the "
-        f"fit's mixing lacks. That biases the fit, and so these estimates. Add {listing(names)} to "
-        "mixing=, and fit again."
+        Diagnosis(
+            "biased_first_step",
+            f"The classes depend on the regression's own predictors (p = {test.pvalue:.2g}), "
+            "which the fit's mixing lacks. That biases the fit, and so these estimates.",
+            f"{remedy}, and fit again.",
+        )
     ]
 
 
 def distal_outcome(first: FirstStep, column: Hashable, data: Any, prob: float) -> Stepwise:
     k = first.estimate.problem.k
-    new, is_factor = matching.outcome(first.estimate.problem.table, column, data)
+    new, is_factor = matching.outcome(first.estimate.problem.table, column, data, k)
     means, covariance = stepwise.bch(first, new.values, new.known)
     against_first = np.kron(np.eye(k)[1:] - np.eye(k)[0], np.eye(len(new.names)))
     test = wald(against_first @ means.ravel(), against_first @ covariance @ against_first.T)
     cells = [(str(name), j) for j in range(k) for name in new.names]
     names = [f"share[{j}, {name}]" if is_factor else f"mean[{j}]" for name, j in cells]
-    notes = [*new.notes, *_doubts(first), *_dependence(first)]
+    diagnoses = [*new.diagnoses, *_about_the_first_step(first), *_dependence(first)]
     seen = new.values[:, new.known]
     outside = (means < seen.min(axis=1) - 1e-9) | (means > seen.max(axis=1) + 1e-9)
     if outside.any():
-        notes.append(
-            f"{listing(np.array(names)[outside.ravel()])} lie outside the range of the outcome. "
-            "The correction can overshoot where a level is rare or the classes overlap much."
+        diagnoses.append(
+            Diagnosis(
+                "outside_range",
+                f"{listing(np.array(names)[outside.ravel()])} lie outside the range of the "
+                "outcome. The correction can overshoot where a level is rare or the classes "
+                "overlap much.",
+            )
         )
     plan = first.estimate.problem.table.encoder.plan
     inputs = "responses" + " and predictors" * bool(plan.predictors or plan.mixing_predictors)
@@ -149,10 +163,11 @@ def distal_outcome(first: FirstStep, column: Hashable, data: Any, prob: float) -
         lines[1] += (
             f" It is highest in class {means.argmax()}, and lowest in class {means.argmin()}."
         )
-    warn(notes)
+    warn(diagnoses)
     table = _table(names, means.ravel(), covariance, prob)
-    figure = {"x": f"{kind} of {column}", "title": _title(prob), "zero": False}
-    return Stepwise(table, *test, _lines=lines + notes, _cells=cells, _figure=figure)
+    legends = component_names(first.estimate.params["proportions"])
+    figure = {"legends": legends, "x": f"{kind} of {column}", "title": _title(prob), "zero": False}
+    return Stepwise(table, *test, _lines=lines, _diagnoses=diagnoses, _cells=cells, _figure=figure)
 
 
 def _table(names: list[str], values: Array, covariance: Array, prob: float) -> pd.DataFrame:
@@ -162,12 +177,16 @@ def _table(names: list[str], values: Array, covariance: Array, prob: float) -> p
     return pd.DataFrame(columns, pd.Index(names, name="parameter"))
 
 
-def _doubts(first: FirstStep) -> list[str]:
+def _about_the_first_step(first: FirstStep) -> list[Diagnosis]:
     if not first.observed.flat.size:
         return []
     return [
-        "The data do not determine all the parameters of the fit, so these errors leave out some "
-        "of its uncertainty. See its summary()."
+        Diagnosis(
+            "undetermined_first_step",
+            "The data do not determine all the parameters of the fit, so these errors leave out "
+            "some of its uncertainty.",
+            "See its summary().",
+        )
     ]
 
 

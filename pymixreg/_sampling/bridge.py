@@ -13,7 +13,10 @@ from pymixreg._sampling.proposal import Proposal
 from pymixreg._sampling.record import Evidence
 from pymixreg._sampling.target import Target
 
-_LEAST_PROPOSALS, _MORE_FOR_A_MIXTURE = 2000, 4
+_LEAST_PROPOSALS = 2000
+"""Even short chains get so many, since proposals are cheap."""
+_MORE_FOR_A_MIXTURE = 4
+"""A mode that needs a mixture has rare heavy weights, and so gets this many times more."""
 
 
 def mode_evidence(

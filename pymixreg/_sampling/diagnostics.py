@@ -4,18 +4,26 @@ import numpy as np
 
 from pymixreg._arrays import Array, Params
 from pymixreg._data.rows import Rows
+from pymixreg._diagnoses import Diagnosis
 from pymixreg._inference.predictions import pointwise_loglik
 from pymixreg._messages import counted, listing
 from pymixreg._model.problem import Problem
 from pymixreg._model.relabelling import Labelling
 from pymixreg._model.specification import Specification
 from pymixreg._parameters.layout import batches, count_draws, select_draws
-from pymixreg._sampling.record import Part
+from pymixreg._sampling.record import ModeDraws
 
 DIAGNOSTICS = ("ess_bulk", "ess_tail", "r_hat")
-WORST_R_HAT, _LEAST_ESS_A_CHAIN = 1.01, 100
-_LEAST_STEADINESS, _DRAWS_FOR_STEADINESS = 0.78, 200
+WORST_R_HAT = 1.01
+"""The limit that Vehtari and others (2021) recommend."""
+_LEAST_ESS_A_CHAIN = 100
+"""Also theirs. With fewer effective draws, R-hat itself is unreliable."""
+_LEAST_STEADINESS = 0.78
+"""A component is poorly identified below this. Real ones that overlap stay above it."""
+_DRAWS_FOR_STEADINESS = 200
+"""It is a mean over draws, and so many give it to about 0.02."""
 _PREDICTED_UNITS = 8
+"""The units whose predictive densities are monitored. Each is one more chance of a false alarm."""
 
 
 def diagnose(values: Array) -> dict[str, Array]:
@@ -48,24 +56,25 @@ def steadiness(spec: Specification, rows: Rows, draws: Params) -> Array:
     change, and near 0 for a component that wanders from row to row.
     """
     some = select_draws(draws, slice(None, None, 1 + count_draws(draws) // _DRAWS_FOR_STEADINESS))
-    shares = Labelling.of(spec, rows, select_draws(some, 0)).shares(some)
-    return (shares.mean(axis=0) ** 2).sum(axis=1) / ((shares**2).mean(axis=0).sum(axis=1) + 1e-300)
+    responsibilities = Labelling.of(spec, rows, select_draws(some, 0)).responsibilities(some)
+    return (responsibilities.mean(axis=0) ** 2).sum(axis=1) / (
+        (responsibilities**2).mean(axis=0).sum(axis=1) + 1e-300
+    )
 
 
 def spare_components(spec: Specification, rows: Rows, draws: Params) -> Array:
     """Which components are poorly identified, among those that have others like them."""
-    alike = np.bincount(spec.kinds)[spec.kinds] > 1
+    alike = np.bincount(spec.exchangeable_sets)[spec.exchangeable_sets] > 1
     return alike & (steadiness(spec, rows, draws) < _LEAST_STEADINESS) if alike.any() else alike
 
 
-def _label_free(spec: Specification, rows: Rows, draws: Params, loglik: Array | None) -> Array:
+def label_free(spec: Specification, rows: Rows, draws: Params, loglik: Array | None) -> Array:
     """(draw, number): the log-likelihood, and that of some units from unlikely to likely."""
     if loglik is None:
         pieces = batches(draws, spec.k * rows.y.size)
-        totals = [rows.weighted(pointwise_loglik(spec, rows, each)).sum(axis=1) for each in pieces]
-        loglik = np.concatenate(totals)
-    rows = rows.thinned(1000)
-    ranked = np.argsort(spec.predictive(rows, select_draws(draws, 0))[0])
+        loglik = np.concatenate([spec.infer_each(rows, each).loglik for each in pieces])
+    rows, spec = rows.thinned(1000), spec.unit_by_unit
+    ranked = np.argsort(spec.infer(rows, select_draws(draws, 0)).by_block)
     chosen = ranked[
         ((np.arange(_PREDICTED_UNITS) + 0.5) / _PREDICTED_UNITS * len(ranked)).astype(int)
     ]
@@ -78,49 +87,71 @@ def diagnosed(
     statistics: dict[str, Array],
     chains: list[Array],
     loglik: Array | None = None,
-) -> Part:
+) -> ModeDraws:
     """Relabelled draws with their diagnostics. A sampler may know each draw's `loglik` already."""
     spec, rows, shortest = problem.spec, problem.table.rows, min(map(len, chains))
     where = np.array([chain[:shortest] for chain in chains])
     spare = spare_components(spec, rows, select_draws(draws, where.ravel()))
-    label_free = {}
+    without_labels = {}
     if spare.any():
-        label_free = diagnose(_label_free(spec, rows, draws, loglik)[where])
+        without_labels = diagnose(label_free(spec, rows, draws, loglik)[where])
         # A row's predictive density is a mean over the draws, so its quantiles are of no concern.
-        label_free["ess_tail"][1:] = np.nan
-    return Part(
+        without_labels["ess_tail"][1:] = np.nan
+    return ModeDraws(
         draws,
         {name: values.ravel() for name, values in statistics.items()},
         chains,
         diagnose(problem.flatten(spec.layout.to_user(draws))[where]),
         spare,
-        label_free,
+        without_labels,
     )
 
 
-def chain_doubts(problem: Problem, parts: list[Part], n_chains: int) -> list[str]:
-    notes = []
+def _limits(part: ModeDraws, n_chains: int) -> tuple[float, float]:
+    """The highest R-hat and the fewest effective draws, for a mode's share of its run's draws."""
+    return 1 + (
+        WORST_R_HAT - 1
+    ) / part.share_of_run, _LEAST_ESS_A_CHAIN * n_chains * part.share_of_run
+
+
+def least_effective(part: ModeDraws) -> float:
+    sizes = np.fmin(part.judged["ess_bulk"], part.judged["ess_tail"])
+    return float(np.nan_to_num(np.fmin.reduce(sizes)))
+
+
+def has_converged(part: ModeDraws, n_chains: int) -> bool:
+    highest, fewest = _limits(part, n_chains)
+    agree = not (part.judged["r_hat"] > highest).any()
+    return agree and least_effective(part) >= fewest and not part.n_divergent
+
+
+def about_the_chains(problem: Problem, parts: list[ModeDraws], n_chains: int) -> list[Diagnosis]:
+    diagnoses = []
     for m, part in enumerate(parts):
         where = f" in mode {m}, which holds {part.mass:.1%} of the mass" if len(parts) > 1 else ""
-        found = part.judged
+        found, (highest, fewest) = part.judged, _limits(part, n_chains)
         if part.n_divergent:
-            notes.append(
-                f"{counted(part.n_divergent, 'draw')} diverged{where}. Raise target_accept "
-                "towards 0.99, give tighter priors, or lower k."
+            diagnoses.append(
+                Diagnosis(
+                    "divergences",
+                    f"{counted(part.n_divergent, 'draw')} diverged{where}.",
+                    "Raise target_accept towards 0.99, give tighter priors, or lower k.",
+                )
             )
-        if (high := found["r_hat"] > WORST_R_HAT).any():
+        if (high := found["r_hat"] > highest).any():
             if part.label_free:
                 what = "the log-likelihood" if high[0] else "the predictive density of some rows"
             else:
                 what = listing(problem.names[high], 3)
-            notes.append(
-                f"R-hat reaches {found['r_hat'][high].max():.4g}{where}, for {what}: the chains "
-                "disagree. Raise draws and tune, or lower k."
+            diagnoses.append(
+                Diagnosis(
+                    "high_r_hat",
+                    f"R-hat reaches {found['r_hat'][high].max():.4g}{where}, for {what}: the "
+                    "chains disagree.",
+                    "Raise draws and tune, or lower k.",
+                )
             )
-        sizes = np.fmin(found["ess_bulk"], found["ess_tail"])
-        if (few := sizes < _LEAST_ESS_A_CHAIN * n_chains).any() or np.isnan(sizes).all():
-            notes.append(
-                f"There are as few as {sizes[few].min(initial=np.inf) if few.any() else 0:.0f} "
-                f"effective draws{where}. Raise draws."
-            )
-    return notes
+        if (least := least_effective(part)) < fewest:
+            message = f"There are as few as {least:.0f} effective draws{where}."
+            diagnoses.append(Diagnosis("few_effective_draws", message, "Raise draws."))
+    return diagnoses

@@ -6,6 +6,7 @@ from dataclasses import dataclass, field, replace
 import numpy as np
 
 from pymixreg._arrays import Array
+from pymixreg._diagnoses import Diagnosis
 from pymixreg._model.relabelling import Labelling
 from pymixreg._sampling import fewer as identity
 from pymixreg._sampling.bridge import mode_evidence
@@ -17,11 +18,22 @@ from pymixreg._sampling.record import Evidence, EvidenceSource
 from pymixreg._sampling.samplers import Options, Run
 from pymixreg._sampling.target import Target
 
-_CHAINS, _DRAWS, _TUNE = 4, 1000, 250
-_GOOD_BRIDGE, _GOOD_RATIO, _FAIR_ERROR = 0.04, 0.025, 0.1
+_CHAINS = 4
+"""The evidence runs chains of its own if the user's are fewer or shorter than these defaults."""
+_DRAWS = 1000
+"""For each of those chains."""
+_TUNE = 250
+"""The draws that each of them drops."""
+_GOOD_BRIDGE = 0.04
+"""A bridge with a smaller error than this needs no second estimate."""
+_GOOD_RATIO = 0.025
+"""The error that is sought for each step down in k, since several steps add up."""
+_FAIR_ERROR = 0.1
+"""Above this, one longer run is tried."""
 _WORST_RATIO_ERROR = 0.15
 """A mean of rare events that is less sure than this has seen too few to know its own error."""
 _WORST_R_HAT = 1.03
+"""Of the log-likelihood. Above it, the chains weigh some part of the posterior differently."""
 
 
 @dataclass(eq=False)
@@ -32,7 +44,7 @@ class FromModes:
     modes: list[Mode]
     seed: int
     found: Evidence | None
-    doubts: tuple[str, ...]
+    diagnoses: tuple[Diagnosis, ...]
     is_quick = True
 
     def estimate(self, fewer: EvidenceSource | None = None) -> Evidence:
@@ -56,7 +68,7 @@ class FromSweeps:
     mode: Mode | None = None
     thin: int = FIRST_THIN
     found: Evidence | None = None
-    doubts: tuple[str, ...] = field(default=())
+    diagnoses: tuple[Diagnosis, ...] = field(default=())
 
     @property
     def is_quick(self) -> bool:
@@ -68,7 +80,7 @@ class FromSweeps:
 
     def _estimate(self, known: EvidenceSource | None) -> Evidence:
         rng, thin, mode = np.random.default_rng(self.seed), self.thin, self.mode
-        options = replace(self.options, chains=_CHAINS, progressbar=False)
+        options = replace(self.options, chains=_CHAINS, progressbar=False, ends=None)
         sweeps = Sweeps(self.target, self.peaks, self.labelling is not None, options, rng)
         thin = min(thin, sweeps.most_thin) if mode is None else thin
 
@@ -79,7 +91,7 @@ class FromSweeps:
 
         if mode is None or mode.inside.size < _CHAINS * _DRAWS or len(mode.inside) < 2:
             mode = draw(_DRAWS, thin)
-        best, doubts = self._bridged(mode), tuple[str, ...]()
+        best, diagnoses = self._bridged(mode), tuple[Diagnosis, ...]()
         fewer = None if self.labelling is None else identity.with_one_fewer(self.target)
         if best.mcse > _GOOD_BRIDGE and fewer is not None:
             ratio = _log_emptiness(mode.run)
@@ -94,12 +106,12 @@ class FromSweeps:
                 below = source.estimate()
                 gain = identity.log_prior_emptiness(self.target) - ratio.estimate
                 if (error := math.hypot(below.mcse, ratio.mcse)) < best.mcse:
-                    best, doubts = Evidence(below.estimate + gain, error), source.doubts
+                    best, diagnoses = Evidence(below.estimate + gain, error), source.diagnoses
         if best.mcse > _FAIR_ERROR:
             more = draw(4 * _DRAWS, min(2 * thin, max(sweeps.most_thin // 4, 1)))
             if (again := self._bridged(more)).mcse < best.mcse:
-                best, mode, doubts = again, more, ()
-        self.doubts = doubts or _disagreement(self.target, mode.run)
+                best, mode, diagnoses = again, more, ()
+        self.diagnoses = diagnoses or _disagreement(self.target, mode.run)
         return best
 
     def _bridged(self, mode: Mode) -> Evidence:
@@ -142,12 +154,15 @@ def _log_emptiness(run: Run) -> Evidence:
     return Evidence(math.log(values.mean()), float(relative.std() / math.sqrt(size)))
 
 
-def _disagreement(target: Target, run: Run) -> tuple[str, ...]:
+def _disagreement(target: Target, run: Run) -> tuple[Diagnosis, ...]:
     r_hat = diagnose(run.statistics["loglik"][..., None])["r_hat"][0]
     if not r_hat > _WORST_R_HAT:
         return ()
     return (
-        f"The log evidence cannot be estimated well: at k={target.spec.k} the chains disagree "
-        f"(R-hat {r_hat:.3g}), so its true error may be far above the stated one. Compare models "
-        "by loo() or by BIC.",
+        Diagnosis(
+            "uncertain_evidence",
+            f"The log evidence cannot be estimated well: at k={target.spec.k} the chains disagree "
+            f"(R-hat {r_hat:.3g}), so its true error may be far above the stated one.",
+            "Compare models by loo() or by BIC.",
+        ),
     )

@@ -6,19 +6,22 @@ probability (Nobile, 2004).
 """
 
 from dataclasses import dataclass, replace
+from typing import Any
 
 import numpy as np
 from scipy import special
 
 from pymixreg._arrays import Array
-from pymixreg._compiled.posterior import log_prior
-from pymixreg._parameters.layout import Parameter, reorder
+from pymixreg._compiled.em.posterior import log_prior
+from pymixreg._parameters.layout import Parameter
 from pymixreg._parameters.priors import DirichletPrior
 from pymixreg._parameters.simplex import Simplex
 from pymixreg._parameters.terms import PriorTerms
 from pymixreg._sampling.target import Target
+from pymixreg.mixing._capabilities import Varying
 
 _STARTS = 6
+"""The draws from which the smaller model's peaks are sought. Each costs a climb."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -41,9 +44,12 @@ def with_one_fewer(target: Target) -> Target | None:
     spec = target.spec
     if spec.k == 1 or not spec.all_alike or spec.restrictions or target.interpreted:
         return None
-    if spec.mixing.varies or ((abs(target.all_terms.slopes) @ target.owned.T > 0).sum(1) > 1).any():
+    if (
+        isinstance(spec.mixing, Varying)
+        or ((abs(target.all_terms.slopes) @ target.owned.T > 0).sum(1) > 1).any()
+    ):
         return None
-    fewer, given = spec.with_k(spec.k - 1), {}
+    fewer, given = spec.with_k(spec.k - 1), dict[str, Any]()
     each = zip(spec.layout.parts, fewer.layout.parameters, target.terms, strict=True)
     for number, ((old, part), new, terms) in enumerate(each):
         if old.name not in target.given or not new.constraint.size:
@@ -93,6 +99,6 @@ def without_the_smallest(target: Target, fewer: Target, states: Array) -> list[A
     spec, starts = target.spec, []
     sizes = spec.mixing.log_proportions(target.rows, spec.layout.unpack(states))[..., 0]
     for i in np.argsort(sizes.min(axis=1))[:_STARTS]:
-        params = reorder(spec.layout.unpack(states[i]), np.argsort(-sizes[i])[:-1])
+        params = spec.reorder(spec.layout.unpack(states[i]), np.argsort(-sizes[i])[:-1])
         starts.append(fewer.spec.layout.pack(params))
     return starts

@@ -6,7 +6,7 @@ from dataclasses import replace
 import numpy as np
 
 from pymixreg._arrays import Array
-from pymixreg._compiled.gibbs import RECORDS, run_sweeps
+from pymixreg._compiled.gibbs.sweeps import RECORDS, run_sweeps
 from pymixreg._parallel import available_cores
 from pymixreg._parameters.layout import Layout
 from pymixreg._parameters.simplex import Simplex
@@ -16,12 +16,29 @@ from pymixreg._sampling.peaks import NEGLIGIBLE, Gaussian, count_orders, every_o
 from pymixreg._sampling.samplers import Options, Run
 from pymixreg._sampling.target import Target
 
-FIRST_THIN, _MOST_THIN = 5, 320
-# Work is counted in log densities of one row under one component, of 10 to 60 ns each.
-_WORK_A_DRAW, _WORK_A_CALL, _WORK_OF_PYTHON = 500_000, 5_000_000, 5000
-_MOST_PEAKS, _MOST_ORDERS, _MOST_LEAPT_COORDINATES = 8, 24, 100
-_MOST_LEAPING, _USEFUL_LEAPS = 0.5, 0.01
+FIRST_THIN = 5
+"""Sweeps for a draw, at first. Well-separated components need no more."""
+_MOST_THIN = 320
+"""However cheap a sweep is, chains that need more than this do not mix."""
+_WORK_A_DRAW = 500_000
+"""In log densities of one row under one component, of 10 to 60 ns each. A run then takes a
+minute."""
+_WORK_A_CALL = 5_000_000
+"""Compiled code cannot be interrupted, so it is given about a fifth of a second at a time."""
+_WORK_OF_PYTHON = 5000
+"""What a call of a prior that is not compiled costs, in the same units."""
+_MOST_PEAKS = 8
+"""The peaks in the independence proposal. Each adds to the cost of every proposal."""
+_MOST_ORDERS = 24
+"""Up to so many orders of the labels are proposed too: all of them up to k=4."""
+_MOST_PROPOSED_COORDINATES = 100
+"""With more coordinates, an independence proposal is never accepted."""
+_MOST_INDEPENDENCE_RATE = 0.5
+"""At most this share of the sweeps make one."""
+_USEFUL_ACCEPTANCE = 0.01
+"""If fewer of them are accepted in the burn-in, they become ten times rarer."""
 _LEAST_STARTING_MASS = 0.01
+"""Over that of the heaviest peak. A chain that started at a slighter one might stay there."""
 _MEANS = RECORDS[2:]
 LEAST_PROBABILITY = 1e-290
 """A sparse prior draws probabilities that no float can hold. They are kept as this."""
@@ -39,19 +56,22 @@ class Sweeps:
         rng: np.random.Generator,
     ) -> None:
         self._target, self._options = target, options
-        leapt = _leapt_to(target, peaks, exchangeable) if options.modes == "all" else []
-        self._sweeper = sweeper(target, leapt)
+        proposed = _proposed_peaks(target, peaks, exchangeable) if options.modes == "all" else []
+        self._sweeper = sweeper(target, proposed)
         # Chains that start at different peaks let R-hat tell if they cannot cross between them.
         starts = [p for p in peaks if p.log_mass > peaks[0].log_mass + np.log(_LEAST_STARTING_MASS)]
+        states = [each.centre for each in starts] if options.ends is None else list(options.ends)
         self._chains = [
-            self._sweeper.chain(starts[c % len(starts)].centre, np.random.default_rng(seed))
+            self._sweeper.chain(states[c % len(states)], np.random.default_rng(seed))
             for c, seed in enumerate(rng.integers(2**63, size=options.chains))
         ]
         size = max(target.rows.y.size, 100) + _WORK_OF_PYTHON * bool(target.interpreted)
         self._work = size * target.spec.k
-        # Leaps get a part of the time, however many peaks there are to weigh.
-        cost = len(leapt) * target.spec.layout.size**2 / 4
-        self._leaping = min(_MOST_LEAPING, self._work / cost) if leapt else 0.0
+        # Independence proposals get a part of the time, however many peaks there are to weigh.
+        cost = len(proposed) * target.spec.layout.size**2 / 4
+        self._independence_rate = (
+            min(_MOST_INDEPENDENCE_RATE, self._work / cost) if proposed else 0.0
+        )
 
     @property
     def most_thin(self) -> int:
@@ -59,9 +79,9 @@ class Sweeps:
         return int(np.clip(_WORK_A_DRAW // self._work, 2, _MOST_THIN))
 
     def burn_in(self, n_draws: int, thin: int) -> None:
-        leaps = self.draw(n_draws, thin).statistics["leaps"].mean()
-        if leaps < _USEFUL_LEAPS * self._leaping:
-            self._leaping /= 10
+        accepted = self.draw(n_draws, thin).statistics["accepted"].mean()
+        if accepted < _USEFUL_ACCEPTANCE * self._independence_rate:
+            self._independence_rate /= 10
 
     def extend(self, run: Run, thin: int, factor: int) -> Run:
         """A run as long as the last, with `factor` times its `thin`. It begins with that one."""
@@ -84,7 +104,7 @@ class Sweeps:
 
         def advance(c: int, first: int) -> None:
             kept = values[c, first : first + piece]
-            run_sweeps(self._chains[c], len(kept), thin, self._leaping, kept)
+            run_sweeps(self._chains[c], len(kept), thin, self._independence_rate, kept)
 
         _ = run_sweeps.compiled  # type: ignore[attr-defined]
         cores = 1 if self._target.interpreted else options.cores or available_cores()
@@ -94,23 +114,21 @@ class Sweeps:
         ):
             for first in firsts:
                 list(pool.map(advance, range(len(values)), [first] * len(values)))
-                if self._sweeper.errors:
-                    raise self._sweeper.errors[0]
                 tick()
         statistics = dict(zip(RECORDS, np.moveaxis(values[..., layout.size :], -1, 0), strict=True))
         return Run(_representable(layout, values[..., : layout.size].copy()), statistics)
 
 
-def _leapt_to(target: Target, peaks: list[Gaussian], exchangeable: bool) -> list[Gaussian]:
+def _proposed_peaks(target: Target, peaks: list[Gaussian], exchangeable: bool) -> list[Gaussian]:
     """The heavier peaks, in every order of the labels if those are few."""
     spec, layout = target.spec, target.spec.layout
-    if layout.size > _MOST_LEAPT_COORDINATES or not layout.size:
+    if layout.size > _MOST_PROPOSED_COORDINATES or not layout.size:
         return []
     peaks = [p for p in peaks[:_MOST_PEAKS] if p.log_mass > peaks[0].log_mass - NEGLIGIBLE]
-    if not exchangeable or count_orders(spec.kinds) > _MOST_ORDERS:
+    if not exchangeable or count_orders(spec.exchangeable_sets) > _MOST_ORDERS:
         return peaks
     images = []
-    for order in every_order(spec.kinds):
+    for order in every_order(spec.exchangeable_sets):
         # Relabelling is an affine map of the free vector.
         corners = np.eye(layout.size + 1, layout.size, -1)
         origin, *axes = layout.permute(corners, np.tile(order, (len(corners), 1)))

@@ -1,33 +1,35 @@
 """A posterior in the form that the compiled Gibbs sampler takes."""
 
 import ctypes
-from dataclasses import dataclass, field
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 from scipy import sparse, special
 
 from pymixreg._arrays import Array
-from pymixreg._compiled.gibbs_random import Random
-from pymixreg._compiled.gibbs_state import (
+from pymixreg._compiled.em.newton import Linear
+from pymixreg._compiled.em.regression_pass import Data, Model
+from pymixreg._compiled.gibbs.random import Random
+from pymixreg._compiled.gibbs.state import (
     ALL_PARAMETERS,
-    Block,
-    Chain,
+    CoordinateBlock,
+    GibbsChain,
+    GibbsPlan,
     Members,
     Peaks,
-    Plan,
     Simplexes,
 )
-from pymixreg._compiled.lanes import WIDTH
-from pymixreg._compiled.newton import Linear
-from pymixreg._compiled.regression_pass import Data, Model
-from pymixreg._compiled.structs import Struct
-from pymixreg._components.cells import Cells
+from pymixreg._compiled.toolchain import failures
+from pymixreg._compiled.toolchain.lanes import WIDTH
+from pymixreg._compiled.toolchain.structs import Struct
+from pymixreg._components.multivariate.cells import Cells
 from pymixreg._messages import listing
 from pymixreg._parameters.simplex import Simplex
 from pymixreg._parameters.terms import as_linear
 from pymixreg._sampling.peaks import Gaussian
 from pymixreg._sampling.target import Target
+from pymixreg.mixing._capabilities import CompiledForm
 
 _POINTER = ctypes.POINTER(ctypes.c_double)
 _KERNEL = ctypes.CFUNCTYPE(None, *[_POINTER] * 4, ctypes.c_int64, ctypes.c_int64)
@@ -38,10 +40,10 @@ _DEFAULT_PRECISION = 1 / 9
 def obstacle_to_gibbs(target: Target) -> str | None:
     """Why the labels of this posterior cannot be drawn, if they cannot."""
     spec, weights = target.spec, target.rows.weights
-    if spec.mixing.compiled is None:
+    if not isinstance(spec.mixing, CompiledForm):
         return f"it does not serve {spec.mixing.name} proportions"
-    if not isinstance(spec.components, Cells) and spec.engine(target.rows) is None:
-        return "it serves only regressions without random effects, latent classes and multinomials"
+    if spec.engine(target.rows) is None:
+        return "it serves only regressions, latent classes and multinomials"
     if weights is not None and (weights != np.round(weights)).any():
         return "it draws a label for each copy of a row, so freq_weights must be whole numbers"
     if improper := target.improper_in_components:
@@ -60,36 +62,35 @@ class Sweeper:
     """A plan, with all that its addresses point to."""
 
     target: Target
-    plan: Plan
+    plan: GibbsPlan
     coef: Array
     logits: Array
     """The starting values of these two hold the logs of any fixed probabilities."""
     alive: list[Any]
-    errors: list[BaseException] = field(default_factory=list)
-    """What Python's priors have raised. Compiled code cannot pass an exception on."""
 
-    def chain(self, start: Array, rng: np.random.Generator) -> Chain:
+    def chain(self, start: Array, rng: np.random.Generator) -> GibbsChain:
         plan, (k, stride) = self.plan, self.plan.offsets.shape
         self.alive.append(rng)
         widest = max(plan.model.width, len(plan.logits.origin))
         largest = max(
-            (len(each.places) for each in self.alive if isinstance(each, Block)), default=0
+            (len(each.places) for each in self.alive if isinstance(each, CoordinateBlock)),
+            default=0,
         )
-        return Chain(
+        return GibbsChain(
             plan=plan,
             random=random_of(rng),
             free=start.copy(),
             coef=self.coef.copy(),
             logits=self.logits.copy(),
             densities=np.zeros(k * stride + WIDTH),
-            **{name: np.zeros((k, stride)) for name in ("shares", "trial_shares", "counts")},
+            **{name: np.zeros((k, stride)) for name in ("responsibilities", "trial", "counts")},
             sizes=np.zeros(k),
             spare=np.zeros((2, stride)),
             members=self._members(),
             information=np.zeros((widest, widest)),
             precision=np.zeros((largest, largest)),
             loglik=0.0,
-            height=0.0,
+            logp=0.0,
         )
 
     def _members(self) -> Members:
@@ -111,10 +112,10 @@ class Sweeper:
 
 
 def sweeper(target: Target, peaks: list[Gaussian]) -> Sweeper:
-    """`peaks` are those that a chain may leap to."""
+    """`peaks` are those around which a chain makes independence proposals."""
     spec, rows, k = target.spec, target.rows, target.spec.k
+    assert isinstance(spec.mixing, CompiledForm)
     proportions, z = spec.mixing.compiled, spec.mixing.terms(rows)
-    assert proportions is not None
     padding = 0, -rows.n_units % WIDTH
 
     def padded(by_unit: Array | None) -> Array:
@@ -136,10 +137,9 @@ def sweeper(target: Target, peaks: list[Gaussian]) -> Sweeper:
         constant, logits = _simplexes(target, 0, ())
 
     alive: list[Any] = []
-    errors: list[BaseException] = []
     blocks = _blocks(target, None if z is None else proportions.logits, coefficients, alive)
-    callback = _callback(target, errors)
-    plan = Plan(
+    callback = _callback(target)
+    plan = GibbsPlan(
         k=k,
         n_units=rows.n_units,
         weights=np.pad(rows.weighted(np.ones(rows.n_units)), padding),
@@ -160,7 +160,7 @@ def sweeper(target: Target, peaks: list[Gaussian]) -> Sweeper:
         owned=_owned(target),
         peaks=_peaks(peaks),
     )
-    return Sweeper(target, plan, coef, logits, [*alive, *blocks, callback], errors)
+    return Sweeper(target, plan, coef, logits, [*alive, *blocks, callback])
 
 
 def _blank(struct: Any, **values: Any) -> Any:
@@ -198,17 +198,17 @@ def _simplexes(target: Target, number: int, cells: tuple[Array, ...]) -> tuple[S
 
 def _blocks(
     target: Target, logits: Linear | None, coefficients: Linear, alive: list[Any]
-) -> list[Block]:
+) -> list[CoordinateBlock]:
     """All the coordinates that are not probabilities, by parameter and by whom they serve."""
     k, parts = target.spec.k, target.spec.layout.parts
 
-    def block(number: int, places: Array, components: Array, slopes: list[Any]) -> Block:
+    def block(number: int, places: Array, components: Array, slopes: list[Any]) -> CoordinateBlock:
         linears = [as_linear(each, np.zeros(each.shape[0])) for each in slopes]
         terms = target.all_terms.involving(places)
-        precision = terms.precision(places)
-        precision += np.diag(_DEFAULT_PRECISION * (precision.diagonal() == 0))
+        precision, of_spheres = terms.precision(places), terms.precision_of_spheres(places)
+        precision += np.diag(_DEFAULT_PRECISION * ((precision + of_spheres).diagonal() == 0))
         alive.extend(linears)
-        return Block(
+        return CoordinateBlock(
             places=places,
             components=components,
             linears=[linear.address for linear in linears],
@@ -216,6 +216,7 @@ def _blocks(
             interpreted=number if number in target.interpreted else -1,
             # The density of a spread is too skewed for Newton's proposal when it has few rows.
             precision=precision if parts[number][0].dims else np.empty((0, 0)),
+            of_spheres=of_spheres,
         )
 
     blocks, first = [], parts[0][1].stop
@@ -248,9 +249,14 @@ def _owned(target: Target) -> Array:
 
 
 def _pairs(target: Target) -> Array:
-    kinds, simplex = target.spec.kinds, target.spec.layout.parameters[0].constraint
+    exchangeable_sets, simplex = (
+        target.spec.exchangeable_sets,
+        target.spec.layout.parameters[0].constraint,
+    )
     assert isinstance(simplex, Simplex)
-    alike = (kinds[:, None] == kinds) & np.outer(simplex.possible, simplex.possible)
+    alike = (exchangeable_sets[:, None] == exchangeable_sets) & np.outer(
+        simplex.possible, simplex.possible
+    )
     pairs = np.argwhere(np.triu(alike, 1))
     return np.hstack([pairs, simplex.index[pairs]])
 
@@ -259,28 +265,27 @@ def _peaks(peaks: list[Gaussian]) -> Peaks:
     if not peaks:
         return _blank(Peaks)  # type: ignore[no-any-return]
     # Laplace's masses are rough, so every peak gets some of the proposals.
-    shares = 0.8 * special.softmax([peak.log_mass for peak in peaks]) + 0.2 / len(peaks)
+    weights = 0.8 * special.softmax([peak.log_mass for peak in peaks]) + 0.2 / len(peaks)
     return Peaks(
         centres=np.array([peak.centre for peak in peaks]),
         factors=np.vstack([peak.factor for peak in peaks]),
-        shares=shares,
-        heights=np.log(shares) - [peak.log_volume for peak in peaks],
+        weights=weights,
+        log_constants=np.log(weights) - [peak.log_volume for peak in peaks],
     )
 
 
-def _callback(target: Target, errors: list[BaseException]) -> Any:
+def _callback(target: Target) -> Any:
     size = target.spec.layout.size
 
     def add(free: Any, gradient: Any, value: Any, _: Any, parameter: int, __: int) -> None:
         state, slopes = (np.ctypeslib.as_array(each, (size,)) for each in (free, gradient))
-        try:
-            value[0] = sum(
-                prior.add(state[part], slopes[part])
-                for number, (prior, part) in target.interpreted.items()
-                if parameter in (number, ALL_PARAMETERS)
-            )
-        except Exception as error:
-            value[0] = -np.inf
-            errors.append(error)
+        value[0] = sum(
+            prior.add(state[part], slopes[part])
+            for number, (prior, part) in target.interpreted.items()
+            if parameter in (number, ALL_PARAMETERS)
+        )
 
-    return _KERNEL(add)
+    def give_up(_: Any, __: Any, value: Any, *___: Any) -> None:
+        value[0] = -np.inf
+
+    return failures.callback(_KERNEL, add, give_up)

@@ -16,11 +16,26 @@ from pymixreg._sampling.proposal import Proposal, efficiency, learn
 from pymixreg._sampling.samplers import Options, Run
 from pymixreg._sampling.target import Target
 
-MOST_COORDINATES, MOST_COMPONENTS = 24, 4
-_MOST_PEAKS, _RETRIES, _NEW_PIECES = 24, 2, 10
-_LEAST_THIN, _MOST_THIN = 15, 40
+MOST_COORDINATES = 24
+"""With more, an independence proposal is seldom accepted."""
+MOST_COMPONENTS = 4
+"""The proposal is averaged over every order, and there are 24 at this k."""
+_MOST_PEAKS = 24
+"""The peaks from which the proposal starts. Each adds to the cost of every draw."""
+_RETRIES = 2
+"""How often the proposal learns again from a run that found a spike."""
+_NEW_PIECES = 10
+"""The pieces that it then gains."""
+_LEAST_THIN = 15
+"""Proposals for each draw, at least, so that a chain seldom repeats one."""
+_MOST_THIN = 40
+"""At most, to bound the time."""
 _STATES_A_BATCH = 5000
-_MOST_LOOSENED, _LOOSE = 3, 2.0
+"""Proposals are weighed so many at a time, between which the progress bar moves."""
+_MOST_LOOSENED = 3
+"""The peaks that also get copies with their small components widened."""
+_LOOSE = 2.0
+"""The deviation of those, in free coordinates: about that of a default prior."""
 
 
 def run_jumps(
@@ -32,27 +47,29 @@ def run_jumps(
 ) -> tuple[Run, tuple[float, float]]:
     """The chains, and the log evidence with its standard error, from the same weights."""
     pieces = peaks[:_MOST_PEAKS]
-    orders = every_order(target.spec.kinds if exchangeable else np.arange(target.spec.k))
+    orders = every_order(
+        target.spec.exchangeable_sets if exchangeable else np.arange(target.spec.k)
+    )
     pieces += [piece for peak in peaks[:_MOST_LOOSENED] for piece in _loosened(target, peak)]
     proposal = Proposal(pieces, np.full(len(pieces), 1 / len(pieces)), orders, target)
     with progress("Sampling by jumps", None, options.progressbar) as advance:
         proposal, expected = learn(proposal, rng, advance)
         thin = int(np.clip(3 / expected, _LEAST_THIN, _MOST_THIN))
         count = options.chains * (options.draws + 1) * thin
-        states, heights, log_weights = _propose(proposal, count, rng, advance)
+        states, logps, log_weights = _propose(proposal, count, rng, advance)
         # A long run finds spikes that learning missed, and its chains would stick on them.
         for _ in range(_RETRIES):
             if efficiency(log_weights) * thin > 1:
                 break
             proposal = proposal.extended(states, log_weights, _NEW_PIECES)
             proposal = proposal.adapted(states, log_weights)
-            states, heights, log_weights = _propose(proposal, count, rng, advance)
+            states, logps, log_weights = _propose(proposal, count, rng, advance)
 
     offsets = np.arange(count).reshape(options.chains, -1)
     visited = np.array([chain[_walk(log_weights[chain], rng)] for chain in offsets])
     moved = (visited == offsets).reshape(options.chains, -1, thin).mean(axis=2)[:, 1:]
     kept = visited[:, 2 * thin - 1 :: thin]
-    run = Run(states[kept], {"lp": heights[kept], "acceptance_rate": moved})
+    run = Run(states[kept], {"lp": logps[kept], "acceptance_rate": moved})
 
     error = float(np.sqrt(count) * special.softmax(log_weights).std())
     return run, (float(special.logsumexp(log_weights) - np.log(count)), error)
@@ -71,8 +88,10 @@ def _propose(
 def _loosened(target: Target, peak: Gaussian) -> Iterator[Gaussian]:
     """A peak with its smallest components as wide as a prior: nearly empty ones have no peak."""
     spec, owned = target.spec, target.owned
-    shares = spec.predictive(target.rows.thinned(2000), spec.layout.unpack(peak.centre))[1]
-    for loose in np.logical_or.accumulate(owned[np.argsort(shares.sum(axis=1))[:-1]]):
+    responsibilities = spec.infer(
+        target.rows.thinned(2000), spec.layout.unpack(peak.centre)
+    ).responsibilities
+    for loose in np.logical_or.accumulate(owned[np.argsort(responsibilities.sum(axis=1))[:-1]]):
         cov = peak.factor @ peak.factor.T * np.outer(~loose, ~loose) + np.diag(_LOOSE**2 * loose)
         yield Gaussian(np.where(loose, 0, peak.centre), root(cov))
 

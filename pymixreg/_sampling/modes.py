@@ -7,24 +7,30 @@ import numpy as np
 
 from pymixreg._arrays import Array
 from pymixreg._model.relabelling import Labelling
-from pymixreg._sampling.diagnostics import efficiency, spare_components
+from pymixreg._sampling.diagnostics import efficiency
 from pymixreg._sampling.jumps import MOST_COMPONENTS, MOST_COORDINATES, run_jumps
 from pymixreg._sampling.peaks import NEGLIGIBLE, Gaussian
 from pymixreg._sampling.samplers import Options, Run, run_chains
 from pymixreg._sampling.target import Target
 
 MOST_MODES = 12
+"""Each costs a whole run of the sampler."""
 _CROSSINGS_A_CHAIN = 10
+"""A chain that passes between two peaks so often weighs them well enough by itself."""
 _SAME_SHARE = 0.1
-_CRAWLING, _SLIGHT, DRAWS_TO_JUDGE = 0.15, 0.05, 150
-_PROBES, _NEARLY_NORMAL, _FEW_PEAKS = 40, 1.5, 2
-_TRIAL = {"draws": DRAWS_TO_JUDGE, "tune": 100, "chains": 2, "progressbar": False}
-_TRIAL_DEPTH = 6
+"""Two runs whose shares of time near a peak differ by less are of one mode."""
+_CRAWLING = 0.15
+"""The effective share of draws below which NUTS has failed. On a regular posterior it is near 1."""
+_SLIGHT = 0.05
+"""A peak with less than this share of the heaviest's mass does not decide the sampler."""
+DRAWS_TO_JUDGE = 150
+"""The efficiency of a shorter chain cannot be estimated."""
+_DIVISIONS = 6
+"""The most times that the draws are divided between the modes."""
+_SETTLED = 0.02
+"""The division is final once a smaller share of each run's draws than this changes sides."""
 _DRAWS_TO_SETTLE = 500
-
-
-class CrawlingError(Exception):
-    """NUTS was given up. The message says why, for the printed result."""
+"""The draws from which the meaning of the labels is learnt."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -82,15 +88,14 @@ def explore(
     labelling: Labelling | None,
     options: Options,
     rng: np.random.Generator,
-    if_crawling: str,
+    may_jump: bool,
 ) -> tuple[list[Mode], float]:
     """Sample from each peak that no earlier run has covered. Also gives the mass left unvisited.
 
-    Where chains crawl it will "stay" with them, "jump", or "stop" with a `CrawlingError`.
+    Where the chains crawl, it `may_jump` to independence proposals across the whole posterior.
     """
-    if_crawling = if_crawling if options.draws >= DRAWS_TO_JUDGE else "stay"
     modes: list[Mode] = []
-    unvisited, may_jump = 0.0, if_crawling == "jump" and _may_jump(target, options)
+    unvisited, may_jump = 0.0, may_jump and _may_jump(target, options)
     for peak in peaks:
         share = np.exp(peak.log_mass - peaks[0].log_mass)
         if share < np.exp(-NEGLIGIBLE):
@@ -101,9 +106,9 @@ def explore(
         if len(modes) == MOST_MODES:
             unvisited += share
             continue
-        mode = relabelled(target, candidate, run_chains(target, peak, options, rng))
-        if if_crawling == "stop" and share > _SLIGHT:
-            _require_progress(target, mode)
+        mode = relabelled(
+            target, candidate, run_chains(target, peak, _near(peak, peaks, options), rng)
+        )
         if may_jump and (reached := efficiency(mode.run.states)) < _CRAWLING:
             run, log_mass = run_jumps(target, peaks, labelling is not None, options, rng)
             may_jump, whole = False, relabelled(target, Region(peaks[0], labelling), run)
@@ -112,10 +117,32 @@ def explore(
                 return [replace(whole, log_mass=log_mass)], 0.0
         if not any(_coincide(known, mode) for known in modes):
             modes.append(mode)
+    return _divided(modes), unvisited
 
-    regions = [mode.region for mode in modes]
-    inside = [owners(regions, mode.run.states) == m for m, mode in enumerate(modes)]
-    return [replace(mode, inside=kept) for mode, kept in zip(modes, inside, strict=True)], unvisited
+
+def _divided(modes: list[Mode]) -> list[Mode]:
+    """Mark the draws that strayed. They would widen their own mode's region, so it is refitted."""
+    for turn in range(_DIVISIONS):
+        if turn:
+            modes = [replace(mode, region=_region_of_those_inside(mode)) for mode in modes]
+        regions, before = [mode.region for mode in modes], modes
+        inside = [owners(regions, mode.run.states) == m for m, mode in enumerate(modes)]
+        modes = [replace(mode, inside=kept) for mode, kept in zip(modes, inside, strict=True)]
+        if max(np.mean(a.inside != b) for a, b in zip(before, inside, strict=True)) < _SETTLED:
+            break
+    return modes
+
+
+def _region_of_those_inside(mode: Mode) -> Region:
+    return replace(mode.region, shape=mode.peak.shape.refitted(mode.states))
+
+
+def _near(peak: Gaussian, peaks: list[Gaussian], options: Options) -> Options:
+    """Keep only those ends of earlier chains that are nearest to one peak."""
+    if options.ends is None:
+        return options
+    own = owners([Region(each, None) for each in peaks], options.ends) == peaks.index(peak)
+    return replace(options, ends=options.ends[own] if own.any() else None)
 
 
 def _labelling_at(target: Target, labelling: Labelling | None, states: Array) -> Labelling | None:
@@ -136,39 +163,9 @@ def relabelled(target: Target, peak: Region, run: Run) -> Mode:
     return Mode(Region(peak.shape.refitted(flat), labelling), peak, run, np.ones(inside, bool))
 
 
-def try_nuts(
-    target: Target,
-    peaks: list[Gaussian],
-    labelling: Labelling | None,
-    options: Options,
-    rng: np.random.Generator,
-) -> None:
-    """Raise `CrawlingError` if a short run crawls. A posterior that is nearly normal needs none."""
-    peak = peaks[0]
-    probes = peak.draw(_PROBES, np.random.default_rng(0))
-    gaps = target.log_densities(probes) - peak.log_density(probes)
-    n_peaks = sum(each.log_mass > peak.log_mass - NEGLIGIBLE for each in peaks)
-    if n_peaks <= _FEW_PEAKS and np.isfinite(gaps).all() and gaps.std() < _NEARLY_NORMAL:
-        return
-    trial = replace(options, **_TRIAL, extra={"maxdepth": _TRIAL_DEPTH})  # type: ignore[arg-type]
-    run = run_chains(target, peak, trial, rng)
-    _require_progress(target, relabelled(target, Region(peak, labelling), run))
-    if np.mean(run.statistics["tree_depth"] == _TRIAL_DEPTH) > 0.5:
-        raise CrawlingError("NUTS needed very many steps")
-
-
-def _require_progress(target: Target, mode: Mode) -> None:
-    if spare_components(target.spec, target.rows, target.spec.layout.unpack(mode.states)).any():
-        raise CrawlingError("NUTS crawls where a component is poorly identified")
-    if mode.run.statistics["diverging"].mean() > 0.01:
-        raise CrawlingError("NUTS diverged")
-    if efficiency(mode.run.states) < _CRAWLING:
-        raise CrawlingError("NUTS mixed slowly")
-
-
 def _may_jump(target: Target, options: Options) -> bool:
     small = target.spec.layout.size <= MOST_COORDINATES and 1 < target.spec.k <= MOST_COMPONENTS
-    return small and options.modes == "all"
+    return small and options.modes == "all" and options.draws >= DRAWS_TO_JUDGE
 
 
 def _crosses_freely(mode: Mode, other: Region) -> bool:
@@ -188,5 +185,5 @@ def _crosses_freely(mode: Mode, other: Region) -> bool:
 
 def _coincide(known: Mode, new: Mode) -> bool:
     """Runs of one distribution divide their time alike between the two peaks' regions."""
-    shares = [owners([known.peak, new.peak], mode.run.thinned).mean() for mode in (known, new)]
-    return bool(abs(shares[0] - shares[1]) < _SAME_SHARE)
+    fractions = [owners([known.peak, new.peak], mode.run.thinned).mean() for mode in (known, new)]
+    return bool(abs(fractions[0] - fractions[1]) < _SAME_SHARE)

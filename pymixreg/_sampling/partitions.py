@@ -2,21 +2,23 @@
 
 import numpy as np
 
-from pymixreg._arrays import Array, Params, normalise
+from pymixreg._arrays import Array, Params
 from pymixreg._data.rows import Rows
 from pymixreg._model.specification import Specification
 from pymixreg._parameters.layout import batches, count_draws, select_draws
 
 MOST_COMPARED = 5000
-_CELLS_A_PRODUCT, _MOST_WORK = 4_000_000, 2e11
+"""The matrix for so many units takes 200 MB."""
+_CELLS_A_PRODUCT = 4_000_000
+"""Responsibilities are multiplied so many at a time, which takes 32 MB."""
+_MOST_WORK = 2e11
+"""In multiplications, some seconds' worth. The draws are thinned to stay within it."""
 
 
 def occupied(spec: Specification, rows: Rows, draws: Params, rng: np.random.Generator) -> Array:
     """The probability that 1, ..., k components hold units, from labels drawn for each draw."""
-    copies, counts = rows.weighted(np.ones(rows.n_units)).astype(np.int64), []
-    for piece in batches(draws, spec.k * rows.y.size):
-        shares = normalise(spec.log_joint(rows, piece))[1].swapaxes(1, 2)
-        counts.append(rng.multinomial(copies, shares).any(axis=1).sum(axis=1))
+    pieces = batches(draws, spec.k * rows.y.size)
+    counts = [spec.infer_each(rows, each).draw(rng).any(axis=2).sum(axis=1) for each in pieces]
     return np.bincount(np.concatenate(counts), minlength=spec.k + 1)[1:] / count_draws(draws)
 
 
@@ -28,8 +30,8 @@ def similarity(spec: Specification, rows: Rows, draws: Params) -> Array:
     size = _CELLS_A_PRODUCT // (spec.k * rows.y.size) + 1
     for first in range(0, count_draws(draws), size):
         piece = select_draws(draws, slice(first, first + size))
-        shares = normalise(spec.log_joint(rows, piece))[1].reshape(-1, n)
-        total += shares.T @ shares
+        probabilities = spec.infer_each(rows, piece).responsibilities.reshape(-1, n)
+        total += probabilities.T @ probabilities
     total /= count_draws(draws)
     np.fill_diagonal(total, 1.0)
     return total.clip(max=1.0, out=total)

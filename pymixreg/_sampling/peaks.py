@@ -16,7 +16,12 @@ from pymixreg._sampling.target import Target
 
 # No default prior is wider than a deviation of 3, so no posterior is expected to be.
 _LEAST_CURVATURE = 0.1
-_MOST_ORDERS, _MOST_ENUMERATED, _MOST_CLIMBED = 24, 6, 32
+_MOST_ORDERS = 24
+"""The best orders of unlike components from which a peak is sought. Each costs a climb."""
+_MOST_ENUMERATED = 6
+"""Up to this k every order is compared, and there are 720."""
+_MOST_CLIMBED = 32
+"""The optima of EM from which a peak is sought."""
 NEGLIGIBLE = 9.0
 """A peak whose Laplace mass is this many nats below the greatest is not sampled."""
 
@@ -49,7 +54,7 @@ class Gaussian:
         return self.centre + rng.standard_normal((count, len(self.centre))) @ self.factor.T
 
     def refitted(self, states: Array, weights: Array | None = None) -> "Gaussian":
-        """The moments of some draws, steadied by as many imagined ones of ours as coordinates."""
+        """The moments of some draws, shrunk towards this Gaussian's so that few draws suffice."""
         weights = np.ones(len(states)) if weights is None else weights
         n, d = weights.sum(), states.shape[1]
         centre = (weights @ states + self.centre) / (n + 1)
@@ -79,7 +84,7 @@ def climb(target: Target, state: Array) -> Gaussian:
         value, gradient = target(origin + factor @ z)
         return min(-value, 1e30), -gradient @ factor
 
-    height = target(state)[0]
+    logp = target(state)[0]
     for _ in range(40):
         factor = laplace_factor(target, state)
         found = optimize.minimize(
@@ -90,12 +95,12 @@ def climb(target: Target, state: Array) -> Gaussian:
             True,
             options={"maxiter": 100, "ftol": 1e-13, "gtol": 1e-3},
         )
-        if not -found.fun > height:
+        if not -found.fun > logp:
             break
-        gain, height, state = -found.fun - height, -found.fun, state + factor @ found.x
+        gain, logp, state = -found.fun - logp, -found.fun, state + factor @ found.x
         if gain < 0.01:
             break
-    return Gaussian(state, factor, height + Gaussian(state, factor).log_volume)
+    return Gaussian(state, factor, logp + Gaussian(state, factor).log_volume)
 
 
 def _feasible(target: Target, state: Array) -> Array | None:
@@ -106,16 +111,18 @@ def _feasible(target: Target, state: Array) -> Array | None:
             state[part] = state[part].clip(-12, 12)
     rng = np.random.default_rng(0)
     trials = (state + spread * rng.normal(size=len(state)) for spread in np.linspace(0, 3, 300))
+    if target.given:
+        trials = itertools.chain(trials, target.typical_states(state))  # type: ignore[assignment]
     return next((trial for trial in trials if np.isfinite(target(trial)[0])), None)
 
 
-def count_orders(kinds: Array) -> int:
-    return math.prod(map(math.factorial, np.bincount(kinds).tolist()))
+def count_orders(exchangeable_sets: Array) -> int:
+    return math.prod(map(math.factorial, np.bincount(exchangeable_sets).tolist()))
 
 
-def every_order(kinds: Array) -> Array:
-    """(order, component): all in which components change places only within their kinds."""
-    members = [np.flatnonzero(kinds == kind) for kind in np.unique(kinds)]
+def every_order(exchangeable_sets: Array) -> Array:
+    """(order, component): all in which components change places only within their sets."""
+    members = [np.flatnonzero(exchangeable_sets == kind) for kind in np.unique(exchangeable_sets)]
     choices = itertools.product(*map(itertools.permutations, members))
     return np.array([np.concatenate(each) for each in choices])[
         :, np.concatenate(members).argsort()
@@ -126,40 +133,41 @@ def in_best_orders(target: Target, states: list[Array], all_modes: bool) -> list
     """Where the priors tell components apart, the orders of some optima that suit them best."""
     spec, layout = target.spec, target.spec.layout
     # A mixing that tells components apart does so by a prior of its own.
-    kinds = (spec if spec.mixing.exchangeable else spec.ordinary).kinds
-    if count_orders(kinds) <= math.factorial(_MOST_ENUMERATED):
-        orders = list(every_order(kinds))
+    exchangeable_sets = (spec.ordinary if spec.integrated else spec).exchangeable_sets
+    if count_orders(exchangeable_sets) <= math.factorial(_MOST_ENUMERATED):
+        orders = list(every_order(exchangeable_sets))
     elif all_modes:
         raise ValueError(
-            f"Priors that differ by component make each of the {count_orders(kinds):,} orders a "
-            f"mode, and modes='all' covers k up to {_MOST_ENUMERATED}. Use modes='best'."
+            f"Priors that differ by component make each of the "
+            f"{count_orders(exchangeable_sets):,} orders a mode, and "
+            f"modes='all' covers k up to {_MOST_ENUMERATED}. Use modes='best'."
         )
     else:
-        orders = _orders_by_swaps(target, states[0], kinds)
+        orders = _orders_by_swaps(target, states[0], exchangeable_sets)
     states = [layout.permute(state, order) for state in states for order in orders]
     best = np.argsort(-target.log_densities(np.array(states)), kind="stable")
     return [states[i] for i in best[: _MOST_ORDERS if all_modes else _MOST_ENUMERATED]]
 
 
-def _orders_by_swaps(target: Target, state: Array, kinds: Array) -> list[Array]:
+def _orders_by_swaps(target: Target, state: Array, exchangeable_sets: Array) -> list[Array]:
     """Give each component the prior whose centre is nearest, and swap pairs while that helps."""
     layout, k = target.spec.layout, target.spec.k
     values, typical = (
         layout.to_user(layout.unpack(s)) for s in (state, target.typical_states(state))
     )
-    distances = np.where(kinds[:, None] == kinds, 0.0, np.inf)
+    distances = np.where(exchangeable_sets[:, None] == exchangeable_sets, 0.0, np.inf)
     for name in target.given:
         low, centre, high = np.nanquantile(typical[name], [0.25, 0.5, 0.75], axis=0)
         gaps = (values[name] - centre[:, None]) / (high - low + 1e-100)[:, None]
         distances += (gaps**2).reshape(k, k, -1).sum(axis=2)
     orders = np.array([np.arange(k), optimize.linear_sum_assignment(distances)[1]])
-    pairs, height = np.argwhere(np.triu(kinds[:, None] == kinds, 1)), -np.inf
+    pairs, logp = np.argwhere(np.triu(exchangeable_sets[:, None] == exchangeable_sets, 1)), -np.inf
     while True:
-        heights = target.log_densities(layout.permute(np.tile(state, (len(orders), 1)), orders))
-        best = orders[heights.argmax()]
-        if not heights.max() > height:
+        logps = target.log_densities(layout.permute(np.tile(state, (len(orders), 1)), orders))
+        best = orders[logps.argmax()]
+        if not logps.max() > logp:
             return [best]
-        height, orders = heights.max(), np.tile(best, (len(pairs) + 1, 1))
+        logp, orders = logps.max(), np.tile(best, (len(pairs) + 1, 1))
         orders[np.arange(1, len(orders))[:, None], pairs] = best[pairs[:, ::-1]]
 
 
@@ -169,9 +177,9 @@ def find_peaks(
     """The distinct peaks near some states, heaviest first. `labelling` is for exchangeable ones."""
     if len(states) > _MOST_CLIMBED:
         # Spare components give EM hundreds of optima, which no sampler visits one by one.
-        heights = target.log_densities(np.array(states))
-        heights[: _MOST_CLIMBED // 4] = np.inf
-        states = [states[i] for i in np.sort(np.argsort(-heights, kind="stable")[:_MOST_CLIMBED])]
+        logps = target.log_densities(np.array(states))
+        logps[: _MOST_CLIMBED // 4] = np.inf
+        states = [states[i] for i in np.sort(np.argsort(-logps, kind="stable")[:_MOST_CLIMBED])]
     if labelling is not None:
         states = list(labelling.apply(np.array(states)))
     peaks: list[Gaussian] = []

@@ -14,16 +14,31 @@ from pymixreg._sampling.peaks import Gaussian, laplace_factor, root
 from pymixreg._sampling.target import Target
 
 _DEGREES = 5
-_ROUNDS, _DRAWS_A_ROUND, _REMEMBERED = 16, 5000, 4
-_NEW_PIECES, _CLIPPED = 3, 30
+"""Of the t's, whose tails must be wider than the posterior's."""
+_ROUNDS = 16
+"""Of learning, at most."""
+_DRAWS_A_ROUND = 5000
+"""Enough to estimate a covariance for each of some twenty pieces."""
+_REMEMBERED = 4
+"""The latest rounds, whose draws are pooled to steady the weights."""
+_NEW_PIECES = 3
+"""Those that a round adds at its heaviest draws."""
+_CLIPPED = 30
+"""So many of the largest weights are cut to one size."""
 _GOOD_EFFICIENCY = 0.4
-_MOST_FITTED, _FITTED_AT_PEAKS, _FITTING_STEPS = 12, 3, 12
+"""Learning stops at this effective share of draws."""
+_MOST_FITTED = 12
+"""The pieces of a proposal that is fitted to a run's draws. Each adds to the cost of the bridge."""
+_FITTED_AT_PEAKS = 3
+"""The further pieces that start at the heaviest peaks."""
+_FITTING_STEPS = 12
+"""Of EM. The bridge is valid for any proposal, so a rough fit serves."""
 
 
 @dataclass(frozen=True, eq=False)
 class Proposal:
     pieces: list[Gaussian]
-    shares: Array
+    piece_weights: Array
     orders: Array
     """The relabellings that leave the posterior as it is. The proposal is averaged over them."""
     target: Target
@@ -37,8 +52,8 @@ class Proposal:
         factor = root(np.diag(states.var(axis=0)) / 2)
         centres = rng.choice(states, np.clip(n // (10 * d), 1, _MOST_FITTED), replace=False)
         pieces = [*peaks[:_FITTED_AT_PEAKS], *(Gaussian(centre, factor) for centre in centres)]
-        shares = np.full(len(pieces), 1 / len(pieces))
-        proposal = cls(pieces, shares, np.arange(target.spec.k)[None], target)
+        piece_weights = np.full(len(pieces), 1 / len(pieces))
+        proposal = cls(pieces, piece_weights, np.arange(target.spec.k)[None], target)
         for _ in range(_FITTING_STEPS):
             proposal = proposal._refitted(states, np.ones(n))
         return proposal
@@ -49,7 +64,7 @@ class Proposal:
 
     def draw(self, count: int, rng: np.random.Generator) -> Array:
         """Draws in the pieces' own labels, which stand for those in any other."""
-        which = rng.choice(len(self.pieces), count, p=self.shares)
+        which = rng.choice(len(self.pieces), count, p=self.piece_weights)
         noise = rng.standard_normal((count, len(self.pieces[0].centre)))
         noise /= np.sqrt(rng.chisquare(_DEGREES, (count, 1)) / _DEGREES)
         for j, piece in enumerate(self.pieces):
@@ -62,8 +77,8 @@ class Proposal:
         constant = special.gammaln((_DEGREES + d) / 2) - special.gammaln(_DEGREES / 2)
         constant -= d / 2 * np.log(_DEGREES / 2)
         distances = np.array([piece.squared_distance(states) for piece in self.pieces])
-        heights = np.log(self.shares) + constant - [piece.log_volume for piece in self.pieces]
-        return heights[:, None] - (_DEGREES + d) / 2 * np.log1p(distances / _DEGREES)
+        logps = np.log(self.piece_weights) + constant - [piece.log_volume for piece in self.pieces]
+        return logps[:, None] - (_DEGREES + d) / 2 * np.log1p(distances / _DEGREES)
 
     def weigh(self, states: Array) -> tuple[Array, Array, Array]:
         """The states in the labels that suit us best, their log posterior and their log weights."""
@@ -72,9 +87,9 @@ class Proposal:
             [layout.permute(states, np.tile(o, (len(states), 1))) for o in self.orders]
         )
         by_order = np.array([self.log_density(image) for image in images])
-        heights = self.target.log_densities(states)
-        log_weights = heights - normalise(by_order)[0] + np.log(len(images))
-        return images[by_order.argmax(axis=0), np.arange(len(states))], heights, log_weights
+        logps = self.target.log_densities(states)
+        log_weights = logps - normalise(by_order)[0] + np.log(len(images))
+        return images[by_order.argmax(axis=0), np.arange(len(states))], logps, log_weights
 
     def _refitted(self, states: Array, weights: Array) -> "Proposal":
         """One step of EM. `weights` sum to the effective number of states."""
@@ -84,8 +99,8 @@ class Proposal:
             piece.refitted(states, each) for piece, each in zip(self.pieces, members, strict=True)
         ]
         # Every piece keeps a little, so that a peak which few draws have reached is not forgotten.
-        shares = 0.9 * counts / counts.sum() + 0.1 / len(counts)
-        return replace(self, pieces=pieces, shares=shares)
+        piece_weights = 0.9 * counts / counts.sum() + 0.1 / len(counts)
+        return replace(self, pieces=pieces, piece_weights=piece_weights)
 
     def extended(self, states: Array, log_weights: Array, count: int) -> "Proposal":
         """Add pieces at the states of greatest weight: on a spike, or in a tail that is too thin.
@@ -98,8 +113,10 @@ class Proposal:
             Gaussian(at, 1.3 * old.factor if i % 2 else laplace_factor(self.target, at))
             for i, (at, old) in enumerate(zip(states, nearest, strict=True))
         ]
-        shares = np.r_[self.shares, np.full(len(new), 0.02)]
-        return replace(self, pieces=self.pieces + new, shares=shares / shares.sum())
+        piece_weights = np.r_[self.piece_weights, np.full(len(new), 0.02)]
+        return replace(
+            self, pieces=self.pieces + new, piece_weights=piece_weights / piece_weights.sum()
+        )
 
     def adapted(self, states: Array, log_weights: Array) -> "Proposal":
         # A few huge weights would pull every piece onto themselves.

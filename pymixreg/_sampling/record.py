@@ -1,13 +1,14 @@
 """What is kept of a posterior, whichever sampler drew it: plain arrays, numbers and sentences."""
 
-from collections.abc import Mapping
 from dataclasses import dataclass, field
-from typing import Any, Protocol
+from typing import NamedTuple, Protocol
 
 import numpy as np
 
 from pymixreg._arrays import Array, Params
-from pymixreg._parameters.layout import Layout
+from pymixreg._diagnoses import Diagnosis
+from pymixreg._parameters.layout import count_draws, select_draws
+from pymixreg._sampling.priors import ChosenPriors, SavedPriors
 
 
 @dataclass(frozen=True)
@@ -34,7 +35,7 @@ class EvidenceSource(Protocol):
         """Whether `estimate` needs no further chains."""
 
     @property
-    def doubts(self) -> tuple[str, ...]:
+    def diagnoses(self) -> tuple[Diagnosis, ...]:
         """Reasons to distrust the estimate beyond its stated error."""
 
     def estimate(self, fewer: "EvidenceSource | None" = None) -> Evidence:
@@ -44,7 +45,7 @@ class EvidenceSource(Protocol):
 @dataclass(frozen=True)
 class KnownEvidence:
     value: Evidence
-    doubts: tuple[str, ...] = ()
+    diagnoses: tuple[Diagnosis, ...] = ()
     is_quick = True
 
     def estimate(self, fewer: EvidenceSource | None = None) -> Evidence:
@@ -54,7 +55,7 @@ class KnownEvidence:
 @dataclass(frozen=True)
 class NoEvidence:
     reason: str
-    doubts = ()
+    diagnoses = ()
     is_quick = True
 
     def estimate(self, fewer: EvidenceSource | None = None) -> Evidence:
@@ -62,7 +63,7 @@ class NoEvidence:
 
 
 @dataclass(frozen=True, eq=False)
-class Part:
+class ModeDraws:
     """One mode, as results see it."""
 
     draws: Params
@@ -78,6 +79,19 @@ class Part:
     """If any are, the diagnostics of the log-likelihood and then of some predictive densities."""
     mass: float = 1.0
     mass_mcse: float = 0.0
+    arrangement: int = 0
+    """Modes with the same number have their unlike components in the same places."""
+    log_prior: dict[str, Array] = field(default_factory=dict)
+    """By parameter, for each draw. Only a posterior that was loaded keeps it here."""
+
+    @property
+    def inside(self) -> Params:
+        return select_draws(self.draws, np.concatenate(self.chains))
+
+    @property
+    def share_of_run(self) -> float:
+        """Of its chains' draws. The others strayed, or have their components in other places."""
+        return sum(map(len, self.chains)) / count_draws(self.draws)
 
     @property
     def n_divergent(self) -> int:
@@ -94,18 +108,29 @@ class Part:
         return own[(np.arange(count) * len(own)) // max(count, 1)]
 
 
+class Mixed(NamedTuple):
+    draws: Params
+    statistics: dict[str, Array]
+    """(chain, draw)."""
+    log_prior: dict[str, Array]
+
+
 @dataclass(frozen=True, eq=False)
 class Sampled:
-    parts: list[Part]
+    parts: list[ModeDraws]
     shape: tuple[int, int]
     """The chains, and the draws of each."""
     method: str
     """Which sampler ran, and why."""
     evidence: EvidenceSource
     seed: int = 0
-    notes: tuple[str, ...] = ()
+    diagnoses: tuple[Diagnosis, ...] = ()
+    priors: ChosenPriors | SavedPriors | None = None
+    """Draws from the user's own model have none, and nor do those that release 0.2 saved."""
+    fitted_mode: int = 0
+    """The heaviest mode whose components are those of the fit, if there is one."""
 
-    def mixed(self, parts: list[Part]) -> tuple[Params, dict[str, Array]]:
+    def mixed(self, parts: list[ModeDraws]) -> Mixed:
         """Deal out the modes' draws by mass. A chain takes only from that chain of each mode."""
         rng, (n_chains, n_draws) = np.random.default_rng(self.seed), self.shape
         cumulative = np.cumsum([part.mass for part in parts])
@@ -121,73 +146,8 @@ class Sampled:
 
         statistics = gather([part.statistics for part in parts], source)
         numbers = np.array([self.parts.index(part) for part in parts])
-        return gather([part.draws for part in parts], source.ravel()), statistics | {
-            "mode": numbers[which]
-        }
-
-
-_NOT_SAVED = (
-    "The evidence of this posterior needs further chains, and had not been estimated when the "
-    "posterior was saved. Call log_evidence() before save()."
-)
-
-
-def taken_apart(sampled: Sampled, layout: Layout) -> tuple[dict[str, Array], dict[str, Any]]:
-    """Named arrays, and facts that JSON can hold. These names are stored, so they are for good."""
-    arrays: dict[str, Array] = {}
-    for m, part in enumerate(sampled.parts):
-        groups = {
-            "draws": layout.to_user(part.draws),
-            "statistics": part.statistics,
-            "diagnostics": part.diagnostics,
-            "label_free": part.label_free,
-            "chains": {
-                "positions": np.concatenate(part.chains),
-                "lengths": np.array([len(chain) for chain in part.chains]),
-            },
-            "whole": {"spare": part.spare, "mass": np.array([part.mass, part.mass_mcse])},
-        }
-        for group, values in groups.items():
-            arrays |= {f"mode{m}.{group}.{name}": each for name, each in values.items()}
-    facts = {
-        "n_modes": len(sampled.parts),
-        "shape": [int(size) for size in sampled.shape],
-        "method": sampled.method,
-        "seed": sampled.seed,
-    }
-    source = sampled.evidence if sampled.evidence.is_quick else NoEvidence(_NOT_SAVED)
-    if isinstance(source, NoEvidence):
-        return arrays, facts | {"no_evidence": source.reason}
-    evidence = source.estimate()
-    arrays["evidence"] = np.array([evidence.estimate, evidence.mcse])
-    return arrays, facts | {"evidence_doubts": list(source.doubts)}
-
-
-def put_together(arrays: Mapping[str, Array], facts: Mapping[str, Any], layout: Layout) -> Sampled:
-    def group(m: int, name: str) -> dict[str, Array]:
-        prefix = f"mode{m}.{name}."
-        return {n.removeprefix(prefix): v for n, v in arrays.items() if n.startswith(prefix)}
-
-    parts, known = [], layout.by_name
-    for m in range(facts["n_modes"]):
-        chains, whole = group(m, "chains"), group(m, "whole")
-        draws = {
-            n: known[n].from_user(v) if n in known else v for n, v in group(m, "draws").items()
-        }
-        parts.append(
-            Part(
-                draws,
-                group(m, "statistics"),
-                np.split(chains["positions"], chains["lengths"].cumsum()[:-1]),
-                group(m, "diagnostics"),
-                whole["spare"].astype(bool),
-                group(m, "label_free"),
-                *whole["mass"].tolist(),
-            )
+        draws, log_prior = (
+            gather([getattr(part, name) for part in parts], source.ravel())
+            for name in ("draws", "log_prior")
         )
-    evidence: EvidenceSource = (
-        NoEvidence(facts["no_evidence"])
-        if "no_evidence" in facts
-        else KnownEvidence(Evidence(*arrays["evidence"].tolist()), tuple(facts["evidence_doubts"]))
-    )
-    return Sampled(parts, tuple(facts["shape"]), facts["method"], evidence, facts["seed"])
+        return Mixed(draws, statistics | {"mode": numbers[which]}, log_prior)

@@ -8,7 +8,8 @@ import numpy as np
 
 from pymixreg._arguments import whole_number
 from pymixreg._arrays import Array
-from pymixreg._compiled.posterior import Whitened, density_for_nuts, draw_for_nuts
+from pymixreg._compiled.em.posterior import Whitened, density_for_nuts, draw_for_nuts
+from pymixreg._compiled.toolchain import failures
 from pymixreg._messages import listing
 from pymixreg._parallel import available_cores
 from pymixreg._progress import progress
@@ -32,6 +33,8 @@ class Options:
     target_accept: float | None
     progressbar: bool
     extra: dict[str, Any]
+    ends: Array | None = None
+    """The (chain, coordinate) ends of earlier chains, if the new ones go on from there."""
 
 
 @dataclass(frozen=True)
@@ -52,15 +55,21 @@ def run_chains(target: Target, peak: Gaussian, options: Options, rng: np.random.
         value, gradient = target(centre + factor @ z)
         return value, gradient @ factor
 
+    def start(own: np.random.Generator) -> Array:
+        if options.ends is None:
+            return _spread_start(whitened, len(centre), own)
+        return np.linalg.solve(factor, own.choice(options.ends) - centre)
+
     run = (
-        _nuts(target, peak, whitened, options, rng)
+        _nuts(target, peak, whitened, start, options, rng)
         if options.sampler == "nuts"
-        else _metropolis(whitened, len(centre), options, rng)
+        else _metropolis(whitened, len(centre), start, options, rng)
     )
     return Run(centre + run.states @ factor.T, run.statistics)
 
 
 Density = Callable[[Array], tuple[float, Array]]
+FirstState = Callable[[np.random.Generator], Array]
 
 
 def _spread_start(density: Density, size: int, rng: np.random.Generator) -> Array:
@@ -72,13 +81,18 @@ def _spread_start(density: Density, size: int, rng: np.random.Generator) -> Arra
 
 
 def _nuts(
-    target: Target, peak: Gaussian, density: Density, options: Options, rng: np.random.Generator
+    target: Target,
+    peak: Gaussian,
+    density: Density,
+    first: FirstState,
+    options: Options,
+    rng: np.random.Generator,
 ) -> Run:
     from pymixreg._compat import nutpie
     from pymixreg._compat.arviz import group
 
     def start(seed: int) -> Array:
-        return _spread_start(density, size, np.random.default_rng(seed))
+        return first(np.random.default_rng(seed))
 
     size, model, cores = len(peak.centre), None, options.cores or available_cores()
     if target.compiled is not None:
@@ -98,7 +112,8 @@ def _nuts(
         "save_warmup": False,
         "progress_bar": options.progressbar,
     }
-    trace = nutpie.run(model, **keywords | options.extra)
+    with failures.in_other_threads():
+        trace = nutpie.run(model, **keywords | options.extra)
     found = group(trace, "sample_stats")
     statistics = {
         _ARVIZ_NAMES.get(name, name): found[name].to_numpy() for name in (*_STATISTICS, "logp")
@@ -106,7 +121,9 @@ def _nuts(
     return Run(group(trace, "posterior")["z"].to_numpy(), statistics)
 
 
-def _metropolis(density: Density, size: int, options: Options, rng: np.random.Generator) -> Run:
+def _metropolis(
+    density: Density, size: int, first: FirstState, options: Options, rng: np.random.Generator
+) -> Run:
     if unknown := options.extra.keys() - {"thin"}:
         raise ValueError(
             f"sampler_options for Metropolis takes only 'thin', not {listing(unknown)}."
@@ -114,22 +131,22 @@ def _metropolis(density: Density, size: int, options: Options, rng: np.random.Ge
     # A random walk needs about three steps a coordinate for each independent draw.
     thin = whole_number("thin", options.extra.get("thin", 2 * size))
     total, aim = options.tune + options.draws, options.target_accept or 0.25
-    states, heights = np.empty((options.chains, total, size)), np.empty((options.chains, total))
+    states, logps = np.empty((options.chains, total, size)), np.empty((options.chains, total))
     accepted = np.zeros((options.chains, total))
     with progress("Metropolis", options.chains * total, options.progressbar) as advance:
         for chain in range(options.chains):
-            z, step = _spread_start(density, size, rng), 2.38 / np.sqrt(size)
-            height = density(z)[0]
+            z, step = first(rng), 2.38 / np.sqrt(size)
+            logp = density(z)[0]
             for draw in range(total):
                 moves = step * rng.standard_normal((thin, size))
                 margins = rng.exponential(size=thin)
                 for move, margin in zip(moves, margins, strict=True):
-                    if (proposed := density(z + move)[0]) > height - margin:
-                        z, height = z + move, proposed
+                    if (proposed := density(z + move)[0]) > logp - margin:
+                        z, logp = z + move, proposed
                         accepted[chain, draw] += 1 / thin
                 if draw < options.tune:
                     step *= np.exp((accepted[chain, draw] - aim) / (draw + 1) ** 0.6)
-                states[chain, draw], heights[chain, draw] = z, height
+                states[chain, draw], logps[chain, draw] = z, logp
                 advance()
     kept = np.s_[:, options.tune :]
-    return Run(states[kept], {"lp": heights[kept], "acceptance_rate": accepted[kept]})
+    return Run(states[kept], {"lp": logps[kept], "acceptance_rate": accepted[kept]})

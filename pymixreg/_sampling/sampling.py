@@ -1,48 +1,59 @@
 """From the optima of a fit to draws of the whole posterior, by the sampler that suits it."""
 
 import math
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass, replace
 
 import numpy as np
 
 from pymixreg._arguments import whole_number
 from pymixreg._arrays import Array, Params
-from pymixreg._inference import survey
+from pymixreg._diagnoses import Diagnosis
+from pymixreg._em.m_step import states_from
+from pymixreg._em.starts.weights import other_roles
 from pymixreg._messages import counted, listing
 from pymixreg._model.problem import Problem
 from pymixreg._model.relabelling import Labelling
-from pymixreg._parameters.layout import batches, count_draws, select_draws
+from pymixreg._parameters.layout import count_draws, select_draws
+from pymixreg._sampling.against_the_fit import about_conflict
+from pymixreg._sampling.arrangements import by_arrangement
 from pymixreg._sampling.bridge import combine, mode_evidence
-from pymixreg._sampling.diagnostics import chain_doubts, diagnosed, efficiency, spare_components
+from pymixreg._sampling.diagnostics import (
+    about_the_chains,
+    diagnosed,
+    efficiency,
+    has_converged,
+    least_effective,
+    spare_components,
+)
 from pymixreg._sampling.evidence import FromModes, FromSweeps
 from pymixreg._sampling.gibbs import FIRST_THIN, Sweeps
 from pymixreg._sampling.gibbs_plan import obstacle_to_gibbs
 from pymixreg._sampling.modes import (
     DRAWS_TO_JUDGE,
     MOST_MODES,
-    CrawlingError,
     Mode,
     Region,
     explore,
     relabelled,
-    try_nuts,
 )
 from pymixreg._sampling.peaks import Gaussian, find_peaks, in_best_orders
-from pymixreg._sampling.record import EvidenceSource, NoEvidence, Part, Sampled
+from pymixreg._sampling.priors import ChosenPriors
+from pymixreg._sampling.record import EvidenceSource, ModeDraws, NoEvidence, Sampled
 from pymixreg._sampling.samplers import Options
 from pymixreg._sampling.target import GivenPrior, Target
+from pymixreg._sampling.trial import MOST_DIVERGENT, favours_nuts
 
-_LEAST_MASS, _WORST_MASS_ERROR = 1e-3, 0.03
-_ENOUGH_EFFICIENCY, _SOUGHT_EFFICIENCY = 0.1, 0.18
+_LEAST_MASS = 1e-3
+"""A slighter mode would get only a few of the draws, and is not shown."""
+_WORST_MASS_ERROR = 0.03
+"""A larger error in a mode's mass would move a 95% interval."""
+_ENOUGH_EFFICIENCY = 0.1
+"""The effective share of draws that gives the default run 100 for each chain."""
+_SOUGHT_EFFICIENCY = 0.18
+"""A longer run aims well above that, since the estimate is noisy."""
 _DRAWS_FOR_R_HAT = 2000
 """With fewer draws than this in all, good chains often exceed the limit on R-hat by chance."""
-
-
-def require_samplable(problem: Problem) -> None:
-    survey.refuse(problem, "The posterior")
-    problem.spec.require_likelihood("A posterior")
-    problem.rows_for("Sampling")
 
 
 @dataclass(frozen=True, eq=False)
@@ -74,6 +85,10 @@ def _setting(
     exchangeable, labelling = target.is_exchangeable(states[0]), None
     if exchangeable and spec.log_relabellings:
         labelling = Labelling.of(spec, target.rows, spec.layout.unpack(states[0]))
+    if everywhere and not spec.all_alike and spec.separable:
+        # Unlike components may take each other's classes, and the search keeps only the best ways.
+        others = states_from(spec, target.rows, other_roles(spec, target.rows, states[0]), False)
+        states = [*states, *others[np.isfinite(others).all(axis=1)]]
     states = states if everywhere else states[:1]
     if not exchangeable:
         states = in_best_orders(target, states, all_modes=everywhere)
@@ -97,13 +112,10 @@ def has_spare_components(
 
 
 def sample(
-    problem: Problem,
-    states: list[Array],
-    priors: Mapping[str, GivenPrior],
-    options: Options,
-    rng: np.random.Generator,
+    priors: ChosenPriors, states: list[Array], options: Options, rng: np.random.Generator
 ) -> Sampled:
-    target = Target(problem.spec, problem.table.rows, priors)
+    """`states` are where the posterior's peaks are sought, with the best first."""
+    problem, target = priors.problem, priors.target
     if options.sampler == "gibbs" and (obstacle := obstacle_to_gibbs(target)):
         raise ValueError(f"sampler='gibbs' cannot be used here: {obstacle}. Use sampler='nuts'.")
     setting = _setting(target, problem, states, options, rng)
@@ -115,46 +127,72 @@ def sample(
             "it could be given any value. Use a proper prior, or compare models by loo()."
         )
         sampled = replace(sampled, evidence=NoEvidence(reason))
-    return replace(sampled, notes=(*_about_priors(target), *sampled.notes))
+    about_priors = *_about_priors(target), *about_conflict(problem, target, sampled.parts[0])
+    return replace(sampled, diagnoses=(*about_priors, *sampled.diagnoses), priors=priors)
 
 
 def _automatically(setting: _Setting) -> Sampled:
-    """NUTS, unless a short trial or the run itself shows that Gibbs would do better."""
-    options = setting.options
-    for_gibbs = {name: value for name, value in options.extra.items() if name == "thin"}
-    for_nuts = {name: value for name, value in options.extra.items() if name != "thin"}
-    nuts = replace(setting, options=replace(options, sampler="nuts", extra=for_nuts))
-    gibbs = replace(setting, options=replace(options, extra=for_gibbs))
-    if not _gibbs_can_serve(setting.target, options):
-        return _by_modes(nuts, if_crawling="jump")
-    try:
-        try_nuts(setting.target, setting.peaks, setting.labelling, nuts.options, setting.rng)
-        first = _by_modes(nuts, if_crawling="stop")
-    except CrawlingError as reason:
-        return _by_gibbs(gibbs, f", since {reason}")
+    """Take the sampler that wins a trial. If it fails, run the other and keep the better."""
+    target, options = setting.target, setting.options
+    if not _gibbs_can_serve(target, options):
+        return _by_nuts(setting, may_jump=True)
+    first: Callable[[_Setting], Sampled] = _by_nuts
+    second: Callable[[_Setting], Sampled] = _by_gibbs_instead
+    if not favours_nuts(target, setting.peaks, setting.labelling, options):
+        first, second = second, first
+    found = first(setting)
     if (
-        not first.notes
+        _is_reliable(found)
         or options.draws < DRAWS_TO_JUDGE
-        or math.prod(first.shape) < _DRAWS_FOR_R_HAT
+        or math.prod(found.shape) < _DRAWS_FOR_R_HAT
     ):
-        return first
-    second = _by_gibbs(gibbs, ", since NUTS left doubts about its chains")
-    return first if second.notes else second
+        return found
+    return max(found, second(setting), key=_merit)
+
+
+def _by_nuts(setting: _Setting, may_jump: bool = False) -> Sampled:
+    extra = {name: value for name, value in setting.options.extra.items() if name != "thin"}
+    options = replace(setting.options, sampler="nuts", extra=extra)
+    return _by_modes(replace(setting, options=options), may_jump)
+
+
+def _by_gibbs_instead(setting: _Setting) -> Sampled:
+    extra = {name: value for name, value in setting.options.extra.items() if name == "thin"}
+    gibbs = replace(setting, options=replace(setting.options, extra=extra))
+    return _by_gibbs(gibbs, ", since it did better than NUTS")
+
+
+def _merit(sampled: Sampled) -> tuple[bool, float]:
+    """Reliable chains come first, and then those with more effective draws for their mass."""
+    parts = sampled.parts
+    diverged = sum(each.mass * each.n_divergent for each in parts) / math.prod(sampled.shape)
+    effective = min(least_effective(each) / each.mass for each in parts)
+    return _is_reliable(sampled), 0.0 if diverged > MOST_DIVERGENT else effective
 
 
 def _as_asked(setting: _Setting) -> Sampled:
     """NUTS or Metropolis, however they fare."""
     sampled = _by_modes(setting)
-    if sampled.notes and _gibbs_can_serve(setting.target, setting.options):
-        advice = "sampler='gibbs' suits a posterior with small or spare components better."
-        return replace(sampled, notes=(*sampled.notes, advice))
-    return sampled
+    if _is_reliable(sampled) or not _gibbs_can_serve(setting.target, setting.options):
+        return sampled
+    *others, last = sampled.diagnoses
+    advice = "sampler='gibbs' suits a posterior with small or spare components better."
+    return replace(sampled, diagnoses=(*others, last.advising(advice)))
 
 
-def _by_modes(setting: _Setting, if_crawling: str = "stay") -> Sampled:
+def _is_reliable(sampled: Sampled) -> bool:
+    return _are_reliable(sampled.parts, sampled.shape[0])
+
+
+def _are_reliable(parts: list[ModeDraws], n_chains: int) -> bool:
+    known = max(each.mass_mcse for each in parts) <= _WORST_MASS_ERROR
+    return known and all(has_converged(each, n_chains) for each in parts)
+
+
+def _by_modes(setting: _Setting, may_jump: bool = False) -> Sampled:
     """Local chains at each peak, and the mass of each mode by bridge sampling."""
     problem, target, options, rng = setting.problem, setting.target, setting.options, setting.rng
-    modes, unvisited = explore(target, setting.peaks, setting.labelling, options, rng, if_crawling)
+    modes, unvisited = explore(target, setting.peaks, setting.labelling, options, rng, may_jump)
     seed, total, masses, errors = int(rng.integers(2**32)), None, np.ones(1), np.zeros(1)
     if len(modes) > 1:
         total, masses, errors = combine(
@@ -169,23 +207,31 @@ def _by_modes(setting: _Setting, if_crawling: str = "stay") -> Sampled:
         )
         for m in shown
     ]
-    notes = chain_doubts(problem, parts, options.chains) + _about_masses(errors.max(), unvisited)
+    parts = _arranged(setting, parts)
+    diagnoses = about_the_chains(problem, parts, options.chains) + _about_masses(parts, unvisited)
 
     method = "NUTS" if options.sampler == "nuts" else "Metropolis"
     if modes[0].log_mass is not None:
-        method = f"Jumps across the whole posterior, since {method} mixed slowly"
+        method = f"Independence proposals across the whole posterior, since {method} mixed slowly"
     evidence: EvidenceSource = FromModes(target, modes, seed, total, ())
     if options.modes == "all" and any(part.spare.any() or part.n_divergent for part in parts):
         # Local chains miss some of the shapes that a small or spare component takes.
         evidence = FromModes(target, modes, seed, total, (_MISSED_MASS,))
         if _gibbs_can_serve(target, options):
             evidence = FromSweeps(target, setting.peaks, setting.labelling, options, seed)
-    return Sampled(parts, modes[0].inside.shape, method, evidence, seed, tuple(notes))
+    return Sampled(parts, modes[0].inside.shape, method, evidence, seed, tuple(diagnoses))
 
 
-_MISSED_MASS = (
+def _arranged(setting: _Setting, parts: list[ModeDraws]) -> list[ModeDraws]:
+    spec = setting.problem.spec
+    sets = np.arange(spec.k) if setting.labelling is None else spec.exchangeable_sets
+    return by_arrangement(setting.problem, parts, sets)
+
+
+_MISSED_MASS = Diagnosis(
+    "uncertain_evidence",
     "The log evidence may be too low by more than its stated error: a component is poorly "
-    "identified or draws diverged, so the chains may have missed a part of the posterior."
+    "identified or draws diverged, so the chains may have missed a part of the posterior.",
 )
 
 
@@ -202,26 +248,26 @@ def _by_gibbs(setting: _Setting, why: str = "") -> Sampled:
     while True:
         mode = relabelled(target, Region(setting.peaks[0], setting.labelling), run)
         part = _part(problem, mode, rng)
-        notes = chain_doubts(problem, [part], options.chains)
         reached = _efficiency_of(part, mode.inside.shape)
-        settled = not notes or mode.inside.size < _DRAWS_FOR_R_HAT
+        settled = has_converged(part, options.chains) or mode.inside.size < _DRAWS_FOR_R_HAT
         factor = min(int(np.clip(_SOUGHT_EFFICIENCY / (reached + 1e-9) + 1, 2, 8)), most // thin)
         if factor < 2 or (reached > _ENOUGH_EFFICIENCY and settled):
             break
         run, thin = sweeps.extend(run, thin, factor), thin * factor
-    if notes and options.draws >= DRAWS_TO_JUDGE:
-        notes.append(
+    parts = _arranged(setting, [replace(part, statistics={"lp": part.statistics["lp"]})])
+    diagnoses = about_the_chains(problem, parts, options.chains) + _about_masses(parts, 0.0)
+    if not _are_reliable(parts, options.chains) and options.draws >= DRAWS_TO_JUDGE:
+        diagnoses[-1] = diagnoses[-1].advising(
             f"Gibbs took {counted(thin, 'sweep')} for each draw, and sampler_options={{'thin': "
             f"{4 * thin}}} would take more. sampler='nuts' weighs separate modes by their mass."
         )
     seed = int(rng.integers(2**32))
     evidence = FromSweeps(target, setting.peaks, setting.labelling, options, seed, mode, thin)
-    part = replace(part, statistics={"lp": part.statistics["lp"]})
     method = f"Gibbs ({counted(thin, 'sweep')} a draw){why}"
-    return Sampled([part], mode.inside.shape, method, evidence, seed, tuple(notes))
+    return Sampled(parts, mode.inside.shape, method, evidence, seed, tuple(diagnoses))
 
 
-def _efficiency_of(part: Part, shape: tuple[int, ...]) -> float:
+def _efficiency_of(part: ModeDraws, shape: tuple[int, ...]) -> float:
     """The sizes of the components move slowest, and in order of size they need no labels."""
     sizes = np.sort(part.draws["proportions"]).reshape(*shape, -1)
     varying = sizes[..., np.ptp(sizes, axis=(0, 1)) > 1e-3]
@@ -241,52 +287,58 @@ def of_draws(
     positions = np.arange(count_draws(draws)).reshape(n_chains, -1)
     draws = with_proportions(problem, draws, np.random.default_rng(0))
     parts = [diagnosed(problem, draws, statistics, list(positions))]
-    notes = tuple(chain_doubts(problem, parts, n_chains))
-    return Sampled(parts, positions.shape, method, NoEvidence(no_evidence), notes=notes)
+    diagnoses = tuple(about_the_chains(problem, parts, n_chains))
+    return Sampled(parts, positions.shape, method, NoEvidence(no_evidence), diagnoses=diagnoses)
 
 
 def with_proportions(problem: Problem, draws: Params, rng: np.random.Generator) -> Params:
     """Add the means over rows, and `proportions` where the sampler had none."""
     spec, rows = problem.spec, problem.table.rows
-    draws = spec.derived(rows, draws)
-    if "proportions" in draws:
+    draws = spec.with_row_means(rows, draws)
+    if "proportions" in draws or spec.integrated is None:
         return draws
-    if spec.integrated is None:
-        pieces = batches(draws, spec.k * rows.n_units)
-        return draws | {
-            "proportions": np.concatenate([spec.mixing.proportions(rows, p, None) for p in pieces])
-        }
     densities = (spec.log_density(rows, select_draws(draws, i)) for i in range(count_draws(draws)))
     values = [spec.integrated.draw_posterior(rows, each, rng) for each in densities]
     return draws | {"proportions": np.array(values)}
 
 
-def _part(problem: Problem, mode: Mode, rng: np.random.Generator) -> Part:
+def _part(problem: Problem, mode: Mode, rng: np.random.Generator) -> ModeDraws:
     layout, statistics = problem.spec.layout, mode.run.statistics
     draws = with_proportions(problem, layout.unpack(mode.run.states.reshape(-1, layout.size)), rng)
     loglik = statistics["loglik"].ravel() if "loglik" in statistics else None
     return diagnosed(problem, draws, statistics, mode.chains, loglik)
 
 
-def _about_priors(target: Target) -> list[str]:
+def _about_priors(target: Target) -> list[Diagnosis]:
     if not (own := target.improper_in_components):
         return []
     return [
-        f"The prior of {listing(own)} is improper. A component may hold no rows, so the posterior "
-        "is improper too, and these draws describe only the modes near the fit. Use a proper prior."
+        Diagnosis(
+            "improper_prior",
+            f"The prior of {listing(own)} is improper. A component may hold no rows, so the "
+            "posterior is improper too, and these draws describe only the modes near the fit.",
+            "Use a proper prior.",
+        )
     ]
 
 
-def _about_masses(mass_error: float, unvisited: float) -> list[str]:
-    notes = []
-    if mass_error > _WORST_MASS_ERROR:
-        notes.append(
-            f"The masses of the modes are uncertain by ±{min(mass_error, 1):.2f}. Raise draws, "
-            "and read the modes one at a time with mode()."
+def _about_masses(parts: list[ModeDraws], unvisited: float) -> list[Diagnosis]:
+    diagnoses = []
+    if (mass_error := max(each.mass_mcse for each in parts)) > _WORST_MASS_ERROR:
+        diagnoses.append(
+            Diagnosis(
+                "uncertain_masses",
+                f"The masses of the modes are uncertain by ±{min(mass_error, 1):.2f}.",
+                "Raise draws, and read the modes one at a time with mode().",
+            )
         )
     if unvisited > 0.01:
-        notes.append(
-            f"Only {MOST_MODES} modes were sampled, and the rest may hold {unvisited:.0%} as much "
-            "mass as the greatest. Lower k."
+        diagnoses.append(
+            Diagnosis(
+                "unsampled_modes",
+                f"Only {MOST_MODES} modes were sampled, and the rest may hold {unvisited:.0%} as "
+                "much mass as the greatest.",
+                "Lower k.",
+            )
         )
-    return notes
+    return diagnoses

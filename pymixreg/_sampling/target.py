@@ -8,7 +8,13 @@ from typing import Protocol
 import numpy as np
 
 from pymixreg._arrays import Array
-from pymixreg._compiled.posterior import Posterior, Priors, log_posterior, log_posteriors, log_prior
+from pymixreg._compiled.em.posterior import (
+    PosteriorDensity,
+    Priors,
+    log_posterior,
+    log_posteriors,
+    log_prior,
+)
 from pymixreg._data.rows import Rows
 from pymixreg._model.specification import Specification
 from pymixreg._parameters.terms import PriorTerms
@@ -30,6 +36,13 @@ class GivenPrior(Protocol):
     @property
     def typical_states(self) -> Array:
         """Some (draw, coordinate) points that spread over its support."""
+
+    @property
+    def names(self) -> Array:
+        """For each entry of the parameter, what its prior is called."""
+
+    def draw(self, rng: np.random.Generator, count: int) -> Array:
+        """(draw, coordinate)."""
 
     def add(self, free: Array, gradient: Array) -> float:
         """Return the log density, and add its gradient in place."""
@@ -84,12 +97,12 @@ class Target:
         return owned & (owned.sum(axis=0) == 1)
 
     @cached_property
-    def _mostly_compiled(self) -> Posterior | None:
+    def _mostly_compiled(self) -> PosteriorDensity | None:
         engine = self.spec.engine(self.rows, curvature=False)
-        return None if engine is None else Posterior(engine=engine, priors=self.priors)
+        return None if engine is None else PosteriorDensity(engine=engine, priors=self.priors)
 
     @property
-    def compiled(self) -> Posterior | None:
+    def compiled(self) -> PosteriorDensity | None:
         """The whole density as compiled code, if it has that form."""
         return None if self.interpreted else self._mostly_compiled
 
@@ -115,6 +128,17 @@ class Target:
     def add_prior(self, free: Array, gradient: Array) -> float:
         """Return the log prior density, and add its gradient in place."""
         return log_prior(self.priors, free, gradient) + self._add_interpreted(free, gradient)
+
+    def log_priors(self, states: Array) -> dict[str, Array]:
+        """By parameter, the log prior density of its coordinates in each of some states."""
+        found = {}
+        for number, (parameter, part) in enumerate(self.spec.layout.parts):
+            if number in self.interpreted:
+                add, unused = self.interpreted[number][0].add, np.zeros(parameter.constraint.size)
+                found[parameter.name] = np.array([add(each, unused) for each in states[:, part]])
+            elif parameter.constraint.size:
+                found[parameter.name] = self.terms[number].log_densities(states[:, part])
+        return found
 
     def log_densities(self, states: Array) -> Array:
         states, values = np.ascontiguousarray(states), np.empty(len(states))
@@ -147,15 +171,17 @@ class Target:
         return states
 
     def is_exchangeable(self, around: Array) -> bool:
-        """Whether the labels mean nothing within each kind of component."""
-        kinds, layout = self.spec.kinds, self.spec.layout
-        if not self.spec.mixing.exchangeable:
+        """Whether the labels mean nothing within each set of exchangeable components."""
+        exchangeable_sets, layout = self.spec.exchangeable_sets, self.spec.layout
+        if self.spec.integrated:
             return False
         if not self.given or not self.spec.log_relabellings:
             return True
-        # A swap and a rotation generate every order of a kind.
-        orders = [np.arange(len(kinds))]
-        for members in (np.flatnonzero(kinds == kind) for kind in np.unique(kinds)):
+        # A swap and a rotation generate every order of a set.
+        orders = [np.arange(len(exchangeable_sets))]
+        for members in (
+            np.flatnonzero(exchangeable_sets == kind) for kind in np.unique(exchangeable_sets)
+        ):
             for moved in (members[:2], members):
                 orders.append(orders[0].copy())
                 orders[-1][moved] = np.roll(moved, 1)

@@ -3,6 +3,7 @@
 import numpy as np
 
 from pymixreg._arrays import Array, Params
+from pymixreg._diagnoses import Diagnosis
 from pymixreg._messages import counted
 from pymixreg._model.problem import Problem
 from pymixreg._model.relabelling import Labelling
@@ -11,16 +12,21 @@ from pymixreg._sampling.modes import Region, owners
 from pymixreg._sampling.peaks import Gaussian, find_peaks
 from pymixreg._sampling.target import Target
 
-_DRAWS_A_CHAIN, _MOST_OPTIMA, _MOST_CHAINS_CLIMBED = 250, 8, 8
+_DRAWS_A_CHAIN = 250
+"""The draws of each chain that are assigned to a peak."""
+_MOST_OPTIMA = 8
+"""The optima of the fit from which a peak is sought. Each costs a climb."""
+_MOST_CHAINS_CLIMBED = 8
+"""The same for the chains' last draws."""
 _APART = 0.8
 """Chains sit in different modes if their shares of draws in one mode differ by more than this."""
 _LIKE_MASS = 0.01
-"""An optimum is of like height if it has this share of the mass of the greatest visited one."""
+"""A missed optimum matters if it has this share of the mass of the greatest visited one."""
 
 
-def doubts_about_modes(
+def about_the_modes(
     problem: Problem, draws: Params, n_chains: int, optima: list[Array]
-) -> list[str]:
+) -> list[Diagnosis]:
     """Compare (chain × draw, ...) draws with one another, and with the optima of a fit.
 
     Each draw is counted to the nearest peak, whatever its labels. The peaks are those under the
@@ -41,28 +47,35 @@ def doubts_about_modes(
     starts = [*optima[:_MOST_OPTIMA], *states[:_MOST_CHAINS_CLIMBED, -1]]
     peaks = _distinct(target, find_peaks(target, starts, labelling))
     where = owners(peaks, states)
-    shares = (where[..., None] == np.arange(len(peaks))).mean(axis=1)
+    fractions = (where[..., None] == np.arange(len(peaks))).mean(axis=1)
 
-    notes = []
-    if (np.ptp(shares, axis=0) > _APART).any():
-        homes = shares.argmax(axis=1)
+    diagnoses = []
+    if (np.ptp(fractions, axis=0) > _APART).any():
+        homes = fractions.argmax(axis=1)
         sets = " and ".join(str(np.flatnonzero(homes == m).tolist()) for m in np.unique(homes))
-        notes.append(
-            f"The chains sit in different modes, as {sets}, so the draws do not weigh those by "
-            "their mass. Start at the fit with initvals=pmr.bayes.initial_values(fit), or use "
-            "pm.sample_smc or Mixture.sample."
+        diagnoses.append(
+            Diagnosis(
+                "chains_in_different_modes",
+                f"The chains sit in different modes, as {sets}, so the draws do not weigh those "
+                "by their mass.",
+                "Start at the fit with initvals=pmr.bayes.initial_values(fit), or use "
+                "pm.sample_smc or Mixture.sample.",
+            )
         )
-    masses, visited = np.array([each.shape.log_mass for each in peaks]), shares.any(axis=0)
+    masses, visited = np.array([each.shape.log_mass for each in peaks]), fractions.any(axis=0)
     missed = np.flatnonzero(~visited & (masses > masses[visited].max() + np.log(_LIKE_MASS)))
     if len(missed):
         ratio = np.exp(min(masses[missed].max() - masses[visited].max(), 700.0))
-        notes.append(
-            f"The likelihood has {counted(len(missed), 'mode')} that no chain visited; see "
-            f"fit().optima. Under the default priors, one has about {ratio:.2g} times the mass of "
-            "the greatest that was. Unless your priors rule it out, use pm.sample_smc or "
-            "Mixture.sample."
+        diagnoses.append(
+            Diagnosis(
+                "missed_mode",
+                f"The likelihood has {counted(len(missed), 'mode')} that no chain visited; see "
+                f"fit().optima. Under the default priors, one has about {ratio:.2g} times the "
+                "mass of the greatest that was.",
+                "Unless your priors rule it out, use pm.sample_smc or Mixture.sample.",
+            )
         )
-    return notes
+    return diagnoses
 
 
 def _labelling_at(target: Target, state: Array) -> Labelling | None:

@@ -2,7 +2,7 @@
 
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Any, NoReturn
+from typing import Any
 
 import numpy as np
 
@@ -10,16 +10,14 @@ from pymixreg._arrays import Array, Params, Sums
 from pymixreg._em.estimate import Estimate
 from pymixreg._em.fitting import Solution
 from pymixreg._em.optima import Optimum
-from pymixreg._em.steps import Settings
-from pymixreg._em.stochastic import Chain
 from pymixreg._em.verdicts import Verdict
 from pymixreg._inference.covariance import Covariance
 from pymixreg._model.problem import Problem
 from pymixreg._parameters.layout import Layout
-from pymixreg._storage.files import Record
-from pymixreg._storage.without_rows import refuse
-
-_SETTINGS = "method", "tol", "max_iter", "accelerate", "posterior_weighted", "trim"
+from pymixreg._storage import format as stored
+from pymixreg._storage.format import Record
+from pymixreg._storage.model import require_params
+from pymixreg._storage.schema import require
 
 
 @dataclass(frozen=True, eq=False, kw_only=True, repr=False)
@@ -37,20 +35,16 @@ class EstimateWithoutRows(Estimate):
     def sums(self) -> Sums:
         return {"loglik": self.loglik}
 
-    def reordered(self, order: Array) -> NoReturn:
-        refuse("Reordering")
-
 
 def record_of(estimate: Estimate) -> Record:
     layout, chain = estimate.problem.spec.layout, estimate.chain
     return {
-        "settings": {name: getattr(estimate.settings, name) for name in _SETTINGS},
+        "settings": stored.SETTINGS.record_of(estimate.settings),
         "params": estimate.params,
         "loglik": estimate.sums["loglik"],
         "optima": [_optimum_record(layout, each) for each in estimate.solution.optima],
         "unconfirmed": estimate.solution.unconfirmed,
-        "chain": chain
-        and {name: getattr(chain, name) for name in ("draws", "history", "burn_in", "n_rejected")},
+        "chain": chain and stored.CHAIN.record_of(chain),
     }
 
 
@@ -67,9 +61,18 @@ def _optimum_record(layout: Layout, optimum: Optimum) -> Record:
 
 
 def estimate_from(record: Record, problem: Problem) -> Estimate:
-    layout, settings = problem.spec.layout, Settings(**record["settings"])
-    optima = tuple(_optimum(layout, each) for each in record["optima"])
-    chain = record["chain"] and Chain(mean=layout.pack(record["params"]), **record["chain"])
+    layout, settings = problem.spec.layout, stored.SETTINGS.build(record["settings"])
+    require(record["optima"] and record["optima"][0]["params"], "the optima")
+    require(all(len(each["history"]) for each in record["optima"]), "the history of an optimum")
+    for each in (record, *record["optima"]):
+        require_params(problem, each["params"] or record["params"])
+    if record["chain"]:
+        require_params(problem, record["chain"]["draws"], 1, whole=False)
+    nowhere = np.full(layout.size, np.nan)
+    optima = tuple(_optimum(layout, each, nowhere) for each in record["optima"])
+    chain = record["chain"] and stored.CHAIN.build(
+        record["chain"], mean=layout.pack(record["params"])
+    )
     sample: Any = problem.source
     solution = Solution(problem.spec, optima, sample, record["unconfirmed"])
     if problem.has_rows:
@@ -78,8 +81,8 @@ def estimate_from(record: Record, problem: Problem) -> Estimate:
     return EstimateWithoutRows(problem, settings, solution, chain, **known)
 
 
-def _optimum(layout: Layout, record: Record) -> Optimum:
-    verdict, free = record["verdict"] and Verdict(*record["verdict"]), np.full(layout.size, np.nan)
+def _optimum(layout: Layout, record: Record, nowhere: Array) -> Optimum:
+    verdict, free = None if record["verdict"] is None else Verdict(*record["verdict"]), nowhere
     try:
         with np.errstate(all="ignore"):
             free = free if record["params"] is None else layout.pack(record["params"])
@@ -92,12 +95,22 @@ def _optimum(layout: Layout, record: Record) -> Optimum:
 
 def covariance_record(estimate: Estimate, covariance: Covariance) -> Record:
     """With it go the slopes of the parameters, which say what its coordinates mean."""
-    names = "free", "flat", "matrix", "notes", "held", "slopes"
-    return {name: getattr(covariance, name) for name in names} | {"axes": _axes(estimate)}
+    return {
+        "free": covariance.free,
+        "flat": covariance.flat,
+        "matrix": covariance.matrix,
+        "notes": stored.warnings_record(covariance.diagnoses),
+        "held": covariance.held,
+        "slopes": covariance.slopes,
+        "axes": _axes(estimate),
+    }
 
 
 def covariance_from(record: Record, estimate: Estimate) -> Covariance:
     """Carry a covariance over to the free coordinates of the loaded model."""
+    size, n_shown = len(estimate.free), len(estimate.problem.names)
+    shapes = [record[name].shape for name in ("free", "matrix", "slopes", "held")]
+    require(shapes == [(size, size), (n_shown, n_shown), (size, n_shown), (size,)], "a covariance")
     old, new = record["axes"], _axes(estimate)
     before, after = (np.hstack([each[name] for name in new]) for each in (old, new))
     forwards, held = _in_terms_of(before, after), record["held"]
@@ -105,7 +118,7 @@ def covariance_from(record: Record, estimate: Estimate) -> Covariance:
         forwards.T @ record["free"] @ forwards,
         np.linalg.qr(forwards.T @ record["flat"])[0],
         record["matrix"],
-        record["notes"],
+        stored.warnings_from(record["notes"]),
         np.abs(forwards[held]).sum(axis=0) > np.abs(forwards[~held]).sum(axis=0),
         _in_terms_of(after, before) @ record["slopes"],
     )

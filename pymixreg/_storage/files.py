@@ -1,11 +1,14 @@
 """One netCDF file for a record. Its root holds `params`, for any program that reads netCDF."""
 
 import json
+import math
 import os
+import re
 import shutil
 import uuid
 import zlib
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
+from contextlib import contextmanager
 from importlib.metadata import version
 from pathlib import Path
 from typing import Any, TypeAlias
@@ -14,13 +17,13 @@ import numpy as np
 import xarray as xr
 
 from pymixreg._arrays import Array
-from pymixreg._storage import plain
+from pymixreg._messages import UnsupportedError
+from pymixreg._signals import reraise_if_from_signal
+from pymixreg._storage import format as stored
+from pymixreg._storage import plain, schema
+from pymixreg._storage.format import Record
 
 FilePath: TypeAlias = str | os.PathLike[str]
-Record: TypeAlias = dict[str, Any]
-
-FORMAT = 1
-"""Of the record. Raise it only for a change that an earlier release would misread."""
 _GROUP = "pymixreg"
 _HDF5 = b"\x89HDF\r\n\x1a\n"
 
@@ -43,11 +46,11 @@ def write(path: FilePath, params: xr.Dataset, record: Record) -> None:
         name: ([f"{name}_{axis}" for axis in range(each.ndim)], each)
         for name, each in arrays.items()
     }
-    attrs = {"format": FORMAT, "written_by": version("pymixreg"), "record": text}
+    attrs = {"format": stored.VERSION, "written_by": version("pymixreg"), "record": text}
     group = xr.Dataset(variables, attrs=attrs | {"checksum": _checksum(text, arrays)})
     draft = target.with_name(f".{uuid.uuid4().hex}.tmp")
     try:
-        params.to_netcdf(draft, engine="h5netcdf")
+        _storable(params).to_netcdf(draft, engine="h5netcdf")
         group.to_netcdf(draft, "a", group=_GROUP, engine="h5netcdf")
         with draft.open("rb+") as file:
             os.fsync(file.fileno())
@@ -58,9 +61,19 @@ def write(path: FilePath, params: xr.Dataset, record: Record) -> None:
         draft.unlink(missing_ok=True)
 
 
-def read(path: FilePath) -> Record:
-    import h5netcdf
+def _storable(params: xr.Dataset) -> xr.Dataset:
+    """Text in netCDF ends at a NUL character. The record holds the true labels."""
+    texts = {dim: each.to_numpy() for dim, each in params.coords.items() if each.dtype.kind in "UO"}
+    return params.assign_coords(
+        {
+            dim: [each.replace("\0", r"\0") for each in labels]
+            for dim, labels in texts.items()
+            if any("\0" in each for each in labels)
+        }
+    )
 
+
+def read(path: FilePath) -> Record:
     name = repr(str(path))
     foreign = f"{name} is not a result that pymixreg's save() wrote."
     with _path(path).open("rb") as file:
@@ -68,23 +81,75 @@ def read(path: FilePath) -> Record:
             raise ValueError(foreign)
     damaged = ValueError(f"{name} is truncated or damaged. Copy it again, or save it anew.")
     try:
-        with h5netcdf.File(_path(path), "r") as root:
-            ours = _GROUP in root.groups and "format" in root[_GROUP].attrs
-        group = xr.load_dataset(_path(path), group=_GROUP, engine="h5netcdf") if ours else None
-    except (OSError, KeyError, ValueError, RuntimeError) as error:
+        found = _contents(_path(path))
+    except (OSError, LookupError, ValueError, TypeError, RuntimeError, OverflowError) as error:
+        reraise_if_from_signal(error)
         raise damaged from error
-    if group is None:
+    if found is None:
         raise ValueError(f"{foreign} If it holds params or idata, open it with xarray or ArviZ.")
-    if group.attrs["format"] > FORMAT:
+    number, text, checksum, arrays = found
+    if number > stored.VERSION:
         raise ValueError(
-            f"{name} has format {group.attrs['format']}, from a later release of pymixreg. This "
-            f"one reads formats up to {FORMAT}. Upgrade pymixreg."
+            f"{name} has format {number}, from a later release of pymixreg. This one reads formats "
+            f"up to {stored.VERSION}. Upgrade pymixreg."
         )
-    text = group.attrs.get("record", "")
-    arrays = {str(each): group[each].to_numpy() for each in group}
-    if group.attrs.get("checksum") != _checksum(text, arrays):
+    if checksum != _checksum(text, arrays):
         raise damaged
-    return dict(plain.unpack(json.loads(text), arrays))
+    with refusing_malformed(path):
+        record: Record = plain.unpack(json.loads(text), arrays, len(text))
+        stored.check(record)
+    return record
+
+
+@contextmanager
+def refusing_malformed(path: FilePath) -> Iterator[None]:
+    """Anyone can mend a checksum, so a description may fail in any way while it is put together."""
+    try:
+        yield
+    except Exception as error:
+        reraise_if_from_signal(error)
+        explained = type(error) in (ValueError, UnsupportedError)
+        if explained or isinstance(error, MemoryError | Warning):
+            raise
+        detail = error if isinstance(error, schema.MalformedError) else repr(error)
+        raise ValueError(
+            f"{str(path)!r} is damaged: its description is not one that save() writes ({detail})."
+        ) from error
+
+
+def _contents(path: Path) -> tuple[int, str, str, dict[str, Array]] | None:
+    """The format, the description, its checksum and its arrays; or None if they are not there.
+
+    HDF5 lets a file point into other files, name plugins, and declare arrays of any size. `write`
+    does none of that, so each is refused before anything is read.
+    """
+    import h5py
+
+    def member(group: Any, name: str) -> Any:
+        is_own = isinstance(group.get(name, getlink=True), h5py.HardLink)
+        schema.require(is_own, "a link")
+        return group[name]
+
+    with h5py.File(path, "r") as root:
+        if _GROUP not in list(root) or "format" not in (group := member(root, _GROUP)).attrs:
+            return None
+        datasets = {n: member(group, n) for n in group if re.fullmatch(r"array\d+", n)}
+        for each in datasets.values():
+            schema.require(isinstance(each, h5py.Dataset) and each.dtype.kind in "biuf", "a type")
+            filters = each.id.get_create_plist().get_nfilters()
+            schema.require(not (each.external or each.is_virtual or filters), "a layout")
+        size = sum(
+            math.prod(max(n, 1) for n in d.shape) * d.dtype.itemsize for d in datasets.values()
+        )
+        schema.require(size <= path.stat().st_size, "a size")
+        arrays = {
+            name: np.asarray(each[()], bool if "dtype" in each.attrs else None)
+            for name, each in datasets.items()
+        }
+        text, checksum = (group.attrs.get(each, "") for each in ("record", "checksum"))
+        text, checksum = (t.decode() if isinstance(t, bytes) else t for t in (text, checksum))
+        schema.require(isinstance(text, str) and isinstance(checksum, str), "the description")
+        return int(np.ravel(group.attrs["format"])[0]), text, checksum, arrays
 
 
 def _path(path: FilePath) -> Path:

@@ -1,29 +1,15 @@
 """What the user wrote as `family=` and `mixing=`, in a record."""
 
 from collections.abc import Mapping
-from dataclasses import fields, is_dataclass
 from typing import Any
 
-from pymixreg import families, mixing
-from pymixreg._storage.files import Record
+from pymixreg import families
+from pymixreg._data.limits import MOST_COMPONENTS
+from pymixreg._storage import format as stored
+from pymixreg._storage.format import Record
+from pymixreg._storage.schema import require
 from pymixreg.families._list import FamilyList
-from pymixreg.families._mixed_items import MixedItems
-from pymixreg.families._names import BY_NAME
 from pymixreg.families._options import FamilyOptions
-from pymixreg.families._random_effects import NormalWithRandomEffects
-from pymixreg.families._wider_outliers import WiderOutliers
-from pymixreg.mixing._constant import Constant
-from pymixreg.mixing._logistic import Logistic
-
-_CLASSES: dict[str, Any] = {
-    each.__name__: each
-    for each in (
-        *(getattr(module, name) for module in (families, mixing) for name in module.__all__),
-        *map(type, BY_NAME.values()),
-        *(FamilyList, MixedItems, NormalWithRandomEffects, WiderOutliers, Constant, Logistic),
-    )
-}
-"""Their names, and those of their fields, are stored."""
 
 
 def record_of(options: Any, given: list[Any] | None = None) -> Record:
@@ -36,30 +22,32 @@ def record_of(options: Any, given: list[Any] | None = None) -> Record:
         return {"class": "FromPyMC", "name": name, "links": options.links}
     if isinstance(options, FamilyList):
         return {"class": "FamilyList", "members": [record_of(m, given) for m in options.members]}
-    if _CLASSES.get(type(options).__name__) is not type(options):
+    name = next((name for name, each in stored.OPTIONS.items() if each.cls is type(options)), "")
+    if not name:
         raise TypeError(f"{options!r} is not one of pymixreg's own options, so it cannot be saved.")
-    names = [each.name for each in fields(options)] if is_dataclass(options) else []
-    values = {name: getattr(options, name) for name in names}
+    values = stored.OPTIONS[name].record_of(options)
     inner = {n: record_of(v, given) for n, v in values.items() if isinstance(v, FamilyOptions)}
-    others = {name: value for name, value in values.items() if name not in inner}
-    return {"class": type(options).__name__, "fields": others, "families": inner}
+    others = {key: value for key, value in values.items() if key not in inner}
+    return {"class": name, "fields": others, "families": inner}
 
 
 def options_from(record: Record, context: Mapping[str, Any]) -> Any:
     if record["class"] == "FromPyMC":
         return _from_context(record["name"], record["links"], context)
     if record["class"] == "FamilyList":
-        return FamilyList(tuple(options_from(each, context) for each in record["members"]))
-    if record["class"] not in _CLASSES:
+        require(len(record["members"]) <= MOST_COMPONENTS, "the number of families")
+        return FamilyList.of([options_from(each, context) for each in record["members"]])
+    if record["class"] not in stored.OPTIONS:
         raise ValueError(f"The saved model uses {record['class']}. Upgrade pymixreg to load it.")
     inner = {name: options_from(each, context) for name, each in record["families"].items()}
-    return _CLASSES[record["class"]](**record["fields"], **inner)
+    return stored.OPTIONS[record["class"]].build(record["fields"] | inner)
 
 
 def _from_context(name: str, links: dict[str, str], context: Mapping[str, Any]) -> Any:
     """The family, or just its distribution, under its name; or the family under any other."""
     alike = [v for v in context.values() if isinstance(v, families.FromPyMC) and v._name == name]
     given = context.get(name, alike[0] if len(alike) == 1 else None)
+    require(isinstance(links, dict), "the links of a family")
     if given is None:
         raise ValueError(
             f"The saved model has a FromPyMC family, whose distribution is code and so is not in "

@@ -2,18 +2,39 @@
 
 import datetime
 import decimal
+import math
+import re
 import uuid
 from collections.abc import Callable, Mapping
 from contextlib import suppress
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from pymixreg._arrays import Array
+from pymixreg._storage.schema import require
 
 _MOST_INLINE = 200
 """Smaller arrays go in the JSON, since a variable of netCDF takes milliseconds to make."""
+_MOST_DIGITS = 400
+"""Of a decimal, and its largest power of ten: more than any float has."""
+_LEAST_ROOM = 1e8
+"""The bytes that unpacking may make, however small the file."""
+_ROOM_A_BYTE = 100
+"""More for each byte of the file, since a code of one byte may stand for a label."""
+
+# NumPy and pandas take the name of a type as a size to allocate, or as a file to open.
+_NUMERIC = re.compile(r"bool|(u?int|float)(8|16|32|64|128)")
+_TIMES = re.compile(r"(datetime|timedelta)64\[[A-Za-z]{1,2}\]")
+_ZONED = re.compile(r"datetime64\[(\w+), .+\]")
+_OF_AN_INDEX = re.compile(
+    rf"{_NUMERIC.pattern}|{_TIMES.pattern}|(U?Int|Float)(8|16|32|64)|boolean|object|str|string"
+    r"|period\[[\w-]{1,12}\]|interval\[[\w, \[\]]+\]|\w+(\[\w+\])?\[pyarrow\]"
+)
+_FREQUENCY = re.compile(r"-?\d{0,4}[A-Za-z]+(-\w{1,5})?")
+_ZONE = re.compile(r"(?:tzfile\('(?:.*zoneinfo/)?)?([A-Za-z][\w+-]*(?:/[\w+-]+){0,2})(?:'\))?")
 
 
 class NotPlainError(TypeError):
@@ -48,13 +69,49 @@ def is_plain(value: Any) -> bool:
     return True
 
 
-def unpack(packed: Any, arrays: Mapping[str, Array]) -> Any:
-    if isinstance(packed, list):
-        return [unpack(each, arrays) for each in packed]
-    if not isinstance(packed, dict):
-        return packed
-    ((kind, parts),) = packed.items()
-    return arrays[parts[0]] if kind == "variable" else _MAKERS[kind](*unpack(parts, arrays))
+def unpack(packed: Any, arrays: Mapping[str, Array], size: int = 0) -> Any:
+    """The inverse of `pack`, for JSON of `size` characters that may come from anywhere."""
+    size += sum(each.nbytes for each in arrays.values())
+    return _Unpacking(dict(arrays), _LEAST_ROOM + _ROOM_A_BYTE * size).value(packed)
+
+
+@dataclass
+class _Unpacking:
+    arrays: dict[str, Array]
+    """Those that have not been used yet. Each serves once."""
+    room: float
+    """The bytes that may still be made of values that a file holds in a shorter form."""
+
+    def value(self, packed: Any) -> Any:
+        if isinstance(packed, list):
+            return [self.value(each) for each in packed]
+        if not isinstance(packed, dict):
+            return packed
+        ((kind, parts),) = packed.items()
+        if kind == "variable":
+            return self.arrays.pop(parts[0])
+        require(kind in _MAKERS and isinstance(parts, list), f"a value of type {kind!r}")
+        parts = self.value(parts)
+        self.room -= _bytes_of(kind, *parts)
+        require(self.room >= 0, "values that are far larger than the file")
+        return _MAKERS[kind](*parts)
+
+
+def _bytes_of(kind: str, *parts: Any) -> float:
+    """About how much memory a value takes, if it can take much more than its description."""
+    if kind == "range":
+        return 8 * len(range(*parts))
+    if kind == "labels":
+        codes, distinct = parts[:2]
+        return float(np.array([len(str(each)) for each in distinct] or [0])[codes].sum())
+    if kind == "objects":
+        values, dtype = parts[:2]
+        longest = max((len(each) for each in values if isinstance(each, str | bytes)), default=0)
+        return 0 if dtype == "|O" else 4 * len(values) * longest
+    if kind in ("index", "series", "multi_index", "frame", "categorical"):
+        # These may copy their parts, so a deep nest of them would add up.
+        return sum(getattr(each, "nbytes", 0) for each in parts)
+    return 0
 
 
 def _taken_apart(value: Any) -> tuple[Any, ...]:
@@ -91,7 +148,11 @@ def _index_apart(index: pd.Index) -> tuple[Any, ...]:
     facts = str(index.dtype), index.name, getattr(index, "freqstr", None)
     if isinstance(index.dtype, np.dtype) and index.dtype.kind != "O":
         return "index", index.to_numpy(), *facts
-    codes, distinct = pd.factorize(index, use_na_sentinel=False)
+    # pandas would read plain text only up to a NUL character, unless it is among other objects.
+    values = np.append(index.to_numpy(), [0]) if index.dtype == object else index
+    codes, distinct = pd.factorize(values, use_na_sentinel=False)
+    codes = codes[: len(index)]
+    distinct = distinct[: codes.max(initial=-1) + 1]
     return "labels", codes, list(distinct), *facts
 
 
@@ -119,13 +180,42 @@ def _scalar_apart(value: Any) -> tuple[Any, ...]:
     raise NotPlainError(f"{value!r} is a {type(value).__name__}")
 
 
+def _numbers(values: list[Any], dtype: str, shape: list[int]) -> Array:
+    require(_NUMERIC.fullmatch(dtype), "the type of an array")
+    require(all(type(each) in (bool, int, float) for each in values), "the values of an array")
+    return _shaped(np.array(values, dtype), shape)
+
+
+def _objects(values: list[Any], dtype: str, shape: Any) -> Array:
+    if dtype == "|O":
+        return _shaped(np.fromiter(values, object, len(values)), shape)
+    kind: type = {"U": str, "S": bytes}[dtype[1]]
+    require(all(type(each) is kind for each in values), "the values of an array")
+    return _shaped(np.array(values, kind), shape)
+
+
+def _shaped(values: Array, shape: Any) -> Array:
+    # An array without values may claim any length along its other axes.
+    require(math.prod(max(each, 1) for each in shape) <= max(values.size, 1e7), "a shape")
+    return values.reshape(shape)
+
+
+def _times(values: Array, dtype: str) -> Array:
+    require(_TIMES.fullmatch(dtype), "the type of an array")
+    return values.astype(dtype)
+
+
 def _index(values: Any, dtype: str, name: Any, frequency: str | None) -> pd.Index:
     index = pd.Index(values, name=name, tupleize_cols=False)
     # Another version of pandas may lack a type or a frequency, and the values do without them.
     with suppress(TypeError, ValueError, ImportError):
-        if str(index.dtype) != dtype and not (dtype == "str" and index.dtype == object):
-            index = index.astype(dtype)
-        if frequency is not None:
+        if zoned := _ZONED.fullmatch(dtype):
+            zones = {str(each.tz): each.tz for each in index if each is not pd.NaT}
+            zone = zones.popitem()[1] if len(zones) == 1 else "UTC"
+            index = pd.to_datetime(index, utc=True).tz_convert(zone).as_unit(zoned[1])
+        elif _OF_AN_INDEX.fullmatch(dtype) and not (dtype == "str" and index.dtype == object):
+            index = index if str(index.dtype) == dtype else index.astype(dtype)
+        if frequency is not None and _FREQUENCY.fullmatch(frequency):
             index = type(index)(index, freq=frequency)
     return index
 
@@ -137,12 +227,22 @@ def _labels(codes: Array, distinct: list[Any], *facts: Any) -> pd.Index:
 def _time(text: str, zone: str | None) -> pd.Timestamp:
     time = pd.Timestamp(text)
     # The text has the offset from UTC, which serves if this machine does not know the zone.
-    with suppress(KeyError, ValueError):
-        return time if zone is None else time.tz_convert(zone)
+    with suppress(KeyError, ValueError, OSError):
+        # dateutil calls a zone after its file. Only the name is used, so that no path is opened.
+        named = _ZONE.fullmatch(zone or "")
+        return time.tz_convert(named[1]) if named and not named[1].startswith("dateutil") else time
     return time
 
 
+def _decimal(text: str) -> decimal.Decimal:
+    """A short text can stand for a number of millions of digits, which pandas would write out."""
+    value = decimal.Decimal(text)
+    require(len(text) <= _MOST_DIGITS and abs(value.adjusted()) <= _MOST_DIGITS, "a decimal")
+    return value
+
+
 def _frame(index: pd.Index, columns: list[pd.Index]) -> pd.DataFrame:
+    require(columns and all(len(each) == len(index) for each in columns), "a frame")
     by_name = {each.name: pd.Series(each, dtype=each.dtype) for each in columns}
     return pd.DataFrame(by_name, index=pd.RangeIndex(len(index))).set_axis(index)
 
@@ -152,12 +252,12 @@ _MAKERS: dict[str, Callable[..., Any]] = {
     "range": range,
     "set": lambda *items: set(items),
     "dict": lambda *pairs: dict(pairs),
-    "numbers": lambda values, dtype, shape: np.array(values, dtype).reshape(shape),
-    "times": lambda values, dtype: values.astype(dtype),
-    "objects": lambda values, dtype, shape: np.fromiter(values, dtype, len(values)).reshape(shape),
+    "numbers": _numbers,
+    "times": _times,
+    "objects": _objects,
     "index": _index,
     "labels": _labels,
-    "multi_index": pd.MultiIndex.from_arrays,
+    "multi_index": lambda levels: pd.MultiIndex.from_arrays(levels),
     "categorical": lambda codes, levels, ordered, name: pd.CategoricalIndex(
         pd.Categorical.from_codes(codes, levels, ordered), name=name
     ),
@@ -167,9 +267,9 @@ _MAKERS: dict[str, Callable[..., Any]] = {
     "time": _time,
     "date": datetime.date.fromisoformat,
     "duration": pd.Timedelta,
-    "period": pd.Period,
+    "period": lambda start, frequency: pd.Period(start, frequency),
     "interval": pd.Interval,
-    "decimal": decimal.Decimal,
+    "decimal": _decimal,
     "uuid": uuid.UUID,
     "bytes": bytes.fromhex,
 }

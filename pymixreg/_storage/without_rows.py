@@ -5,7 +5,7 @@ Neither affects a density or a prediction, so made-up rows serve. They are then 
 whatever asks for the rows is refused.
 """
 
-from collections.abc import Callable
+from collections.abc import Callable, Hashable
 from contextlib import suppress
 from dataclasses import dataclass, fields
 from typing import Any, NoReturn
@@ -15,26 +15,28 @@ import pandas as pd
 
 from pymixreg._arrays import Array
 from pymixreg._data.encoding import Encoder
+from pymixreg._data.limits import MOST_COEFFICIENTS, require_room_for_rows
 from pymixreg._data.request import EVENT, GROUP, MEAN, MIXING, TRIALS
 from pymixreg._data.responses import OrderedLevels
 from pymixreg._data.rows import Rows
 from pymixreg._data.table import Table
+from pymixreg._model import support
 from pymixreg._model.problem import Problem
-from pymixreg._storage.files import Record
+from pymixreg._storage.format import Record
+from pymixreg._storage.schema import require
+from pymixreg.families._list import FamilyList
 from pymixreg.families._options import FamilyOptions, RegressionOptions
 
 _COMMON_RESPONSES = 0.0, 1.0, 2.0, 0.3, 0.6
+"""Every family allows at least two of these."""
 
 
-def refuse(purpose: str = "This") -> NoReturn:
-    raise ValueError(
-        f"{purpose} needs the rows of the fit, and the result was saved with data=False. Give "
-        "new data if the method takes them, or save the result again with its data."
-    )
+def refuse() -> NoReturn:
+    raise ValueError(f"This {support.KEPT_ROWS.reason}")
 
 
 @dataclass(frozen=True)
-class Absent:
+class SizeOfRows:
     """The size of the data, which is all that is left of them."""
 
     n_units: int
@@ -46,6 +48,9 @@ class Absent:
         refuse()
 
     def map(self, function: Callable[[Rows, int], Any]) -> NoReturn:
+        refuse()
+
+    def take(self, units: Array) -> NoReturn:
         refuse()
 
 
@@ -69,8 +74,8 @@ class ProblemWithoutRows(Problem):
     def partitioned(self) -> bool:
         return False
 
-    def rows_for(self, purpose: str) -> Rows:
-        refuse(purpose)
+    def spread_of(self, key: Hashable) -> float | None:
+        return self.outline.get("spreads", {}).get(key)  # type: ignore[no-any-return]
 
     @property
     def size_in_words(self) -> str:
@@ -78,15 +83,16 @@ class ProblemWithoutRows(Problem):
 
 
 def outline_of(problem: Problem) -> Record:
-    """The size of the data, and the mean and the deviation of each response."""
+    """The size of the data, and each response's mean and deviation, and each predictor's."""
     if isinstance(problem, ProblemWithoutRows):
         return problem.outline
-    if not problem.spec.parametric:
-        spec = problem.spec
-        part = spec.mixing.name if spec.components.parametric else spec.components.name
-        raise ValueError(f"A {part} model is made of its rows, so it cannot take data=False.")
+    if support.obstacle(problem, "data=False"):
+        raise ValueError("A nonparametric model is made of its rows, so it cannot take data=False.")
     source, y = problem.source, np.atleast_2d(problem.table.rows.y)
+    encoder = problem.table.encoder
+    keys = encoder.plan.keys_for([*encoder.plan.request.mean_parts, MIXING])
     return {
+        "spreads": {k: problem.spread_of(k) for k in keys if not encoder.readings[k].has_levels},
         "size": (int(source.n_units), int(source.n_rows), float(source.total_weight)),
         "size_in_words": problem.size_in_words,
         "mean": np.nanmean(y, axis=1),
@@ -96,7 +102,10 @@ def outline_of(problem: Problem) -> Record:
 
 def emptied(problem: Problem, outline: Record) -> Problem:
     parts = {each.name: getattr(problem, each.name) for each in fields(problem)}
-    parts |= {"table": TableWithoutRows(problem.table.encoder), "source": Absent(*outline["size"])}
+    parts |= {
+        "table": TableWithoutRows(problem.table.encoder),
+        "source": SizeOfRows(*outline["size"]),
+    }
     return ProblemWithoutRows(**parts, outline=outline)
 
 
@@ -104,7 +113,12 @@ def stand_in(encoder: Encoder, family: FamilyOptions, k: int, outline: Record) -
     """Enough made-up rows for any model of these terms. Working predictors are orthonormal."""
     rng, request = np.random.default_rng(0), encoder.plan.request
     widths = {part: len(design.terms) for part, design in encoder.designs.items()}
-    n = 100 + 4 * k * (sum(widths.values()) + len(outline["mean"]))
+    mean, sd, response = outline["mean"], outline["sd"], encoder.response
+    require(len(mean) == len(sd) == response.width and len(outline["size"]) == 3, "the outline")
+    n_parameters = k * (sum(widths.values()) + response.width * (request.kind == "measures"))
+    n = 100 + 4 * k + sum(widths.values()) + min(4 * n_parameters, 2 * MOST_COEFFICIENTS)
+    n += 2 * n_parameters * (request.kind == "measures")
+    require_room_for_rows(n, response.width + sum(widths.values()), "The saved model")
     designs = {
         p: np.linalg.qr(rng.normal(size=(n, w)))[0].T * np.sqrt(n) for p, w in widths.items()
     }
@@ -122,22 +136,28 @@ def stand_in(encoder: Encoder, family: FamilyOptions, k: int, outline: Record) -
         )
         return Table(rows, pd.DataFrame(index=range(n)), encoder, np.ones(n, dtype=bool))
 
-    def allows(value: float) -> bool:
+    def allows(member: RegressionOptions, value: float) -> bool:
         with suppress(ValueError):
-            family._check(table(np.full(n, value)))
+            member._check(table(np.full(n, value)))
             return True
         return False
 
-    mean, sd, response = outline["mean"], outline["sd"], encoder.response
+    def responses_of(member: RegressionOptions) -> list[float]:
+        """Values that one family can have, and if possible of the size that the real ones had."""
+        if member._special_values:
+            return list(member._special_values)
+        like_the_data = [mean[0] + shift * sd[0] for shift in (-1, -0.3, 0, 1)]
+        for values in (like_the_data, _COMMON_RESPONSES):
+            if len(own := {each for each in values if allows(member, each)}) > 2:
+                return sorted(own)
+        return sorted(own) if len(own) > 1 else list(member._examples({}))
+
     if isinstance(response, OrderedLevels):
         return table(1.0 * rng.integers(len(response.levels), size=n))
     if isinstance(family, RegressionOptions):
-        values = [mean[0] - sd[0], mean[0], mean[0] + sd[0]]
-        if not (sd[0] > 0 and all(map(allows, values))):
-            values = list(_COMMON_RESPONSES)
-        if sum(map(allows, values)) < 2:
-            values = list(family._examples({}))
-        return table(rng.choice([value for value in values if allows(value)], n))
+        members = family.members if isinstance(family, FamilyList) else (family,)
+        values = sorted({value for each in members for value in responses_of(each)})
+        return table(rng.permutation(np.resize(np.array(values, dtype=float), n)))
     y = rng.normal(mean[:, None], sd[:, None], (len(mean), n))
     n_measures = 0 if request.kind == "counts" else len(response.measures)
     y[n_measures:] = rng.integers(2, size=y[n_measures:].shape)

@@ -12,8 +12,8 @@ from pytensor.tensor.random.utils import normalize_size_param
 
 from pymixreg._arrays import Tensor
 from pymixreg._compat.pytensor import draw_with
-from pymixreg._compiled.tracing import TRACING, Kernel, expression
-from pymixreg._components.distribution import Observed
+from pymixreg._compiled.toolchain.tracing import TRACING, CompiledKernel, expression
+from pymixreg._components.regression.distribution import Observed
 from pymixreg.bayes._fused import Form, fused_total, summing_to
 from pymixreg.bayes._namespace import PYTENSOR
 from pymixreg.families._normal import NormalDistribution, normal_log_density
@@ -126,7 +126,7 @@ def _log_density(y: Tensor, X: Tensor, proportions: Tensor, coef: Tensor, sigma:
     normal = NormalDistribution()
     outputs = normal.log_density(TRACING, row, *eta), *normal.derivatives(TRACING, row, *eta).scores
     total = fused_total(
-        Form((Kernel(outputs, (row.y,)),), ((1, 0, None),)),
+        Form((CompiledKernel(outputs, (row.y,)),), ((1, 0, None),)),
         tables,
         [X.T, y[None], None, None, None, None],
         pt.concatenate([pt.log(sigma)[:, None], coef], axis=1),

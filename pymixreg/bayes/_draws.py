@@ -11,9 +11,9 @@ from pymixreg._arrays import Array, Params
 from pymixreg._compat import arviz
 from pymixreg._messages import listing, nearest
 from pymixreg._model.problem import Problem
-from pymixreg._parameters.layout import Parameter
+from pymixreg._parameters.layout import PAIRS, Parameter
 from pymixreg.bayes import _given as given_values
-from pymixreg.bayes._names import AS_USED, KINDS, split
+from pymixreg.bayes._names import AS_USED, EXCHANGEABLE_SETS, split
 
 _SAMPLE = ("chain", "draw")
 
@@ -77,7 +77,7 @@ class Found:
         by_name = self.problem.spec.layout.by_name
         return (
             any(np.array_equal(v.to_numpy(), rows.y.T, equal_nan=True) for v in own)
-            * (self.scope + KINDS in constants),
+            * (self.scope + EXCHANGEABLE_SETS in constants),
             np.array_equal(constants.get(f"{self.scope}design", ()), rows.X),
             len(self.variables),
             sum(self._has_shape(by_name[name]) for name in self.variables),
@@ -142,7 +142,8 @@ class Found:
         """The names that the draws have for the axis of the components."""
         arrays = {p: self._array(p) for p in self._parameters}
         firsts = [a.dims[2] for p, a in arrays.items() if a.ndim - 2 == p.constraint.index.ndim]
-        return {f"{self.scope}component", *map(str, firsts)}
+        seconds = [a.dims[3] for p, a in arrays.items() if p.dims[:1] == (PAIRS,) and a.ndim > 3]
+        return {f"{self.scope}component", self.scope + PAIRS, *map(str, firsts + seconds)}
 
     @property
     def _parameters(self) -> list[Parameter]:
@@ -150,7 +151,9 @@ class Found:
 
     def axes_of(self, name: Any, array: xr.DataArray) -> list[str]:
         """The dimensions of a variable that run over the components of this very mixture."""
-        scopes = [split(n)[0] for n in self.groups["constant_data"] if split(n)[1] == KINDS]
+        scopes = [
+            split(n)[0] for n in self.groups["constant_data"] if split(n)[1] == EXCHANGEABLE_SETS
+        ]
         owner = max((s for s in scopes if str(name).startswith(s)), key=len, default=self.scope)
         ours = owner == self.scope or name in self.variables.values()
         return [
@@ -160,12 +163,12 @@ class Found:
             and (ours or "" != split(dim)[0] == self.scope)
         ]
 
-    def kinds_of_constants(self) -> Array:
-        """The mixture's kinds, split wherever the model's data differ between components."""
-        columns = [self.problem.spec.kinds]
+    def sets_of_constants(self) -> Array:
+        """The exchangeable sets, split wherever the model's data differ between components."""
+        columns = [self.problem.spec.exchangeable_sets]
         for name, array in self.groups["constant_data"].items():
             columns += [array.transpose(dim, ...).to_numpy() for dim in self.axes_of(name, array)]
-        return common_kinds(*columns)
+        return common_sets(*columns)
 
     def others(self, orders: Array) -> xr.Dataset:
         """The rest of the posterior, relabelled, and under names that are not the mixture's."""
@@ -198,7 +201,7 @@ class Found:
         return bare if is_ours else str(dim) if scope else f"{dim}_other"
 
 
-def common_kinds(*columns: Array) -> Array:
+def common_sets(*columns: Array) -> Array:
     """For each component, the first one that equals it in all these (component, ...) arrays."""
     k = len(columns[0])
     same = [[all(np.array_equal(c[i], c[j]) for c in columns) for i in range(k)] for j in range(k)]

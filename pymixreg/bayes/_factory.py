@@ -1,12 +1,13 @@
 """Putting a mixture into a PyMC model, and giving it new rows there."""
 
 from collections.abc import Iterator, Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any, TypeAlias
 from weakref import WeakKeyDictionary
 
 import numpy as np
 import pymc as pm
+import pytensor
 import pytensor.tensor as pt
 from pytensor.compile.sharedvalue import SharedVariable
 from pytensor.graph.basic import Constant, Variable
@@ -15,17 +16,19 @@ from pymixreg._arrays import Array, Params, Tensor
 from pymixreg._data.coordinates import labels_of
 from pymixreg._data.rows import Rows
 from pymixreg._data.table import Table
+from pymixreg._diagnoses import Diagnosis
 from pymixreg._messages import listing
+from pymixreg._model import support
 from pymixreg._model.problem import Problem
-from pymixreg._parameters.layout import Parameter
+from pymixreg._parameters.layout import PAIRS, Parameter
 from pymixreg.bayes import _given as given_values
 from pymixreg.bayes._likelihood import Likelihood
-from pymixreg.bayes._names import AS_USED, KINDS, scope_of, split
+from pymixreg.bayes._names import AS_USED, EXCHANGEABLE_SETS, scope_of, split
 from pymixreg.bayes._namespace import PYTENSOR
 from pymixreg.bayes._rows import VARIABLES, GraphRows, arrays_of, read_new
-from pymixreg.bayes._symmetry import Probe, kinds_under
-from pymixreg.bayes._user_priors import read_priors
+from pymixreg.bayes._symmetry import Probe, sets_under
 from pymixreg.bayes._variables import one_event, under_prior
+from pymixreg.mixing._capabilities import Varying
 
 Model: TypeAlias = pm.Model
 
@@ -43,7 +46,7 @@ class Observation:
     likelihood: Likelihood
     scope: str
     n_terms: int
-    """How many densities and potentials the model had when `KINDS` was worked out."""
+    """How many densities and potentials the model had when `EXCHANGEABLE_SETS` was worked out."""
 
 
 def observations(problem: Problem, model: Model) -> Iterator[tuple[Tensor, Observation]]:
@@ -57,8 +60,7 @@ def count_terms(model: Model) -> int:
     return len(model.basic_RVs) + len(model.potentials)
 
 
-def build_model(problem: Problem, priors: Mapping[str, Any] | None) -> Model:
-    given = read_priors(problem, priors or {})
+def build_model(problem: Problem, given: Mapping[str, Any]) -> Model:
     with pm.Model(coords=_coords(problem, problem.table), model=None) as model:
         values = {
             name: under_prior(prior.parameter, problem.dims[name], prior)
@@ -73,6 +75,14 @@ def _coords(problem: Problem, table: Table) -> dict[str, Any]:
     return problem.coords | {"row": labels_of(table.index)} | columns
 
 
+def _require_double_precision() -> None:
+    if pytensor.config.floatX != "float64":
+        raise ValueError(
+            f"PyTensor's floatX is {pytensor.config.floatX!r}, which is too coarse for a mixture's "
+            "likelihood. Set pytensor.config.floatX = 'float64', or use Mixture.sample()."
+        )
+
+
 def _model_in_context(method: str) -> Model:
     model = pm.Model.get_context(error_if_none=False)
     if model is None:
@@ -83,13 +93,16 @@ def _model_in_context(method: str) -> Model:
 def observe(problem: Problem, name: str, parameters: Mapping[str, Any]) -> Tensor:
     """Everything is checked before the model is changed, so that a mistake can be put right."""
     model, spec, rows = _model_in_context("observe"), problem.spec, problem.table.rows
+    _require_double_precision()
     if not isinstance(name, str):
         raise TypeError(f"name must be a string, such as 'y', and not {name!r}.")
     given_values.require_parameters(problem, parameters, "observe")
     scope, arrays, coords = scope_of(model), arrays_of(spec, rows), _coords(problem, problem.table)
-    _require_room(problem, model, name, [KINDS, *(VARIABLES[key] for key in arrays)], parameters)
+    _require_room(
+        problem, model, name, [EXCHANGEABLE_SETS, *(VARIABLES[key] for key in arrays)], parameters
+    )
     _require_dims(model, coords)
-    values, kinds = _read_all(problem, model, parameters)
+    values, exchangeable_sets = _read_all(problem, model, parameters)
 
     for dim, labels in coords.items():
         if scope + dim not in model.coords:
@@ -101,11 +114,11 @@ def observe(problem: Problem, name: str, parameters: Mapping[str, Any]) -> Tenso
         else:
             values[parameter.name] = under_prior(parameter, dims)
     data = {key: _data(VARIABLES[key], array) for key, array in arrays.items()}
-    pm.Data(KINDS, kinds, dims=f"{scope}component")
+    pm.Data(EXCHANGEABLE_SETS, exchangeable_sets, dims=f"{scope}component")
 
     example = rows.take(np.arange(1))
     likelihood = Likelihood(spec, example, tuple(data), frozenset(parameters), _has_copies(rows))
-    if spec.mixing.varies:
+    if isinstance(spec.mixing, Varying):
         _add_proportions(problem, GraphRows.of(data), likelihood.working(values), scope)
     variable = one_event(
         name,
@@ -144,7 +157,7 @@ def _require_room(
     problem: Problem, model: Model, name: str, data: list[str], given: Mapping[str, Any]
 ) -> None:
     scope, known = scope_of(model), model.root.named_vars
-    if scope + KINDS in known:
+    if scope + EXCHANGEABLE_SETS in known:
         raise ValueError(f"This model has a mixture already. {_NEST}")
     if name in (*data, *problem.dims, *_coords(problem, problem.table)):
         raise ValueError(f"name is {name!r}, which the mixture uses for something else.")
@@ -153,7 +166,7 @@ def _require_room(
             f"The model has a variable {own!r}, which observe was not given. Pass it as {own}=, "
             "or rename it to keep the default prior."
         )
-    others = [name, *data, *["proportions"] * problem.spec.mixing.varies]
+    others = [name, *data, *["proportions"] * isinstance(problem.spec.mixing, Varying)]
     if taken := [each for each in others if scope + each in known]:
         raise ValueError(f"The model has {listing(taken)} already. Rename yours. Or else: {_NEST}")
 
@@ -166,7 +179,7 @@ def _require_dims(model: Model, coords: Mapping[str, Any]) -> None:
         theirs = model.coords[scope + dim]
         length = int(model.dim_lengths[scope + dim].eval(mode="FAST_COMPILE"))
         # Components and rows may be called anything, but the order of the terms matters.
-        free = theirs is None or dim in ("component", "row", "column")
+        free = theirs is None or dim in ("component", PAIRS, "row", "column")
         if length != len(labels) or not (free or list(theirs) == list(labels)):
             raise ValueError(
                 f"The model's dimension {scope + dim!r} is not the mixture's, which is "
@@ -178,7 +191,7 @@ def _read_all(problem: Problem, model: Model, given: Mapping[str, Any]) -> tuple
     """The user's parameters as the likelihood takes them, and the kinds that their priors leave."""
     spec = problem.spec
     if not given:
-        return {}, spec.kinds
+        return {}, spec.exchangeable_sets
     tensors = {name: _as_tensor(model, name, problem.dims[name], v) for name, v in given.items()}
     probe, values = Probe(model.root), {}
     evaluate = probe.function(list(tensors.values()))
@@ -197,7 +210,9 @@ def _read_all(problem: Problem, model: Model, given: Mapping[str, Any]) -> tuple
         tensor = pt.specify_shape(tensor, shape) if shape else tensor
         tensor = tensor if shape == whole else pt.broadcast_to(tensor, whole)
         values[name] = pt.specify_shape(given_values.restricted(parameter, tensor, PYTENSOR), whole)
-    return values, kinds_under(probe, spec, values, [f"{scope_of(model)}component"])
+    return values, sets_under(
+        probe, spec, values, [scope_of(model) + dim for dim in ("component", PAIRS)]
+    )
 
 
 def _as_tensor(model: Model, name: str, dims: tuple[str, ...], value: Any) -> Tensor:
@@ -247,7 +262,7 @@ def _keep(model: Model, parameter: Parameter, given: Any, used: Tensor, dims: An
         pm.Deterministic(name + AS_USED, used, dims=dims)
 
 
-def set_data(problem: Problem, data: Any) -> list[str]:
+def set_data(problem: Problem, data: Any) -> list[Diagnosis]:
     """Returns what the user should know of the new rows."""
     model = _model_in_context("set_data")
     found = [each for _, each in observations(problem, model)]
@@ -260,9 +275,9 @@ def set_data(problem: Problem, data: Any) -> list[str]:
             f"to_pymc, but it holds it {len(found)} times."
         )
     scope, likelihood = found[0].scope, found[0].likelihood
-    table, has_responses, notes = read_new(problem, data)
+    table, has_responses, diagnoses = read_new(problem, data)
     if likelihood.by_copy:
-        table.rows.require_whole_weights("This model's pointwise log-likelihood")
+        support.require(replace(problem, table=table), "A parametric bootstrap", "set_data")
     arrays = arrays_of(problem.spec, table.rows, has_responses)
     variables = {key: model.root[scope + VARIABLES[key]] for key in likelihood.keys}
     if not all(isinstance(each, SharedVariable) for each in variables.values()):
@@ -270,4 +285,4 @@ def set_data(problem: Problem, data: Any) -> list[str]:
     model.set_dim(f"{scope}row", table.rows.n_rows, labels_of(table.index))
     for key, variable in variables.items():
         variable.set_value(arrays[key].astype(variable.dtype))
-    return notes
+    return diagnoses

@@ -24,9 +24,15 @@ from pytensor.tensor.rewriting.basic import register_canonicalize, register_spec
 
 from pymixreg._arrays import Array, Tensor
 from pymixreg._compat.pytensor import Differentiable, ancestors, before_jax, graph_inputs, in_numba
-from pymixreg._compiled.compiler import fingerprint
-from pymixreg._compiled.graph_pass import graph_pass
-from pymixreg._compiled.tracing import Expression, Kernel, addresses_by_name, evaluate, expression
+from pymixreg._compiled.em.graph_pass import graph_pass
+from pymixreg._compiled.toolchain.compiler import fingerprint
+from pymixreg._compiled.toolchain.tracing import (
+    CompiledKernel,
+    Traced,
+    addresses_by_name,
+    evaluate,
+    expression,
+)
 from pymixreg.bayes._namespace import PYTENSOR
 
 _TABLES = {"predictors": 2, "derivatives": 2, "firsts": 1, "starts": 1, "order": 1}
@@ -42,11 +48,11 @@ terms in them alone, such as log y!, in that order. Those are used as long as th
 class Form:
     """What must be known of a pass before there are any values."""
 
-    kernels: tuple[Kernel, ...]
+    kernels: tuple[CompiledKernel, ...]
     """One for each component, or one for all."""
     predictors: tuple[tuple[int, int, int | None], ...]
     """As in the table of that name. A count of None stands for all the terms that remain."""
-    quicker: tuple[Kernel, ...] = ()
+    quicker: tuple[CompiledKernel, ...] = ()
     """The same kernels as they read prepared terms, if there are any."""
     absent: frozenset[str] = frozenset()
 
@@ -148,7 +154,7 @@ def _as_plain_graph(form: Form, inputs: Sequence[Tensor]) -> list[Tensor]:
     if "order" not in form.absent:
         X, columns = X[:, order], columns[:, order]
 
-    def by_row(kernel: Kernel, own: Tensor) -> Tensor:
+    def by_row(kernel: CompiledKernel, own: Tensor) -> Tensor:
         known: dict[Any, Tensor] = {leaf: columns[i] for i, leaf in enumerate(kernel.columns)}
         for i, (first, term, count) in enumerate(form.predictors):
             slopes, terms = own[:, first:][:, :count], X[term:][:count]
@@ -176,10 +182,10 @@ def _as_plain_graph(form: Form, inputs: Sequence[Tensor]) -> list[Tensor]:
     return [total, *pytensor.grad(total, [coef, logits], disconnected_inputs="ignore")]
 
 
-def _constant_coefficients(output: Any) -> list[Expression]:
+def _constant_coefficients(output: Any) -> list[Traced]:
     seen, pending = {}, [output]
     while pending:
-        if isinstance(node := pending.pop(), Expression) and node not in seen:
+        if isinstance(node := pending.pop(), Traced) and node not in seen:
             seen[node] = node.name
             pending += node.operands
     return [node for node, name in seen.items() if name == "coefficient"]

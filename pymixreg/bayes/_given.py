@@ -9,7 +9,7 @@ from pymixreg._arrays import NUMPY, Array, Namespace, Tensor
 from pymixreg._messages import nearest
 from pymixreg._model.problem import Problem
 from pymixreg._parameters.constraints import Constraint, Contrast
-from pymixreg._parameters.covariance import Covariance
+from pymixreg._parameters.covariance import CovarianceMatrix
 from pymixreg._parameters.layout import Parameter
 from pymixreg._parameters.simplex import Simplex
 
@@ -52,9 +52,8 @@ def _unrestricted(parameter: Parameter) -> Constraint:
 
 def against_reference(parameter: Parameter, value: Tensor) -> Tensor:
     """Of logits, only the differences from the first component's mean anything."""
-    if not isinstance(_unrestricted(parameter), Contrast):
-        return value
-    return Contrast.less_the_first(value)
+    base = _unrestricted(parameter)
+    return base.against_reference(value) if isinstance(base, Contrast) else value
 
 
 def restricted(parameter: Parameter, value: Tensor, xp: Namespace = NUMPY) -> Tensor:
@@ -71,7 +70,7 @@ def restricted(parameter: Parameter, value: Tensor, xp: Namespace = NUMPY) -> Te
         totals = free.sum(axis=-1, keepdims=True) + (constraint.n_possible == 0)
         return held + free / totals * (1 - held.sum(axis=-1, keepdims=True))
     index = constraint.index
-    if isinstance(_unrestricted(parameter), Covariance):
+    if isinstance(_unrestricted(parameter), CovarianceMatrix):
         index = np.maximum(index, index.mT)
     _, firsts, places = np.unique(index, return_index=True, return_inverse=True)
     source = np.unravel_index(firsts[places.reshape(index.shape)], index.shape)
@@ -99,7 +98,7 @@ def require_in_range(parameter: Parameter, value: Array, what: str) -> None:
     """For numbers that have been `restricted`."""
     with np.errstate(all="ignore"):
         possible = in_range(parameter, value)
-    if possible and isinstance(_unrestricted(parameter), Covariance):
+    if possible and isinstance(_unrestricted(parameter), CovarianceMatrix):
         spectrum = np.linalg.eigvalsh(value)
         possible = np.allclose(value, value.mT) and (spectrum > -1e-9 * spectrum[..., -1:]).all()
     if not possible:

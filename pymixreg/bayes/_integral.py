@@ -38,8 +38,8 @@ class Integral(Differentiable, Op):
     def compute(self, log_density: Array, weights: Array) -> tuple[Array, Array]:
         log_density, weights = np.asarray(log_density), np.asarray(weights)
         with np.errstate(all="ignore"):
-            found = self.mixing.integrate(log_density, weights)
-        return np.asarray(found.loglik), found.responsibilities * weights
+            loglik, responsibilities = self.mixing.integrate(log_density, weights)
+        return np.asarray(loglik), responsibilities * weights
 
     def perform(self, node: Apply, inputs: Any, outputs: Any) -> None:
         outputs[0][0], outputs[1][0] = self.compute(*inputs)

@@ -2,7 +2,6 @@
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 import pytensor.tensor as pt
@@ -13,14 +12,16 @@ from pytensor.raise_op import Assert
 
 from pymixreg._arrays import Array, Params, Tensor
 from pymixreg._compat.pytensor import graph_inputs, uncompiled
-from pymixreg._components.regression_pass import RegressionPass, data_columns
+from pymixreg._components.regression.compiled import RegressionPass, data_columns
 from pymixreg._data.rows import Rows
 from pymixreg._model.specification import Specification
+from pymixreg.bayes._chain import logliks
 from pymixreg.bayes._fused import Form, fused_total, summing_to
 from pymixreg.bayes._given import in_range
 from pymixreg.bayes._integral import Integral
 from pymixreg.bayes._namespace import PYTENSOR
 from pymixreg.bayes._rows import SOURCES, GraphRows, has_blocks, rows_to_draw
+from pymixreg.mixing._capabilities import CompiledForm
 
 _NO_RESPONSES = Assert(
     "The rows that set_data gave this mixture lack responses, so they have no likelihood."
@@ -55,12 +56,12 @@ class Likelihood:
         arrays, values = self._split(inputs)
         params = self.working(values)
         if self.spec.integrated:
-            params["proportions"] = self.spec.integrated.draw_prior(rng)
+            params["proportions"] = self.spec.integrated.draw_prior(rng, 1)[0]
         with np.errstate(over="ignore", divide="ignore"):
             return self.spec.simulate(rows_to_draw(arrays), params, rng)[0].y.T
 
     def logp(self, y: Tensor, *inputs: Tensor) -> Tensor:
-        """One term for each unit, or a single one if the proportions are integrated out."""
+        """One term for each unit or sequence, or one in all if the proportions are integrated."""
         data, values = self._split(inputs)
         # A row always has some response, so the first one tells whether there are any.
         data["y"] = _NO_RESPONSES(y, ~pt.isnan(y[0]).all())
@@ -76,12 +77,16 @@ class Likelihood:
         if spec.integrated:
             total = Integral(spec.integrated)(joint, rows.weighted(pt.ones((rows.n_units,))))[0]
             return check_parameters(total, *valid, msg=message) if valid else total
-        joint += spec.mixing.log_proportions(rows, params, PYTENSOR)
-        by_unit = PYTENSOR.logsumexp(joint, 0)[0]
-        terms, total = rows.weighted(by_unit), self._by_the_pass(data | {"y": y}, rows, params)
+        if spec.markov:
+            by_block, weights = logliks(spec.markov, rows, params, joint), data.get("step_weights")
+        else:
+            joint += spec.mixing.log_proportions(rows, params, PYTENSOR)
+            by_block, weights = PYTENSOR.logsumexp(joint, 0)[0], rows.weights
+        terms = by_block if weights is None else by_block * weights
+        total = self._by_the_pass(data | {"y": y}, rows, params)
         total = terms.sum() if total is None else total
-        if self.by_copy:
-            terms = by_unit[pt.repeat(pt.arange(rows.n_units), data["weights"].astype("int64"))]
+        if self.by_copy and weights is not None:
+            terms = by_block[pt.repeat(pt.arange(weights.shape[0]), weights.astype("int64"))]
         if valid:
             terms = check_parameters(terms, *valid, msg=message)
             total = pt.where(pt.all(valid), total, -np.inf)
@@ -93,11 +98,16 @@ class Likelihood:
 
     def _by_the_pass(self, data: Mapping[str, Tensor], rows: GraphRows, params: Params) -> Tensor:
         """The total, if the compiled pass can give it."""
-        components: Any = self.spec.components
-        if not isinstance(components.fast, RegressionPass):
+        fast, mixing = self.spec.fast, self.spec.mixing
+        if not (isinstance(fast, RegressionPass) and isinstance(mixing, CompiledForm)):
             return None
-        program = components.fast.program(self.example, curvature=False, precomputed=False)
-        mixing = self.spec.mixing
+        components, program = (
+            fast.components,
+            fast.program(self.example, curvature=False, precomputed=False),
+        )
+        if any(kernel.is_interpreted for kernel in program.kernels):
+            # An exception in such a kernel could not pass through the code that PyTensor compiles.
+            return None
         by_unit = [Z := mixing.terms(rows), rows.weights, rows.barred(components.k)]
         if has_blocks(self.spec):
             if (fresh := _freshness(data)) is None:
@@ -112,7 +122,7 @@ class Likelihood:
             columns = pt.stack([named[column.operands[0]] for column in program.columns])
             by_unit = [rows.in_pass_order(each) for each in by_unit]
         model, prepared = program.model, data.get("prepared")
-        quicker = () if prepared is None else components.fast.program(self.example, False).kernels
+        quicker = () if prepared is None else fast.program(self.example, False).kernels
         logits = pt.as_tensor(mixing.logits(rows, params, PYTENSOR))
         return fused_total(
             Form(program.kernels, tuple(map(tuple, model.predictors.tolist())), quicker),

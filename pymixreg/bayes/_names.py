@@ -4,7 +4,7 @@ from typing import Any
 
 SEPARATOR = "::"
 """PyMC puts this between the name of a nested model and that of a variable."""
-KINDS = "component_kinds"
+EXCHANGEABLE_SETS = "component_kinds"
 """A data variable. Components with the same number in it are treated alike by the priors."""
 AS_USED = "_as_used"
 """Ends the name of a parameter whose own name some other variable of the model has."""

@@ -50,6 +50,7 @@ PYTENSOR = Namespace(
     zeros_like=pt.zeros_like,
     cholesky=cholesky,
     inv=pt.linalg.inv,
+    measured=lambda value: value,
     logsumexp=_logsumexp,
     sum_groups=_sum_groups,
 )

@@ -9,12 +9,14 @@ import pandas as pd
 import pytensor.tensor as pt
 
 from pymixreg._arrays import NUMPY, Array, Tensor
-from pymixreg._compiled.tracing import compute_terms
-from pymixreg._components.regression_pass import RegressionPass, data_columns
+from pymixreg._compiled.toolchain.tracing import compute_terms
+from pymixreg._components.capabilities import GroupEffects
+from pymixreg._components.regression.compiled import RegressionPass, data_columns
 from pymixreg._data import request as parts
-from pymixreg._data.frames import as_new_frame
 from pymixreg._data.rows import Rows
+from pymixreg._data.steps import Steps
 from pymixreg._data.table import Table, new_table
+from pymixreg._diagnoses import Diagnosis
 from pymixreg._model.problem import Problem
 from pymixreg._model.specification import Specification
 
@@ -33,6 +35,11 @@ VARIABLES = {
     "group": "group_numbers",
     "order": "group_order",
     "starts": "group_starts",
+    "step": "step_numbers",
+    "step_starts": "sequence_starts",
+    "step_Z": "transition_design",
+    "step_labels": "known_states",
+    "step_weights": "sequence_weights",
     "prepared": "prepared_values",
     "block_X": "block_design",
     "block_columns": "block_values",
@@ -40,26 +47,30 @@ VARIABLES = {
     "block_source": "block_source",
 }
 """The name in the model of each array. Those of `Rows` have the names of its fields as keys."""
+_OF_STEPS = ("starts", "Z", "labels")
+"""The fields of `Steps`."""
 SOURCES = ("y", "offset", "X", "W")
 """What blocks are made from."""
 
 
 def has_blocks(spec: Specification) -> bool:
     """Whether the compiled pass reads a transform of the rows, which no graph could make."""
-    components = spec.components
-    return isinstance(components.fast, RegressionPass) and components.regression is not components
+    return isinstance(spec.components, GroupEffects)
 
 
 def arrays_of(spec: Specification, rows: Rows, has_responses: bool = True) -> dict[str, Array]:
     """The responses come first, with the row as their first axis, and are NaN if unknown."""
     known = {key: getattr(rows, key, None) for key in VARIABLES}
+    if rows.steps is not None:
+        known |= {f"step_{key}": getattr(rows.steps, key) for key in _OF_STEPS}
+        known |= {"Z": None, "weights": None, "step_weights": rows.as_blocks.weights}
     arrays = {key: values for key, values in known.items() if values is not None and len(values)}
     if rows.group is not None:
         # Groups of one size go together, so that the processor can foresee the pass's loops.
         sizes = np.diff(rows.group_starts)
         arrays["order"] = np.lexsort([rows.group, sizes[rows.group]])
         arrays["starts"] = np.r_[0, np.sort(sizes).cumsum()]
-    fast: Any = spec.components.fast
+    fast: Any = spec.fast
     if has_blocks(spec):
         data = fast.data(rows, fast.program(rows, curvature=False), None)
         arrays |= {"block_X": data.X, "block_columns": data.columns, "block_starts": data.starts}
@@ -81,6 +92,9 @@ def arrays_of(spec: Specification, rows: Rows, has_responses: bool = True) -> di
 
 def _fields(arrays: Mapping[str, Tensor], kind: type[Rows]) -> dict[str, Tensor]:
     own = {field.name: arrays[field.name] for field in fields(kind) if field.name in arrays}
+    if "step" in arrays:
+        of_steps: dict[str, Tensor] = {key: arrays.get(f"step_{key}") for key in _OF_STEPS}
+        own["steps"] = Steps(**of_steps)
     return {"X": np.empty((0, 0))} | own | {"y": arrays["y"].T}
 
 
@@ -131,22 +145,22 @@ class GraphRows(Rows):
         return pt.where(allowed, 0.0, -np.inf)
 
 
-def read_new(problem: Problem, data: Any) -> tuple[Table, bool, list[str]]:
-    """New rows with all the arrays of the fit's, whether they have responses, and any doubts."""
+def read_new(problem: Problem, data: Any) -> tuple[Table, bool, list[Diagnosis]]:
+    """New rows with all the arrays of the fit's, whether they have responses, and any warnings."""
     plan, old = problem.table.encoder.plan, problem.table.rows
-    frame = as_new_frame(data, list(plan.predictors or plan.responses))
-    frame = frame.assign(**{str(c): v for c, v in problem.constants.items() if c not in frame})
+    frame = problem.new_frame(data)
 
     def present(*optional: str) -> list[str]:
         return [p for p in optional if all(name in frame for name in plan.uses.get(p, ()))]
 
     wanted = [*plan.request.mean_parts, *plan.request.row_designs, *present(parts.GROUP)]
     wanted += [parts.MIXING, parts.TRIALS, parts.LOWER, parts.UPPER]
+    wanted += plan.parts_of_steps(frame.columns)
     # The responses of a multinomial tell how many counts to draw.
     wanted += [parts.RESPONSE] * (plan.request.kind == "counts")
-    table, notes, has_responses = new_table(problem.table.encoder, frame, wanted), [], False
+    table, diagnoses, has_responses = new_table(problem.table.encoder, frame, wanted), [], False
     outcomes = parts.RESPONSE, parts.EVENT
-    if len(present(*outcomes)) == 2 and _all_answered(problem, frame[table.kept]):
+    if len(present(*outcomes)) == 2 and (old.steps or _all_answered(problem, frame[table.kept])):
         wanted += present(*outcomes, parts.WEIGHTS, parts.LABELS)
         try:
             whole = new_table(problem.table.encoder, frame, wanted)
@@ -154,10 +168,12 @@ def read_new(problem: Problem, data: Any) -> tuple[Table, bool, list[str]]:
             problem.require_possible(whole)
             table, has_responses = whole, True
         except ValueError as error:
-            notes.append(f"The new rows serve for predictions only. {error}")
+            diagnoses.append(
+                Diagnosis("no_responses", f"The new rows serve for predictions only. {error}")
+            )
 
     rows = table.rows
-    neutral = {
+    neutral: dict[str, Any] = {
         "group": np.arange(rows.n_rows),
         "event": np.ones(rows.n_rows),
         "weights": np.ones(rows.n_units),
@@ -165,7 +181,9 @@ def read_new(problem: Problem, data: Any) -> tuple[Table, bool, list[str]]:
     }
     lacking = [k for k in neutral if getattr(rows, k) is None and getattr(old, k) is not None]
     rows = replace(rows, **{key: neutral[key] for key in lacking})
-    return replace(table, rows=rows), has_responses, [*table.notes, *notes]
+    if "labels" in lacking and rows.steps is not None:
+        rows = replace(rows, steps=replace(rows.steps, labels=np.full(rows.steps.count, -1)))
+    return replace(table, rows=rows), has_responses, [*table.diagnoses, *diagnoses]
 
 
 def _all_answered(problem: Problem, frame: pd.DataFrame) -> bool:

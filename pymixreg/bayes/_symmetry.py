@@ -25,7 +25,10 @@ from pymixreg.bayes._given import restricted
 
 Change: TypeAlias = Callable[[Array, Array], Array]
 """From a variable's value and an order of the components to its new value."""
-_SPREADS, _MOST_TRIED = (0.1, 1.0, 1.0, 3.0), 256
+_SPREADS = (0.1, 1.0, 1.0, 3.0)
+"""How far from the initial point the model is probed, so that a narrow or a wide prior shows."""
+_MOST_TRIED = 256
+"""The ways of matching variables to components that are tried. Each costs an evaluation."""
 
 
 class Probe:
@@ -78,22 +81,22 @@ def _interpreted(inputs: list[Tensor], outputs: list[Tensor]) -> Any:
     return call
 
 
-def kinds_under(
+def sets_under(
     probe: Probe,
     spec: Specification,
     given: Mapping[str, Tensor],
     dims: Collection[str],
     ignored: Collection[Tensor] = (),
 ) -> Array:
-    """Split the kinds of the mixture where the model tells components apart.
+    """Split the sets of exchangeable components where the model tells components apart.
 
     `given` holds parameters, with the component as their first axis. `dims` are the model's
     names for that axis, and `ignored` are variables whose densities are known to be symmetric.
     """
-    model, k, kinds = probe.model, spec.k, spec.kinds
+    model, k, exchangeable_sets = probe.model, spec.k, spec.exchangeable_sets
     values = {spec.layout.by_name[name]: value for name, value in given.items()}
-    if not values or np.array_equal(kinds, np.arange(k)):
-        return kinds
+    if not values or np.array_equal(exchangeable_sets, np.arange(k)):
+        return exchangeable_sets
     sources = set(ancestors(values.values()))
     declared = {v: tuple(model.named_vars_to_dims.get(v.name, ())) for v in model.free_RVs}
     moved = {v for v in model.free_RVs if v in sources or set(declared[v]) & set(dims)}
@@ -120,7 +123,9 @@ def kinds_under(
         image = evaluate(unconstrain([np.array(change(v, order)) for change, v in pairs]))
         with np.errstate(all="ignore"):
             return np.allclose(image[0], state[0], 1e-10, 1e-7, equal_nan=True) and all(
-                np.allclose(restricted(p, new), restricted(p, old[order]), 1e-7, 1e-12, True)
+                np.allclose(
+                    restricted(p, new), restricted(p, old[p.reordering(order)]), 1e-7, 1e-12, True
+                )
                 for p, old, new in zip(values, state[1:], image[1:], strict=False)
             )
 
@@ -133,7 +138,9 @@ def kinds_under(
     found = np.arange(k)
     # Where no point has any density, the comparison would prove nothing.
     for j in range(k if any(np.isfinite(state[0]) for state in states) else 0):
-        leaders = (i for i in range(j) if found[i] == i and kinds[i] == kinds[j])
+        leaders = (
+            i for i in range(j) if found[i] == i and exchangeable_sets[i] == exchangeable_sets[j]
+        )
         found[j] = next((i for i in leaders if alike(i, j)), j)
     return found
 
@@ -145,6 +152,8 @@ def _changes(
     if axes := [axis for axis, dim in enumerate(declared) if dim in dims]:
         return [partial(_along, axes)]
     swaps: list[Change] = [partial(_along, [axis]) for axis, size in enumerate(shape) if size == k]
+    if len(pair := [axis for axis, size in enumerate(shape) if size == k][:2]) == 2:
+        swaps.append(partial(_along, pair))
     changes = [_unchanged, *swaps] if declared else [*swaps, _unchanged]
     mirrors: list[Change] = [lambda value, _: -value, lambda value, _: 1 - value]
     return changes + mirrors if mixing and k == 2 else changes

@@ -9,13 +9,14 @@ from pymixreg._arguments import Seed, generator
 from pymixreg._arrays import NUMPY, Array, normalise
 from pymixreg._compat.arviz import group, set_group
 from pymixreg._messages import nearest
-from pymixreg._model.relabelling import best_orders, settle, telling_units
+from pymixreg._model.relabelling import best_orders, settle, units_for_matching
 from pymixreg._sampling.sampling import with_proportions
 from pymixreg.bayes._draws import permuted
 from pymixreg.bayes._given import is_shared, typical
 from pymixreg.families._normal import normal_log_density
 
 _DRAWS_A_BATCH = 200
+"""The draws whose responsibilities are computed at once, to bound the memory."""
 
 
 def initial_values(fit: Any, **names: str | None) -> dict[str, Array]:
@@ -108,18 +109,20 @@ def relabel(
 
     draws = by_row(proportions, 1), by_row(coef, 2), by_row(sigma, 1)
 
-    def shares(which: slice, rows: Any) -> Array:
+    def responsibilities(which: slice, rows: Any) -> Array:
         weights, lines, widths = (each[which, rows] for each in draws)
         residuals = y[rows, None] - np.einsum("dnkp,np->dnk", lines, X[rows])
         log_joint = np.log(weights + 1e-300) + normal_log_density(residuals, widths, NUMPY)
         return normalise(log_joint.swapaxes(1, 2))[1]
 
-    first = shares(slice(1), slice(None))[0]
-    rows = telling_units(first)
+    first = responsibilities(slice(1), slice(None))[0]
+    rows = units_for_matching(first)
     firsts = range(0, len(draws[0]), _DRAWS_A_BATCH)
-    all_shares = np.concatenate([shares(slice(i, i + _DRAWS_A_BATCH), rows) for i in firsts])
-    settled = settle(all_shares, first[:, rows])
-    orders = best_orders(all_shares, settled)
+    every_draw = np.concatenate(
+        [responsibilities(slice(i, i + _DRAWS_A_BATCH), rows) for i in firsts]
+    )
+    settled = settle(every_draw, first[:, rows])
+    orders = best_orders(every_draw, settled)
     if reference is None:
         sizes = np.take_along_axis(draws[0][:, rows].mean(axis=1), orders, axis=1).mean(axis=0)
         orders = orders[:, np.argsort(-sizes)]

@@ -1,253 +1,210 @@
-"""Priors that the user gives as PyMC distributions, on the data's own scale."""
+"""The prior of a parameter for some of whose entries the user has given distributions."""
 
-import threading
-from collections.abc import Mapping
+import math
 from dataclasses import dataclass
-from functools import cached_property, lru_cache
+from functools import cached_property
 from typing import Any
 
 import numpy as np
-import pymc as pm
-import pytensor
 import pytensor.tensor as pt
-from pymc.distributions.shape_utils import change_dist_size
-from pymc.pytensorf import compile as compile_graph
-from pymc.pytensorf import rewrite_pregrad
+from scipy import special
 
 from pymixreg._arrays import Array, Tensor
-from pymixreg._compat.pytensor import holds_a_draw
-from pymixreg._messages import nearest
-from pymixreg._model.problem import Problem
-from pymixreg._parameters.constraints import Contrast, Positive, Real
+from pymixreg._compiled.em.posterior import log_prior
 from pymixreg._parameters.layout import Parameter
-from pymixreg._parameters.simplex import Simplex
+from pymixreg._parameters.priors import Conditional, Prior
 from pymixreg._parameters.terms import PriorTerms
+from pymixreg.bayes import _user_density as density_of
+from pymixreg.bayes._namespace import PYTENSOR
 from pymixreg.bayes._prior_terms import describe
+from pymixreg.bayes._user_density import UserDensity
 
-# A compiled function has one workspace, and compiling is not safe in threads either.
-_LOCK = threading.RLock()
-_TYPICAL_DRAWS, _CHECKED_DRAWS = 200, 12
-
-
-@dataclass(frozen=True)
-class UserDensity:
-    """It knows no data. It is equal when the distribution is the same object, to be built once."""
-
-    distribution: Any
-    shape: tuple[int, ...]
-    link: str
-    distinct: tuple[bool, ...]
-    """Which of the values count: a shared entry has its prior once."""
-
-    @property
-    def event_dims(self) -> int:
-        return int(self.distribution.owner.op.ndim_supp)
-
-    @property
-    def counted(self) -> Array:
-        """Which terms of the log density count. A multivariate one has a term for a whole row."""
-        distinct = np.reshape(self.distinct, self.shape)
-        return (distinct.any(axis=-1) if self.event_dims else distinct).ravel()
-
-    def terms(self, value: Tensor) -> Tensor:
-        terms = pm.logp(self.distribution, value, warn_rvs=False).ravel()
-        return terms if self.counted.all() else terms[np.flatnonzero(self.counted)]
-
-    def resized(self, *leading: int) -> Tensor:
-        size = (*leading, *self.shape[: len(self.shape) - self.event_dims])
-        return change_dist_size(self.distribution, size)
-
-    def evaluate(self, values: Array) -> Array:
-        """The terms at some values, in the interpreter, which is quick to set up."""
-        with np.errstate(all="ignore"), _LOCK:
-            return np.array(_interpreted(self)(values))
-
-
-@lru_cache(maxsize=64)
-def _interpreted(density: UserDensity) -> Any:
-    value = pt.tensor(shape=density.shape)
-    return compile_graph([value], density.terms(value), mode="FAST_COMPILE")
-
-
-@lru_cache(maxsize=64)
-def _compiled(density: UserDensity) -> Any:
-    """The density of the values on the scale of their link, and its gradient."""
-    linked = pt.dvector()
-    values, total = linked.reshape(density.shape), 0.0
-    if density.link == "logit":
-        values = pt.special.log_softmax(values, axis=-1)
-        total += values.sum()
-    elif density.link == "log":
-        total += linked[np.flatnonzero(density.distinct)].sum()
-    total += density.terms(values if density.link == "identity" else pt.exp(values)).sum()
-    total = rewrite_pregrad(total)
-    gradient = pytensor.grad(total, linked, disconnected_inputs="ignore")
-    function = compile_graph([linked], [total, gradient])
-    function.trust_input = True
-    return function
-
-
-@lru_cache(maxsize=64)
-def _is_proper(density: UserDensity) -> bool:
-    """A density has a finite integral only if x p(x) falls away at each open end of its range."""
-    if density.link == "logit":
-        return True
-    ends = [(1e30, 1e60), (1e-30, 1e-60), (-1e30, -1e60), (-1e-30, -1e-60)]
-    for pair in ends[: 2 if density.link == "log" else 4]:
-        near, far = (
-            density.evaluate(np.full(density.shape, x))
-            + np.log(abs(x)) * (density.shape[-1] if density.event_dims else 1)
-            for x in pair
-        )
-        if (np.isfinite(far) & (far > near - 1e-6)).any():
-            return False
-    return True
-
-
-@lru_cache(maxsize=64)
-def _typical_values(density: UserDensity) -> Array:
-    try:
-        with _LOCK:
-            return np.array(
-                pm.draw(density.resized(_TYPICAL_DRAWS), random_seed=0, mode="FAST_COMPILE")
-            )
-    except (NotImplementedError, ValueError, RuntimeError):
-        # An improper prior cannot be drawn from, nor can a CustomDist that has only a density.
-        rng, shape = np.random.default_rng(0), (_TYPICAL_DRAWS, *density.shape)
-        values = (rng.normal(size=shape).T * np.geomspace(0.01, 100, _TYPICAL_DRAWS)).T
-        return values if density.link == "identity" else np.abs(values)
-
-
-def basis_volume(parameter: Parameter) -> float:
-    """The log of the factor by which the user's scale stretches the distinct coefficients."""
-    if parameter.basis is None:
-        return 0.0
-    constraint = parameter.constraint
-    units = (constraint.index == np.arange(constraint.size)[:, None, None]).astype(float)
-    return float(np.linalg.slogdet(parameter.to_user(units)[(..., *constraint.first)])[1])
+_CHECKED_DRAWS = 12
+"""The draws at which a compiled form is compared with PyMC's density."""
 
 
 @dataclass(frozen=True, eq=False)
 class UserPrior:
-    """The user's density for one parameter, as one of that parameter's free coordinates."""
+    """A density of the parameter's free coordinates."""
 
     parameter: Parameter
-    density: UserDensity
+    densities: tuple[UserDensity, ...]
+    """Each counts for its own entries. For a covariance matrix they are of its deviations."""
+    rest: Prior
+    """The prior from which all else has its distribution, given those entries."""
+    views: tuple[Array, ...] = ()
+    """Linear maps of the coordinates, over which the density is averaged if there are any."""
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {name: vars(self)[name] for name in ("parameter", "densities", "rest", "views")}
 
     @property
     def is_proper(self) -> bool:
-        return _is_proper(self.density)
+        return all(map(density_of.is_proper, self.densities))
 
-    @cached_property
-    def typical_states(self) -> Array:
-        parameter, values = self.parameter, _typical_values(self.density)
-        if self.density.link != "identity":
-            # A sparse Dirichlet or a vague gamma draws exact zeros, which have no logarithm.
-            values = np.maximum(values, 1e-12 * values.max(axis=-1, keepdims=True) + 1e-100)
-        with np.errstate(all="ignore"):
-            return parameter.constraint.free(parameter.from_user(values))
+    @property
+    def names(self) -> Array:
+        """For each entry, what `describe_priors` calls its prior."""
+        index, default = self.parameter.constraint.index, f"default {self.rest.name}"
+        found = np.full(index.shape, f"{default}, given the named entries", dtype=object)
+        for each in self.densities:
+            if each.shape != index.shape:
+                found[...] = f"LKJ, with deviations {each.name}"
+            else:
+                own = np.isin(index, index.ravel()[np.array(each.distinct)])
+                found[own] = each.name + ", from any reference class" * bool(self.views)
+        return found
+
+    @property
+    def _link(self) -> str:
+        return self.densities[0].link
 
     @cached_property
     def _linked(self) -> tuple[Array, Array]:
-        """On the scale of its link, a parameter is `origin + slopes @ free`."""
+        """On the scale of their link, the entries are `origin + slopes @ free`."""
         # A complex step gives the value and the slopes at once, and loses no digits.
         constraint = self.parameter.constraint
         values = self.parameter.to_user(constraint.value(1e-30j * np.eye(constraint.size)))
-        flat = (values if self.density.link == "identity" else np.log(values)).reshape(
-            len(values), -1
-        )
+        if values.shape[1:] != self.densities[0].shape:
+            values = np.sqrt(values.diagonal(axis1=-2, axis2=-1))
+        with np.errstate(divide="ignore", invalid="ignore"):
+            flat = (values if self._link == "identity" else np.log(values)).reshape(len(values), -1)
+        flat = np.where(np.isfinite(flat), flat, 0.0)
         return flat[0].real.copy(), flat.imag.T * 1e30
 
     @cached_property
-    def _log_volume(self) -> float:
-        constraint = self.parameter.constraint
-        if self.density.link != "identity":
-            return 0.0
-        return basis_volume(self.parameter) + constraint.log_jacobian(np.zeros(constraint.size))
+    def _named(self) -> Array:
+        return np.any([each.distinct for each in self.densities], axis=0)
+
+    @cached_property
+    def _conditional(self) -> Conditional:
+        slopes = self._linked[1][self._named]
+        if self._link == "logit":
+            return Conditional([], 0.0, lambda _, values: values)
+        if len(slopes) < self.parameter.constraint.size:
+            return self.rest.conditional(slopes)
+        volume = float(np.linalg.slogdet(slopes)[1])
+        return Conditional([], volume, lambda _, values: np.linalg.solve(slopes, values.T).T)
+
+    @cached_property
+    def _slopes_by_view(self) -> list[Array]:
+        slopes = self._linked[1]
+        return [slopes @ each for each in self.views] or [slopes]
+
+    def _states(self, rng: np.random.Generator, drawn: list[Array]) -> Array:
+        """The coordinates at which the entries have values that each density has drawn."""
+        parameter, count = self.parameter, len(drawn[0])
+        values = np.zeros((count, len(self._named)))
+        for density, own in zip(self.densities, drawn, strict=True):
+            if self._link != "identity":
+                # A sparse Dirichlet or a vague gamma draws exact zeros, which have no logarithm.
+                least = 1e-12 * own.max(axis=-1, keepdims=True) * (self._link == "logit")
+                own = np.maximum(own, least + 1e-100)
+            values = np.where(density.distinct, own.reshape(count, -1), values)
+        if self._link == "logit":
+            return parameter.constraint.free(values.reshape(drawn[0].shape))
+        named = values[:, self._named]
+        linked = named if self._link == "identity" else np.log(named)
+        states = self._conditional.draw(rng, linked - self._linked[0][self._named])
+        if not self.views:
+            return states
+        # Each view is its own inverse.
+        return np.einsum(
+            "dij,dj->di", np.array(self.views)[rng.integers(len(self.views), size=count)], states
+        )
+
+    def draw(self, rng: np.random.Generator, count: int) -> Array:
+        try:
+            return self._states(rng, [each.draw(rng, count) for each in self.densities])
+        except NotImplementedError as error:
+            raise ValueError(
+                f"PyMC cannot draw from the prior of {self.parameter.name!r}. Use a proper one."
+            ) from error
+
+    @cached_property
+    def typical_states(self) -> Array:
+        with np.errstate(all="ignore"):
+            values = list(map(density_of.typical_values, self.densities))
+            return self._states(np.random.default_rng(0), values)
+
+    def graph(self, free: Tensor) -> Tensor:
+        """The log density, in PyTensor."""
+        by_view = [
+            sum(
+                density_of.on_link(each, self._linked[0] + slopes @ free) for each in self.densities
+            )
+            for slopes in self._slopes_by_view
+        ]
+        mean = (
+            pt.logsumexp(pt.stack(by_view)) - math.log(len(by_view)) if self.views else by_view[0]
+        )
+        return mean + self._conditional.log_density(free, PYTENSOR)
 
     def add(self, free: Array, gradient: Array) -> float:
-        origin, slopes = self._linked
-        with _LOCK, np.errstate(all="ignore"):
-            value, slope = _compiled(self.density)(origin + slopes @ free)
-            gradient += slope @ slopes
-        return float(value) + self._log_volume
+        """Return the log density as PyMC computes it, and add its gradient in place."""
+        values, gradients = [], []
+        for slopes in self._slopes_by_view:
+            linked = self._linked[0] + slopes @ free
+            found = [density_of.value_and_slope(each, linked) for each in self.densities]
+            values.append(sum(value for value, _ in found))
+            gradients.append(sum(slope for _, slope in found) @ slopes)
+        if not max(values) > -np.inf:
+            return -np.inf
+        total = np.logaddexp.reduce(values)
+        gradient += np.exp(values - total) @ np.nan_to_num(gradients)
+        rest = log_prior(self._compiled_rest, np.ascontiguousarray(free), gradient)
+        return float(total - math.log(len(values)) + rest)
+
+    @cached_property
+    def _compiled_rest(self) -> Any:
+        return self._conditional.terms(self.parameter.constraint.size).compiled()
+
+    def _by_the_interpreter(self, state: Array) -> float:
+        """The log density without the rest, with nothing to compile."""
+        by_view = []
+        for slopes in self._slopes_by_view:
+            linked = (self._linked[0] + slopes @ state).reshape(self.densities[0].shape)
+            if self._link == "logit":
+                linked = special.log_softmax(linked, axis=-1)
+            values = linked if self._link == "identity" else np.exp(linked)
+            stretch = 0.0 if self._link == "identity" else linked.ravel()[self._named].sum()
+            by_view.append(stretch + sum(each.evaluate(values).sum() for each in self.densities))
+        return float(np.logaddexp.reduce(by_view) - math.log(len(by_view)))
 
     @cached_property
     def terms(self) -> PriorTerms | None:
-        """The compiled form, if the distribution is a known one and PyMC agrees with our copy."""
-        if (described := describe(self.density.distribution)) is None:
+        """The compiled form, if the distributions are known ones and PyMC agrees with our copy."""
+        described = [(each, describe(each.distribution)) for each in self.densities]
+        if any(found is None for _, found in described):
             return None
-        terms, states = self._tabulate(*described), self.typical_states[:_CHECKED_DRAWS]
-        constraint, expected = self.parameter.constraint, []
+        by_view = [
+            PriorTerms.added(
+                [self._tabulate(each, slopes, *found) for each, found in described if found]
+            )
+            for slopes in self._slopes_by_view
+        ]
+        terms = PriorTerms.mixed(by_view) if self.views else by_view[0]
+        states = self.typical_states[:_CHECKED_DRAWS]
         with np.errstate(all="ignore"):
-            for state in states:
-                values = self.parameter.to_user(constraint.value(state))
-                volume = basis_volume(self.parameter) + constraint.log_jacobian(state)
-                expected.append(self.density.evaluate(values).sum() + volume)
+            expected = list(map(self._by_the_interpreter, states))
             best = int(np.argmax(np.nan_to_num(expected, nan=-np.inf)))
             terms = terms.through(states[best], expected[best])
             agrees = np.allclose(terms.log_densities(states), expected, rtol=1e-7, atol=1e-7)
-        return terms if agrees and np.isfinite(expected[best]) else None
+        if not (agrees and np.isfinite(expected[best])):
+            return None
+        return PriorTerms.added([terms, self._conditional.terms(states.shape[1])])
 
-    def _tabulate(self, columns: dict[str, Any], whitener: Array | None) -> PriorTerms:
-        (origin, slopes), shape, link = self._linked, self.density.shape, self.density.link
+    def _tabulate(
+        self, density: UserDensity, slopes: Array, columns: dict[str, Any], whitener: Array | None
+    ) -> PriorTerms:
+        origin, shape, link = self._linked[0], density.shape, density.link
         if whitener is not None:
             origin = (whitener @ origin.reshape(*shape, 1)).ravel()
             slopes = (whitener @ slopes.reshape(*shape, -1)).reshape(slopes.shape)
         if link != "identity":
             # The Jacobian of a logarithm is one more power.
             columns = columns | {"is_log": 1, "power": columns.get("power", 0) + 1}
-        kept = np.array(self.density.distinct) | (link == "logit")
+        kept = np.array(density.distinct)
         columns = {name: np.broadcast_to(v, shape).ravel()[kept] for name, v in columns.items()}
         simplexes = [shape[-1]] * (len(kept) // shape[-1]) if link == "logit" else []
         return PriorTerms.of(slopes[kept], origin[kept], simplexes, **columns)
-
-
-def read_priors(problem: Problem, priors: Mapping[str, Any]) -> dict[str, UserPrior]:
-    if not isinstance(priors, Mapping):
-        raise TypeError("priors must map parameter names to distributions, like pm.Normal.dist().")
-    known = problem.spec.layout.by_name
-    for name in priors:
-        if name not in known:
-            raise ValueError(
-                f"priors names {name!r}, which is not sampled. {nearest(name, list(known))}"
-            )
-    return {n: _read(known[n], d) for n, d in priors.items() if known[n].constraint.size}
-
-
-def _read(parameter: Parameter, distribution: Any) -> UserPrior:
-    constraint, what = parameter.constraint, f"The prior of {parameter.name!r}"
-    operation = getattr(getattr(distribution, "owner", None), "op", None)
-    if operation is None or not hasattr(operation, "ndim_supp") or distribution.dtype != "float64":
-        raise TypeError(f"{what} must be a continuous PyMC distribution made by .dist().")
-    simplex = isinstance(constraint, Simplex)
-    if (
-        not isinstance(constraint, Real | Contrast | Positive | Simplex)
-        or not constraint.exists.all()
-    ):
-        raise ValueError(f"{what} cannot be replaced in this model. Write your own PyMC model.")
-    if simplex and operation.ndim_supp != 1:
-        raise ValueError(f"{what} must be a distribution of probabilities, such as a Dirichlet.")
-
-    shape, given = constraint.index.shape, distribution.type.shape
-    if None in given:
-        given = tuple(distribution.shape.eval(mode="FAST_COMPILE").tolist())
-    if len(given) > len(shape) or any(
-        g not in (1, s) for g, s in zip(given[::-1], shape[::-1], strict=False)
-    ):
-        raise ValueError(f"{what} has shape {given}, which does not fit {shape}.")
-    distinct: Tensor = np.full(shape, simplex)
-    distinct[constraint.first] = True
-    if operation.ndim_supp and (distinct.any(axis=-1) != distinct.all(axis=-1)).any():
-        raise ValueError(f"{what} cannot be multivariate when only some entries are shared.")
-    link = "logit" if simplex else "log" if isinstance(constraint, Positive) else "identity"
-    density = UserDensity(distribution, shape, link, tuple(distinct.ravel().tolist()))
-    if holds_a_draw(density.terms(pt.tensor(shape=shape))):
-        raise ValueError(
-            f"{what} has a random variable as a parameter, which would be drawn anew at each step "
-            "and never learnt. For a hierarchical prior, write a PyMC model in which that variable "
-            "has a name, and give it the likelihood with Mixture.observe."
-        )
-    if link != "identity" and np.isfinite(density.evaluate(np.full(shape, -1e-3))).any():
-        raise ValueError(f"{what} gives weight to negative values. Choose a positive one.")
-    return UserPrior(parameter, density)

@@ -15,7 +15,7 @@ from pymixreg._compat.pytensor import in_object_mode
 from pymixreg._parameters.layout import Parameter
 from pymixreg.bayes._given import typical
 from pymixreg.bayes._namespace import PYTENSOR
-from pymixreg.bayes._user_priors import UserPrior, basis_volume
+from pymixreg.bayes._user_priors import UserPrior
 
 
 class _ToFree(Transform):
@@ -38,7 +38,7 @@ class _ToFree(Transform):
         return self.parameter.to_user(self.parameter.constraint.value(free, PYTENSOR))
 
     def log_jac_det(self, free: Tensor, *_: Any) -> Tensor:
-        return self.parameter.constraint.log_jacobian(free, PYTENSOR) + basis_volume(self.parameter)
+        return self.parameter.log_jacobian(free, PYTENSOR)
 
 
 @in_object_mode
@@ -89,22 +89,19 @@ def under_prior(parameter: Parameter, dims: Any, prior: UserPrior | None = None)
     start = pt.as_tensor(typical(parameter, 0.3 * np.sin(np.arange(constraint.size))))
     if not constraint.size:
         return pm.Deterministic(parameter.name, start, dims=dims)
-    if prior is not None and all(prior.density.distinct):
-        return pm.modelcontext(None).register_rv(prior.density.resized(), parameter.name, dims=dims)
+    whole = prior.densities[0] if prior else None
+    if whole and whole.shape == constraint.index.shape and all(whole.distinct):
+        return pm.modelcontext(None).register_rv(whole.resized(), parameter.name, dims=dims)
+    default = parameter.prior
+    assert default is not None
 
     def logp(value: Tensor, _: Tensor) -> Tensor:
-        if prior is not None:
-            return prior.density.terms(value).sum()
-        assert parameter.prior is not None
         free = transform.forward(value)
-        return parameter.prior.log_density(free, PYTENSOR) - transform.log_jac_det(free)
+        density = prior.graph(free) if prior else default.log_density(free, PYTENSOR)
+        return density - transform.log_jac_det(free)
 
     def draw(rng: np.random.Generator, _: Array) -> Array:
-        if prior is None:
-            assert parameter.prior is not None
-            return typical(parameter, parameter.prior.draw(rng))
-        whole = pm.draw(prior.density.resized(), random_seed=rng, mode="FAST_COMPILE")
-        return np.append(whole[constraint.first], 0.0)[constraint.index]
+        return typical(parameter, (prior or default).draw(rng, 1)[0])
 
     return one_event(
         parameter.name,

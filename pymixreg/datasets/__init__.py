@@ -12,6 +12,8 @@ _CREDITS = {
     "affairs": "Fair (1978), J. Political Economy 86; via the R package AER",
     "chicks": "Crowder and Hand (1990), Analysis of Repeated Measures; via R",
     "dmft": "Böhning et al. (1999), JRSS A 162; via the R package flexmix",
+    "election": "The 2000 National Election Study, University of Michigan; via the R package poLCA",
+    "fedfunds": "Federal Reserve Economic Data, as in StataCorp (2015); via statsmodels",
     "galaxies": "Roeder (1990), JASA 85; via the R package MASS",
     "housing": "Madsen (1976), Scandinavian J. Statistics 3; via the R package MASS",
     "mcycle": "Silverman (1985), JRSS B 47; via the R package MASS",
@@ -60,6 +62,9 @@ def load(name: str) -> pd.DataFrame:
             - `"housing"`: satisfaction with housing in Copenhagen, counted by `Freq`.
             - `"chicks"`: weights of 50 chicks over three weeks, on four diets.
             - `"mcycle"`: acceleration of the head in a simulated motorcycle crash.
+            - `"election"`: how well six traits describe Gore (`G`) and Bush (`B`), from 1 for
+              extremely well to 4 for not well; `PARTY` runs from 1, strong Democrat, to 7.
+            - `"fedfunds"`: the US federal funds rate, output gap and inflation, by quarter.
             - `"galaxies"`: velocities of galaxies, in km/s.
 
     Returns:

@@ -8,13 +8,14 @@ import numpy as np
 from scipy import special
 
 from pymixreg._arrays import NUMPY, Array, Namespace, Tensor
-from pymixreg._components.distribution import Derivatives, Distribution, Observed, Scales
-from pymixreg._components.scales import project, relative_precision
+from pymixreg._components.regression.distribution import Derivatives, Distribution, Observed, Scales
+from pymixreg._components.regression.scales import project, relative_precision
 from pymixreg._data.rows import Rows
 from pymixreg._data.table import Table
 from pymixreg.families._options import RegressionOptions, require
 
 _LARGEST_LOGIT = 100.0
+"""Beyond this, the smaller shape of the beta would underflow in its log gamma."""
 
 
 @dataclass(frozen=True)
@@ -45,8 +46,8 @@ class BetaDistribution(Distribution):
 
     def log_density(self, xp: Namespace, row: Observed, *eta: Tensor) -> Tensor:
         a, b, precision = self._shapes(xp, *eta)
-        height = xp.gammaln(precision) - xp.gammaln(a) - xp.gammaln(b)
-        return height + (a - 1) * xp.log(row.y) + (b - 1) * xp.log1p(-row.y)
+        log_constant = xp.gammaln(precision) - xp.gammaln(a) - xp.gammaln(b)
+        return log_constant + (a - 1) * xp.log(row.y) + (b - 1) * xp.log1p(-row.y)
 
     def derivatives(self, xp: Namespace, row: Observed, *eta: Tensor) -> Derivatives:
         a, b, precision = self._shapes(xp, *eta)
@@ -64,8 +65,8 @@ class BetaDistribution(Distribution):
         return special.expit(eta[0])
 
     def draw(self, rng: np.random.Generator, row: Observed, *eta: Array) -> Array:
-        shares = rng.beta(*self._shapes(NUMPY, *eta)[:2])
-        return shares.clip(np.finfo(float).tiny, np.nextafter(1.0, 0.0))
+        drawn = rng.beta(*self._shapes(NUMPY, *eta)[:2])
+        return drawn.clip(np.finfo(float).tiny, np.nextafter(1.0, 0.0))
 
     def in_scipy(self, row: Observed, *eta: Array) -> Any:
         from scipy import stats

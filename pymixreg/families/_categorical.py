@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 
 from pymixreg._components.contract import Components
-from pymixreg._components.latent_classes import LatentClasses
+from pymixreg._components.multivariate.latent_classes import LatentClasses
 from pymixreg._data.table import Table
 from pymixreg.families._options import FamilyOptions
 

@@ -8,12 +8,13 @@ import numpy as np
 
 from pymixreg._arguments import number_between
 from pymixreg._arrays import NUMPY, Array, Namespace, Tensor, kaplan_meier
-from pymixreg._components.distribution import Derivatives, Distribution, Observed, Scales
+from pymixreg._components.regression.distribution import Derivatives, Distribution, Observed, Scales
 from pymixreg._data.request import EVENT, LOWER, UPPER
 from pymixreg._data.rows import Rows
 from pymixreg._data.table import Table
 from pymixreg.families._normal import Normal
 from pymixreg.families._standard_forms import Standardisation
+from pymixreg.families._without_parameters import PointMassDistribution
 from pymixreg.families._wrapping import Wrapper, WrapperOptions, with_response
 
 
@@ -67,7 +68,10 @@ class Censored(WrapperOptions):
         rows, inner = table.rows, self._inner._distribution(table)
         if rows.event is None:
             return CensoredDistribution(inner)
-        return CensoredDistribution(inner, kaplan_meier(rows.y, rows.event == 0, rows.frequencies))
+        # A row that reached its own bound was not lost to follow-up, whatever its event says.
+        y = _clipped(NUMPY, Observed.of(rows))
+        lost = (rows.event == 0) & (True if rows.upper is None else y < rows.upper)
+        return CensoredDistribution(inner, kaplan_meier(y, lost, rows.frequencies))
 
     def _examples(self, truth: Mapping[str, Any]) -> Sequence[float]:
         if any(isinstance(value, str) for value in self._columns.values()):
@@ -94,6 +98,37 @@ def _by_side(xp: Namespace, row: Observed, below: Any, exact: Tensor, above: Any
     if row.upper is not None:
         exact = xp.where(row.y >= row.upper, above(), exact)
     return exact if row.lower is None else xp.where(row.y <= row.lower, below(), exact)
+
+
+def _is_censored(xp: Namespace, row: Observed) -> Tensor:
+    return _by_side(xp, row, _zero, 1.0 + 0.0 * row.y, _zero) < 0.5
+
+
+@dataclass(frozen=True)
+class CensoredPointMass(PointMassDistribution):
+    """A point mass among censored responses. It can have any row whose range holds its value."""
+
+    def _holds(self, xp: Namespace, row: Observed) -> Tensor:
+        gap = self.value - _clipped(xp, row)
+        exact = xp.where(xp.absolute(gap) > 0, 0.0, 1.0)
+        if row.event is not None:
+            exact = xp.where(row.event < 0.5, xp.where(gap > 0, 1.0, 0.0), exact)
+        bounded = replace(row, event=None)
+        below, above = (lambda: xp.where(gap > 0, 0.0, 1.0)), (lambda: xp.where(gap < 0, 0.0, 1.0))
+        return _by_side(xp, bounded, below, exact, above) > 0.5
+
+    def log_density(self, xp: Namespace, row: Observed, *eta: Tensor) -> Tensor:
+        return xp.where(self._holds(xp, row), 0.0, -np.inf)
+
+    def derivatives(self, xp: Namespace, row: Observed, *eta: Tensor) -> Derivatives:
+        return Derivatives([], {})
+
+    def tails(self, row: Observed, *eta: Array) -> tuple[Array, Array, Array]:
+        at, y = self._holds(NUMPY, row), _clipped(NUMPY, row)
+        return 1.0 * (~at & (self.value <= y)), 1.0 * at, 1.0 * (~at & (self.value > y))
+
+    def is_exact(self, row: Observed) -> Array:
+        return self._holds(NUMPY, row)
 
 
 @dataclass(frozen=True, eq=False)
@@ -147,10 +182,14 @@ class CensoredDistribution(Wrapper):
         times, beyond = self.censoring
         ends = np.append(times, np.inf)[np.searchsorted(-beyond, -rng.random(len(y)))]
         seen = _clipped(NUMPY, replace(row, y=np.minimum(y, ends)))
-        return {"y": seen, "event": 1.0 * (y <= ends)}
+        within = True if row.upper is None else y < row.upper
+        return {"y": seen, "event": 1.0 * ((y <= ends) & within)}
+
+    def is_censored(self, xp: Namespace, row: Observed) -> Tensor:
+        return _is_censored(xp, row)
 
     def is_exact(self, row: Observed) -> Array:
-        return _by_side(NUMPY, row, _zero, np.ones(len(row.y)), _zero) > 0
+        return ~_is_censored(NUMPY, row)
 
     def linked(self, row: Observed) -> Array:
         return self.inner.linked(replace(row, y=_clipped(NUMPY, row)))

@@ -5,7 +5,7 @@ from abc import ABC, abstractmethod
 import numpy as np
 
 from pymixreg._arrays import Namespace, Tensor
-from pymixreg._components.distribution import Derivatives, Distribution
+from pymixreg._components.regression.distribution import Derivatives, Distribution
 
 
 class CountDistribution(Distribution, ABC):

@@ -1,6 +1,6 @@
 """Any univariate PyMC distribution as a family. PyMC is imported only when one is made."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property, lru_cache, partial
 from typing import Any
@@ -10,20 +10,29 @@ from scipy import special
 
 from pymixreg._arguments import one_of
 from pymixreg._arrays import NUMPY, Array, Namespace, Tensor, weighted_quantile
-from pymixreg._components.distribution import Argument, Derivatives, Distribution, Observed, Scales
-from pymixreg._components.scales import measure_spread, project, sample_for_scales
+from pymixreg._components.regression.distribution import (
+    AuxiliaryParameter,
+    Derivatives,
+    Distribution,
+    Observed,
+    Scales,
+)
+from pymixreg._components.regression.scales import project
+from pymixreg._components.spread import measure_spread, sample_for_scales
 from pymixreg._data.rows import Rows
 from pymixreg._data.table import Table
+from pymixreg._parameters import defaults
 from pymixreg._parameters.links import IDENTITY, LOGIT, link_named
-from pymixreg._parameters.priors import GammaPrior, NormalPrior, UniformProbabilityPrior
-from pymixreg.families._gauge import Gauge
+from pymixreg._parameters.priors import Prior, UniformProbabilityPrior
 from pymixreg.families._options import RegressionOptions, require
+from pymixreg.families._probed_density import ProbedDensity
 
 _LIMITS = {"identity": np.inf, "log": 300.0, "logit": 36.0}
 """The range of the linear predictor. An overflow on one row must not spoil a whole component."""
 _RESERVED = ("coef", "proportions", "component", "term", "chain", "draw", "row", "mixing")
 _LEVELS, _KNOTS = (np.arange(200) + 0.5) / 200, 200
 _REACH_OF_A_SHAPE = 1e5
+"""The factor by which a shape may leave its typical value. Further out, densities lose digits."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -103,13 +112,13 @@ class FromPyMC(RegressionOptions):
 
 
 @lru_cache(maxsize=64)
-def _derived(distribution: Any, links: tuple[tuple[str, str], ...]) -> tuple[Any, Gauge]:
+def _derived(distribution: Any, links: tuple[tuple[str, str], ...]) -> tuple[Any, ProbedDensity]:
     """Each process derives these for itself, so that a family is pickled as the user wrote it."""
     from pymixreg.families._pymc.graphs import graphs_of
 
     graphs = graphs_of(distribution, links)
     smooth = graphs.derivatives((False,) * len(links))
-    return graphs, Gauge(
+    return graphs, ProbedDensity(
         lambda *values: graphs.log_density(NUMPY, *values)[0],
         lambda *values: smooth(NUMPY, *values)[: len(links)],
         tuple(link for _, link in links),
@@ -130,7 +139,7 @@ class PyMCDistribution(Distribution):
         return _derived(*self.options._key)[0]
 
     @property
-    def _gauge(self) -> Gauge:
+    def _probed(self) -> ProbedDensity:
         return _derived(*self.options._key)[1]
 
     @property
@@ -139,27 +148,31 @@ class PyMCDistribution(Distribution):
 
     @property
     def discrete(self) -> bool:  # type: ignore[override]
-        return self._gauge.discrete
+        return self._probed.discrete
 
     @property
     def support(self) -> tuple[float, float]:  # type: ignore[override]
-        return self._gauge.support
+        return self._probed.support
 
     @property
     def _kinked(self) -> tuple[bool, ...]:
-        gauge = self._gauge
-        return gauge.kinked if self._graphs.may_have_kinks else (False,) * len(gauge.links)
+        probed = self._probed
+        return probed.kinked if self._graphs.may_have_kinks else (False,) * len(probed.links)
 
     @property
     def smooth(self) -> bool:  # type: ignore[override]
         return not any(self._kinked)
 
     @property
+    def period(self) -> float:
+        return self._probed.period
+
+    @property
     def in_place_of_mean(self) -> str | None:
         return next(iter(self.options.links)) if self._graphs.mean is None else None
 
     def _limited(self, xp: Namespace, eta: Sequence[Tensor]) -> list[Tensor]:
-        limit = _LIMITS[self._gauge.links[0]]
+        limit = _LIMITS[self._probed.links[0]]
         first = eta[0] if np.isinf(limit) else xp.minimum(xp.maximum(eta[0], -limit), limit)
         return [first, *eta[1:]]
 
@@ -174,7 +187,7 @@ class PyMCDistribution(Distribution):
     def mean(self, *eta: Array) -> Array:
         values = self._limited(NUMPY, eta)
         if self._graphs.mean is None:
-            return link_named(self._gauge.links[0]).undo(NUMPY, values[0])
+            return link_named(self._probed.links[0]).undo(NUMPY, values[0])
         return self._graphs.mean(NUMPY, 0.0, *values)[0] + np.zeros_like(values[0])
 
     def draw(self, rng: np.random.Generator, row: Observed, *eta: Array) -> Array:
@@ -203,32 +216,32 @@ class PyMCDistribution(Distribution):
         )
 
     def greatest(self, row: Observed) -> Tensor:
-        return self._gauge.greatest
+        return self._probed.greatest
 
     @cached_property
     def _possible(self) -> Array:
         """In a list of families, some of the responses may belong to the others alone."""
-        allowed = self.quantiles[self._gauge.allows(self.quantiles)]
+        allowed = self.quantiles[self._probed.allows(self.quantiles)]
         return allowed if len(allowed) else np.array(self.options._examples({}))
 
     @cached_property
     def _typical(self) -> Array:
         """The parameters that suit the responses if their predictors are ignored."""
-        return self._gauge.typical(self._possible)
+        return self._probed.typical(self._possible)
 
     def linked(self, row: Observed) -> Array:
         """The first parameter that makes each response likeliest, by interpolation."""
         knots = np.unique(row.y)
         knots = knots[np.unique(np.linspace(0, len(knots) - 1, _KNOTS).round().astype(int))]
-        best, centre = self._gauge.likeliest_first(knots, self._typical), self._typical[0]
+        best, centre = self._probed.likeliest_first(knots, self._typical), self._typical[0]
         # A count of zero has no best rate, so it is put a step beyond the responses that have one.
         known = np.r_[best[np.isfinite(best)], centre]
-        rises = self._gauge.scores(knots, *self._typical)[0] > 0
+        rises = self._probed.scores(knots, *self._typical)[0] > 0
         best = np.where(np.isfinite(best), best, np.where(rises, known.max() + 1, known.min() - 1))
         return np.asarray(np.interp(row.y, knots, best))
 
     def scales(self, rows: Rows, linked: Array) -> Scales:
-        centre, gauge = project(rows, linked), self._gauge
+        centre, probed = project(rows, linked), self._probed
         sample = sample_for_scales(replace(rows, y=np.vstack([rows.y, linked])))
         (y, linked), weights = sample.y, sample.row_weights
         residuals = linked - centre @ sample.X
@@ -241,36 +254,38 @@ class PyMCDistribution(Distribution):
         chosen = order[np.searchsorted(totals, _LEVELS * totals[-1])]
         line = centre @ sample.X + (0.0 if sample.offset is None else sample.offset)
         y, line = y[chosen], line[chosen]
-        eta = gauge.typical(y, line)
-        units, middle = gauge.units(y, eta, line), float(np.median(y))
+        eta = probed.typical(y, line)
+        units, middle = probed.units(y, eta, line), float(np.median(y))
         centre = centre + eta[0] * project(rows, np.ones(rows.n_rows))
         eta[0] += np.median(line)
 
-        arguments = []
+        auxiliaries = []
         for i, (name, link) in list(enumerate(self.options.links.items()))[1:]:
             is_width = link == "log" and not self.discrete
-            if is_width and (power := gauge.width_power(middle, eta, i)):
-                ratios = gauge.floor(y, eta, power), spread.prior_residual / scale
-                arguments.append(_width(name, np.exp(eta[i]), power, *ratios))
+            if is_width and (power := probed.width_power(middle, eta, i)):
+                ratios = probed.floor(y, eta, power), spread.prior(scale, scale, power)
+                auxiliaries.append(_width(name, np.exp(eta[i]), power, *ratios))
             else:
-                arguments.append(_shape(name, link, eta[i], units[i]))
-        return Scales(centre, scale if gauge.links[0] == "identity" else 1.0, tuple(arguments))
+                auxiliaries.append(replace(_shape(name, link, eta[i], units[i]), may_stall=True))
+        return Scales(centre, scale if probed.links[0] == "identity" else 1.0, tuple(auxiliaries))
 
 
-def _width(name: str, typical: float, power: float, floor: float, residual: float) -> Argument:
-    """As for a normal sigma, the prior is one row whose `residual` is a share of the width."""
-    prior = partial(GammaPrior.alike, 0.5, 0.5 * residual**2, -2 * power)
+def _width(
+    name: str, typical: float, power: float, floor: float, prior: Callable[[int], Prior]
+) -> AuxiliaryParameter:
     narrowest = typical * floor ** (1 / power)
     bounds = (narrowest, np.inf) if power > 0 else (0.0, narrowest)
-    return Argument(name, typical, prior, bounds=bounds, width_power=power)
+    return AuxiliaryParameter(name, typical, prior, bounds=bounds, width_power=power)
 
 
-def _shape(name: str, link: str, centre: float, unit: float) -> Argument:
+def _shape(name: str, link: str, centre: float, unit: float) -> AuxiliaryParameter:
     if link == "identity":
-        return Argument(name, centre, NormalPrior, IDENTITY, unit=unit)
+        return AuxiliaryParameter(name, centre, defaults.independent_ts, IDENTITY, unit=unit)
     if link == "logit":
         prior = partial(UniformProbabilityPrior, centre)
-        return Argument(name, special.expit(centre), prior, LOGIT, (1e-8, 1 - 1e-8))
+        return AuxiliaryParameter(name, special.expit(centre), prior, LOGIT, (1e-8, 1 - 1e-8))
     typical = float(np.exp(centre))
     bounds = typical / _REACH_OF_A_SHAPE, typical * _REACH_OF_A_SHAPE
-    return Argument(name, typical, partial(NormalPrior, sd=2.0), bounds=bounds)
+    return AuxiliaryParameter(
+        name, typical, partial(defaults.independent_ts, scale=2.0), bounds=bounds
+    )

@@ -7,8 +7,8 @@ import numpy as np
 
 from pymixreg._arguments import one_of
 from pymixreg._arrays import NUMPY, Array, Namespace, Tensor
-from pymixreg._components.distribution import Derivatives, Distribution, Observed, Scales
-from pymixreg._components.scales import project, relative_precision
+from pymixreg._components.regression.distribution import Derivatives, Distribution, Observed, Scales
+from pymixreg._components.regression.scales import project, relative_precision
 from pymixreg._data.rows import Rows
 from pymixreg._data.table import Table
 from pymixreg.families._options import RegressionOptions, require
@@ -58,8 +58,8 @@ class GammaDistribution(Distribution):
 
     def log_density(self, xp: Namespace, row: Observed, *eta: Tensor) -> Tensor:
         log_ratio, shape = xp.log(row.y) - self._log_mean(xp, eta[0])[0], xp.exp(eta[1])
-        height = shape * (eta[1] - 1) - xp.gammaln(shape)
-        return height - shape * (xp.exp(log_ratio) - 1 - log_ratio) - xp.log(row.y)
+        log_constant = shape * (eta[1] - 1) - xp.gammaln(shape)
+        return log_constant - shape * (xp.exp(log_ratio) - 1 - log_ratio) - xp.log(row.y)
 
     def derivatives(self, xp: Namespace, row: Observed, *eta: Tensor) -> Derivatives:
         (log_mean, slope), shape = self._log_mean(xp, eta[0]), xp.exp(eta[1])

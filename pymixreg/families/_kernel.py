@@ -7,9 +7,9 @@ import numpy as np
 
 from pymixreg._arguments import number_between, one_of
 from pymixreg._components.contract import Components
-from pymixreg._components.kernel_densities import KernelDensities
-from pymixreg._components.nonparametric import Nonparametric, read_blocks
-from pymixreg._components.smoothing import silverman
+from pymixreg._components.nonparametric.components import Nonparametric, read_blocks
+from pymixreg._components.nonparametric.kernel_densities import KernelDensities
+from pymixreg._components.nonparametric.smoothing import silverman
 from pymixreg._data.table import Table
 from pymixreg.families._options import FamilyOptions
 

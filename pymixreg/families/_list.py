@@ -8,14 +8,15 @@ import numpy as np
 
 from pymixreg._arrays import NUMPY, Array, Namespace, Tensor
 from pymixreg._components.contract import Components
-from pymixreg._components.distribution import Derivatives, Distribution, Observed, Scales
-from pymixreg._components.regression import Regression
-from pymixreg._components.scales import scales_on
+from pymixreg._components.regression.components import Regression
+from pymixreg._components.regression.distribution import Derivatives, Distribution, Observed, Scales
+from pymixreg._components.regression.scales import scales_on
 from pymixreg._data.rows import Rows
 from pymixreg._data.table import Table
+from pymixreg.families._censored import CensoredPointMass
 from pymixreg.families._names import named
 from pymixreg.families._options import FamilyOptions, RegressionOptions, is_count, require
-from pymixreg.families._without_parameters import Noise, PointMass
+from pymixreg.families._without_parameters import Noise, PointMass, PointMassDistribution
 from pymixreg.families._wrapping import Wrapper, typical_response, with_response
 
 
@@ -45,15 +46,23 @@ class FamilyList(RegressionOptions):
             if len({getattr(each, name) for each in compared}) > 1:
                 raise ValueError(f"If one family in the list is {kind}, they all must be.")
             object.__setattr__(self, name, getattr(fitted[0], name))
-        if any(each._columns != self._columns for each in self.members):
+        if any(each._columns != self._columns for each in self._spread):
             raise ValueError(
                 "The families in a list must all be censored in the same way, since censoring is "
-                "a fact about the data."
+                "a fact about the data. A PointMass is censored with them, but Noise cannot be."
             )
 
     @property
+    def _spread(self) -> list[RegressionOptions]:
+        return [each for each in self.members if not isinstance(each, PointMass)]
+
+    @property
     def _columns(self) -> dict[str, Any]:
-        return self.members[0]._columns
+        return self._spread[0]._columns
+
+    @property
+    def _special_values(self) -> tuple[float, ...]:
+        return tuple(value for each in self.members for value in each._special_values)
 
     def _settled(self, table: Table) -> FamilyOptions:
         return FamilyList.of([each._settled(table) for each in self.members])
@@ -75,7 +84,9 @@ class FamilyList(RegressionOptions):
         if self._takes_trials and any(atoms):
             raise ValueError("Beside a binomial, PointMass must have the value 0.")
         for j, each in known.items():
-            if len(known) > 1 and each in spread and not self._columns:
+            if self._columns and isinstance(each, PointMassDistribution):
+                known[j] = CensoredPointMass(each.value)
+            elif len(known) > 1 and each in spread:
                 taken = [a for a in atoms - {*each.atoms} if not (each.discrete and is_count(a))]
                 known[j] = Within(each, tuple(sorted(taken)))
         return [known[j] for j in firsts]
@@ -83,7 +94,7 @@ class FamilyList(RegressionOptions):
     def _check(self, table: Table) -> None:
         row, possible = Observed.of(table.rows), np.zeros(table.rows.n_rows, dtype=bool)
         for member, each in zip(self.members, self._distributions(table), strict=True):
-            own = each.holds(NUMPY, row.y) if isinstance(each, Within) else np.ones_like(possible)
+            own = each.holds(NUMPY, row) if isinstance(each, Within) else np.ones_like(possible)
             member._check(with_response(table, np.where(own, row.y, typical_response(each))))
             possible |= own if each.has_parameters else each.is_exact(row)
         require(table, possible, "be a value that one of the families can have")
@@ -113,21 +124,22 @@ class Within(Wrapper):
     def has_parameters(self) -> bool:  # type: ignore[override]
         return self.inner.has_parameters
 
-    def holds(self, xp: Namespace, y: Tensor) -> Tensor:
-        low, high = self.support
+    def holds(self, xp: Namespace, row: Observed) -> Tensor:
+        y, (low, high) = row.y, self.support
         inside = y >= low if self.discrete else (y > low) & (y < high)
         for atom in self.inner.atoms:
             inside = inside | (xp.absolute(y - atom) <= 0)
         for atom in self.taken:
             inside = inside & (xp.absolute(y - atom) > 0)
-        return inside
+        censored = self.inner.is_censored(xp, row)
+        return inside if censored is None else inside | censored
 
     def _safe(self, xp: Namespace, row: Observed) -> Observed:
-        return replace(row, y=xp.where(self.holds(xp, row.y), row.y, typical_response(self)))
+        return replace(row, y=xp.where(self.holds(xp, row), row.y, typical_response(self)))
 
     def log_density(self, xp: Namespace, row: Observed, *eta: Tensor) -> Tensor:
         inner = self.inner.log_density(xp, self._safe(xp, row), *eta)
-        return xp.where(self.holds(xp, row.y), inner, -np.inf)
+        return xp.where(self.holds(xp, row), inner, -np.inf)
 
     def derivatives(self, xp: Namespace, row: Observed, *eta: Tensor) -> Derivatives:
         return self.inner.derivatives(xp, self._safe(xp, row), *eta)
@@ -141,6 +153,9 @@ class Within(Wrapper):
     def draw(self, rng: np.random.Generator, row: Observed, *eta: Array) -> Array:
         return self.inner.draw(rng, row, *eta)
 
+    def recorded(self, rng: np.random.Generator, row: Observed, y: Array) -> dict[str, Array]:
+        return self.inner.recorded(rng, row, y)
+
     def tails(self, row: Observed, *eta: Array) -> tuple[Array, Array, Array]:
         return self.inner.tails(row, *eta)
 
@@ -151,13 +166,13 @@ class Within(Wrapper):
         return self.inner.spread(row, *eta)
 
     def is_exact(self, row: Observed) -> Array:
-        return self.holds(NUMPY, row.y) & self.inner.is_exact(row)
+        return self.holds(NUMPY, row) & self.inner.is_exact(row)
 
     def linked(self, row: Observed) -> Array:
         """A response that it cannot have is put among those that it can."""
-        own = self.holds(NUMPY, row.y)
+        own = self.holds(NUMPY, row)
         middle = np.median(row.y[own]) if own.any() else typical_response(self)
         return self.inner.linked(replace(row, y=np.where(own, row.y, middle)))
 
     def scales(self, rows: Rows, linked: Array) -> Scales:
-        return scales_on(self.inner, rows, linked, self.holds(NUMPY, rows.y))
+        return scales_on(self.inner, rows, linked, self.holds(NUMPY, Observed.of(rows)))

@@ -5,8 +5,8 @@ from dataclasses import dataclass
 from typing import Any
 
 from pymixreg._components.contract import Components
-from pymixreg._components.measures import measure
-from pymixreg._components.profiles import NAMES, Profiles
+from pymixreg._components.multivariate.measures import measure
+from pymixreg._components.multivariate.profiles import NAMES, Profiles
 from pymixreg._data.table import Table
 from pymixreg._messages import listing
 from pymixreg.families._categorical import Categorical, latent_classes

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from pymixreg._components.contract import Components
-from pymixreg._components.multinomials import Multinomials
+from pymixreg._components.multivariate.multinomials import Multinomials
 from pymixreg._data.table import Table
 from pymixreg.families._options import FamilyOptions, is_count
 

@@ -1,6 +1,7 @@
 """Multivariate normal components."""
 
 import math
+from collections.abc import Collection
 from dataclasses import dataclass
 
 import numpy as np
@@ -8,10 +9,11 @@ import numpy as np
 from pymixreg._arguments import one_of
 from pymixreg._arrays import Array, triangular_factor
 from pymixreg._components.contract import Components
-from pymixreg._components.incomplete_normals import IncompleteNormals
-from pymixreg._components.measures import is_seen, measure
-from pymixreg._components.multivariate_normals import MultivariateNormals
-from pymixreg._components.scales import sample_for_scales
+from pymixreg._components.multivariate.incomplete_normals import IncompleteNormals
+from pymixreg._components.multivariate.measures import is_seen, measure
+from pymixreg._components.multivariate.normals import MultivariateNormals
+from pymixreg._components.spread import sample_for_scales
+from pymixreg._data.limits import require_room
 from pymixreg._data.table import Table
 from pymixreg.families._options import FamilyOptions
 
@@ -50,14 +52,21 @@ class MultivariateNormal(FamilyOptions):
     def _missing(self) -> str:
         return self.missing
 
+    def _least_parameters(self, n_responses: int, k: int, shared: Collection[str]) -> int:
+        d = n_responses
+        sizes = {"location": d, "cov": d if self.covariance == "diagonal" else d * (d + 1) // 2}
+        # A diagonal covariance is held as a whole matrix too.
+        require_room(10 * k * d**2, f"The covariances of {d:,} columns", "Use fewer columns.")
+        return sum(size * (1 if name in shared else k) for name, size in sizes.items())
+
     def _bind(self, table: Table, k: int) -> Components:
-        centre, scale, floor, prior_residual = measure(table)
+        centre, scale, floor, roundings = measure(table)
         y, shared = sample_for_scales(table.rows).y, table.encoder.plan.request.shared
         if self.covariance == "full":
             complete = y[:, is_seen(y).all(axis=0)]
             _require_independent_columns(table, complete / scale[:, None])
         options = self.covariance == "diagonal", "location" in shared, "cov" in shared
-        fields = k, centre, scale, floor, prior_residual, *options
+        fields = k, centre, scale, floor, roundings, *options
         if self.missing == "drop":
             return MultivariateNormals(*fields)
         return IncompleteNormals(*fields, not is_seen(table.rows.y).all())

@@ -8,8 +8,14 @@ import numpy as np
 from scipy import special
 
 from pymixreg._arrays import Array, Namespace, Tensor
-from pymixreg._components.distribution import Argument, Derivatives, Distribution, Observed, Scales
-from pymixreg._components.scales import project
+from pymixreg._components.regression.distribution import (
+    AuxiliaryParameter,
+    Derivatives,
+    Distribution,
+    Observed,
+    Scales,
+)
+from pymixreg._components.regression.scales import project
 from pymixreg._data.rows import Rows
 from pymixreg._data.table import Table
 from pymixreg._parameters.priors import GammaPrior
@@ -17,7 +23,12 @@ from pymixreg.families._counts import CountDistribution
 from pymixreg.families._options import RegressionOptions, is_count, require
 from pymixreg.families._poisson import LOG_LARGEST_MEAN, draw_counts
 
-_TYPICAL_SHAPE, _LEAST_SHAPE, _MOST_SHAPE = 2.0, 1e-6, 1e6
+_TYPICAL_SHAPE = 2.0
+"""EM starts from marked overdispersion, from which it can move either way."""
+_LEAST_SHAPE = 1e-6
+"""A smaller shape gives nothing but zeros."""
+_MOST_SHAPE = 1e6
+"""Over the mean count. The variance is then the Poisson's to six digits."""
 _STIRLING = 100.0
 """Above this shape, a difference of two log gammas would lose the digits that matter."""
 
@@ -106,5 +117,7 @@ class NegativeBinomialDistribution(CountDistribution):
             "at the Poisson limit: its counts show no overdispersion, so its shape is only the "
             "largest that is allowed. The other estimates are those of a Poisson, and are usable"
         )
-        shape = Argument("shape", _TYPICAL_SHAPE, prior, bounds=(_LEAST_SHAPE, most), limit=limit)
+        shape = AuxiliaryParameter(
+            "shape", _TYPICAL_SHAPE, prior, bounds=(_LEAST_SHAPE, most), limit=limit
+        )
         return Scales(project(rows, linked), 1.0, (shape,))

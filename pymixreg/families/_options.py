@@ -1,15 +1,15 @@
 """What the user writes as `family=`. It knows no data until it is bound to some."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Hashable, Mapping, Sequence
+from collections.abc import Collection, Hashable, Mapping, Sequence
 from typing import Any, ClassVar
 
 import numpy as np
 
 from pymixreg._arrays import Array
 from pymixreg._components.contract import Components
-from pymixreg._components.distribution import Distribution
-from pymixreg._components.regression import Regression
+from pymixreg._components.regression.components import Regression
+from pymixreg._components.regression.distribution import Distribution
 from pymixreg._data.request import ResponseKind
 from pymixreg._data.table import Table
 
@@ -38,6 +38,15 @@ class FamilyOptions(ABC):
     def _measured(self) -> tuple[Hashable, ...]:
         """Those of the items that are numbers."""
         return ()
+
+    @property
+    def _special_values(self) -> tuple[float, ...]:
+        """Values of the response that it tells from their neighbours, as a point mass does."""
+        return ()
+
+    def _least_parameters(self, n_responses: int, k: int, shared: Collection[str]) -> int:
+        """A count that needs no data, by which a model that is too large is refused at once."""
+        return 0
 
     def _check(self, table: Table) -> None:
         """Refuse a response outside the support, naming its row."""

@@ -9,12 +9,19 @@ import numpy as np
 from scipy import special
 
 from pymixreg._arrays import NUMPY, Array, Namespace, Tensor
-from pymixreg._components.distribution import Argument, Derivatives, Distribution, Observed, Scales
+from pymixreg._components.regression.distribution import (
+    AuxiliaryParameter,
+    Derivatives,
+    Distribution,
+    Observed,
+    Scales,
+)
+from pymixreg._components.regression.scales import project
 from pymixreg._data.responses import OrderedLevels
 from pymixreg._data.rows import Rows
 from pymixreg._data.table import Table
+from pymixreg._parameters import defaults
 from pymixreg._parameters.links import INCREASING
-from pymixreg._parameters.priors import NormalPrior
 from pymixreg.families._options import RegressionOptions
 
 
@@ -43,7 +50,7 @@ class OrdinalDistribution(Distribution):
     """
 
     levels: tuple[str, ...]
-    shares: tuple[float, ...]
+    proportions: tuple[float, ...]
     """How common each level is in the data."""
 
     name = "ordinal"
@@ -126,18 +133,18 @@ class OrdinalDistribution(Distribution):
         return (self.prediction(*eta) * gaps**2).sum(axis=-2)
 
     def linked(self, row: Observed) -> Array:
-        middles = np.cumsum(self.shares) - np.array(self.shares) / 2
+        middles = np.cumsum(self.proportions) - np.array(self.proportions) / 2
         return special.logit(middles)[row.y.astype(int)]
 
     def scales(self, rows: Rows, linked: Array) -> Scales:
         # The predictors are not centred, so the first threshold must make up for their means.
-        means = np.average(rows.X, axis=1, weights=rows.row_weights)
+        means = project(rows, np.ones(rows.n_rows))
         unit = np.r_[np.sqrt(1 + means @ means), np.full(len(self.levels) - 2, 0.5)]
         names = tuple(f"{low}|{high}" for low, high in itertools.pairwise(self.levels))
-        thresholds = Argument(
+        thresholds = AuxiliaryParameter(
             "thresholds",
-            special.logit(np.cumsum(self.shares)[:-1]),
-            NormalPrior,
+            special.logit(np.cumsum(self.proportions)[:-1]),
+            defaults.of_thresholds,
             INCREASING,
             unit=unit,
             labels=("threshold", names),

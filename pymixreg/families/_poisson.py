@@ -6,14 +6,15 @@ from typing import Any
 import numpy as np
 
 from pymixreg._arrays import Array, Namespace, Tensor
-from pymixreg._components.distribution import Derivatives, Distribution, Observed, Scales
-from pymixreg._components.scales import project
+from pymixreg._components.regression.distribution import Derivatives, Distribution, Observed, Scales
+from pymixreg._components.regression.scales import project
 from pymixreg._data.rows import Rows
 from pymixreg._data.table import Table
 from pymixreg.families._counts import CountDistribution
 from pymixreg.families._options import RegressionOptions, is_count, require
 
 _LARGEST_DRAW = 1e18
+"""NumPy cannot draw a larger count, which equals its mean to nine digits."""
 # A mean that overflows on one row must not spoil a component that other rows belong to.
 LOG_LARGEST_MEAN = 300.0
 

@@ -1,23 +1,23 @@
 """Normal regressions with random effects, which `random=` asks for."""
 
 from dataclasses import dataclass, replace
-from functools import partial
 
 import numpy as np
 
 from pymixreg._components.contract import Components
-from pymixreg._components.group_blocks import as_blocks, within_deviation
-from pymixreg._components.parts import Family
-from pymixreg._components.random_effects import NAME, RandomEffects
-from pymixreg._components.regression import Regression
-from pymixreg._components.scales import measure_spread
+from pymixreg._components.random_effects.components import RandomEffects
+from pymixreg._components.random_effects.group_blocks import as_blocks, within_deviation
+from pymixreg._components.random_effects.structure import NAME
+from pymixreg._components.regression.components import Regression
+from pymixreg._components.regression.parts import Family
+from pymixreg._components.spread import measure_spread
 from pymixreg._data.limits import MOST_RANDOM_TERMS
 from pymixreg._data.request import RANDOM
 from pymixreg._data.table import Table
-from pymixreg._parameters.priors import GammaPrior
 from pymixreg.families._normal import Normal
 
 _GROUPS_FOR_SCALES = 5000
+"""The deviation within groups is right to about 1% from so many."""
 
 
 @dataclass(frozen=True)
@@ -41,12 +41,11 @@ class NormalWithRandomEffects(Normal):
         within = within_deviation(as_blocks(sample, sample.W), len(design.terms))
         residual = np.array([scales.scale / 2 if within is None else within])
         spread = measure_spread(sample.y, residual, None)
-        rate = 0.5 * (spread.prior_residual / spread.typical) ** 2
         sigma = replace(
-            scales.arguments[0],
+            scales.auxiliaries[0],
             typical=spread.typical,
-            prior=partial(GammaPrior.alike, 0.5, rate, -2.0),
+            prior=spread.prior(spread.typical),
             bounds=(spread.floor, np.inf),
         )
-        family = Family(lines.response, replace(scales, arguments=(sigma,)))
+        family = Family(lines.response, replace(scales, auxiliaries=(sigma,)))
         return RandomEffects(k, replace(lines, families=(family,) * k), design, spread.typical)

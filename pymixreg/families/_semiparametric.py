@@ -5,9 +5,9 @@ from dataclasses import dataclass
 
 from pymixreg._arguments import number_between
 from pymixreg._components.contract import Components
-from pymixreg._components.nonparametric import Nonparametric, read_blocks
-from pymixreg._components.semiparametric import ShiftedDensities, SymmetricDensities
-from pymixreg._components.smoothing import silverman
+from pymixreg._components.nonparametric.components import Nonparametric, read_blocks
+from pymixreg._components.nonparametric.semiparametric import ShiftedDensities, SymmetricDensities
+from pymixreg._components.nonparametric.smoothing import silverman
 from pymixreg._data.table import Table
 from pymixreg.families._options import FamilyOptions
 

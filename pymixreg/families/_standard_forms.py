@@ -9,11 +9,12 @@ from dataclasses import dataclass
 from typing import TypeAlias
 
 from pymixreg._arrays import Namespace, Tensor
-from pymixreg._components.distribution import Derivatives
+from pymixreg._components.regression.distribution import Derivatives
 
 Curve: TypeAlias = tuple[Tensor, Tensor, Tensor]
 """A log density or log probability, its slope in z, and minus its second derivative."""
 _FAR = 100.0
+"""In deviations. Further into the tail, a series is more accurate than the ratio of two logs."""
 
 
 class StandardForm(ABC):

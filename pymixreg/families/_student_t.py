@@ -9,14 +9,25 @@ import numpy as np
 
 from pymixreg._arguments import number_between
 from pymixreg._arrays import Array, Namespace, Tensor
-from pymixreg._components.distribution import Argument, Derivatives, Distribution, Observed, Scales
-from pymixreg._components.scales import location_and_sigma
+from pymixreg._components.regression.distribution import (
+    AuxiliaryParameter,
+    Derivatives,
+    Distribution,
+    Observed,
+    Scales,
+)
+from pymixreg._components.regression.scales import location_and_sigma
 from pymixreg._data.rows import Rows
 from pymixreg._data.table import Table
 from pymixreg._parameters.priors import GammaPrior
 from pymixreg.families._options import RegressionOptions
 
-_LEAST_NU, _MOST_NU, _TYPICAL_NU = 1.0, 200.0, 5.0
+_LEAST_NU = 1.0
+"""The Cauchy. With fewer degrees of freedom, a component can collapse onto a single row."""
+_MOST_NU = 200.0
+"""No data can tell a t with more from the normal."""
+_TYPICAL_NU = 5.0
+"""EM starts from tails that already resist outliers."""
 
 
 @dataclass(frozen=True)
@@ -52,8 +63,10 @@ class StudentTDistribution(Distribution):
     def log_density(self, xp: Namespace, row: Observed, *eta: Tensor) -> Tensor:
         mean, log_sigma, log_nu = eta
         z, nu = (row.y - mean) * xp.exp(-log_sigma), xp.exp(log_nu)
-        height = xp.gammaln((nu + 1) / 2) - xp.gammaln(nu / 2) - (log_nu + math.log(math.pi)) / 2
-        return (height - log_sigma) - (nu + 1) / 2 * xp.log1p(z**2 * (1 / nu))
+        log_constant = (
+            xp.gammaln((nu + 1) / 2) - xp.gammaln(nu / 2) - (log_nu + math.log(math.pi)) / 2
+        )
+        return (log_constant - log_sigma) - (nu + 1) / 2 * xp.log1p(z**2 * (1 / nu))
 
     def derivatives(self, xp: Namespace, row: Observed, *eta: Tensor) -> Derivatives:
         mean, log_sigma, log_nu = eta
@@ -92,6 +105,8 @@ class StudentTDistribution(Distribution):
 
     def scales(self, rows: Rows, linked: Array) -> Scales:
         prior = partial(GammaPrior.alike, 2.0, 0.1 * _TYPICAL_NU, 1.0)
-        nu = Argument("nu", _TYPICAL_NU, prior, bounds=(_LEAST_NU, _MOST_NU), fixed=self.fixed_nu)
+        nu = AuxiliaryParameter(
+            "nu", _TYPICAL_NU, prior, bounds=(_LEAST_NU, _MOST_NU), fixed=self.fixed_nu
+        )
         scales = location_and_sigma(rows, linked)
-        return replace(scales, arguments=(*scales.arguments, nu))
+        return replace(scales, auxiliaries=(*scales.auxiliaries, nu))

@@ -2,18 +2,22 @@
 
 import math
 from dataclasses import dataclass, replace
-from functools import partial
 from typing import Any
 
 import numpy as np
 from scipy import special
 
 from pymixreg._arrays import Array, Namespace, Tensor
-from pymixreg._components.distribution import Argument, Derivatives, Distribution, Observed, Scales
-from pymixreg._components.scales import location_and_sigma
+from pymixreg._components.regression.distribution import (
+    AuxiliaryParameter,
+    Derivatives,
+    Distribution,
+    Observed,
+    Scales,
+)
+from pymixreg._components.regression.scales import location_and_sigma
 from pymixreg._data.rows import Rows
 from pymixreg._data.table import Table
-from pymixreg._parameters.priors import GammaPrior
 from pymixreg.families._options import RegressionOptions, require
 from pymixreg.families._poisson import LOG_LARGEST_MEAN
 from pymixreg.families._standard_forms import SmallestExtreme, Standardisation
@@ -64,15 +68,11 @@ class WeibullDistribution(Distribution):
 
     def scales(self, rows: Rows, linked: Array) -> Scales:
         """The shape takes the place of 1 / sigma in a normal regression of the logs."""
-        scales = location_and_sigma(rows, linked)
-        sigma = scales.arguments[0]
+        scales = location_and_sigma(rows, linked, power=-1.0)
+        sigma = scales.auxiliaries[0]
         assert sigma.bounds is not None
         bounds = 0.0, _SD_OF_LOG / sigma.bounds[0]
-        prior = partial(_of_reciprocal, sigma.prior)
-        shape = Argument("shape", _SD_OF_LOG / sigma.typical, prior, bounds=bounds, width_power=-1)
-        return replace(scales, arguments=(shape,))
-
-
-def _of_reciprocal(prior: Any, size: int) -> GammaPrior:
-    gamma: GammaPrior = prior(size)
-    return replace(gamma, power=-gamma.power)
+        shape = AuxiliaryParameter(
+            "shape", _SD_OF_LOG / sigma.typical, sigma.prior, bounds=bounds, width_power=-1
+        )
+        return replace(scales, auxiliaries=(shape,))

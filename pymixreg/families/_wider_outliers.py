@@ -6,9 +6,10 @@ from functools import cached_property
 import numpy as np
 
 from pymixreg._arrays import NUMPY, Namespace, Params, Sums, Tensor
+from pymixreg._components.capabilities import Ordered
 from pymixreg._components.contract import Components
-from pymixreg._components.predictor import Predictor
-from pymixreg._components.regression import Regression
+from pymixreg._components.regression.components import Regression
+from pymixreg._components.regression.predictor import Predictor
 from pymixreg._data.table import Table
 from pymixreg._parameters.constraints import Constraint
 from pymixreg._parameters.layout import Parameter
@@ -16,6 +17,7 @@ from pymixreg._parameters.priors import GammaPrior, JoinedPrior
 from pymixreg.families._normal import Normal
 
 _LEAST_EXCESS = 1e-9
+"""Equal sigmas would have an infinite coordinate."""
 
 
 class WiderOutliers(Normal):
@@ -39,13 +41,13 @@ class IncreasingPair(Constraint):
         return xp.log(xp.concatenate([first / self.scale, excess], axis=-1))
 
 
-class _NarrowAndWide(Regression):
+class _NarrowAndWide(Regression, Ordered):
     """Only integrated proportions go with it, so its runs are never compiled as a whole."""
 
     @cached_property
     def predictors(self) -> tuple[Predictor, ...]:
         line, width = self._plain.predictors
-        sigma = self.scales.arguments[0]
+        sigma = self.scales.auxiliaries[0]
         prior = JoinedPrior(sigma.prior(1), GammaPrior(2.0, np.array([0.5])))
         ordered = Parameter(sigma.name, (), IncreasingPair(np.arange(2), sigma.typical), prior)
         return line, replace(width, parameter=ordered)

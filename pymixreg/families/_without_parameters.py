@@ -9,7 +9,7 @@ import numpy as np
 
 from pymixreg._arguments import number_between
 from pymixreg._arrays import Array, Namespace, Tensor
-from pymixreg._components.distribution import Derivatives, Distribution, Observed, Scales
+from pymixreg._components.regression.distribution import Derivatives, Distribution, Observed, Scales
 from pymixreg._data.rows import Rows
 from pymixreg._data.table import Table
 from pymixreg.families._options import FamilyOptions, RegressionOptions
@@ -30,6 +30,10 @@ class PointMass(RegressionOptions):
 
     def __post_init__(self) -> None:
         number_between("value", self.value, -np.inf)
+
+    @property
+    def _special_values(self) -> tuple[float, ...]:
+        return (float(self.value),)
 
     def _distribution(self, table: Table) -> Distribution:
         return PointMassDistribution(float(self.value))
@@ -57,6 +61,10 @@ class Noise(RegressionOptions):
         if self.upper is not None:
             number_between("upper", self.upper, low)
 
+    @property
+    def _special_values(self) -> tuple[float, ...]:
+        return tuple(float(end) for end in (self.lower, self.upper) if end is not None)
+
     def _range(self, table: Table) -> tuple[float, float]:
         low = table.rows.y.min() if self.lower is None else self.lower
         return float(low), float(table.rows.y.max() if self.upper is None else self.upper)
@@ -68,7 +76,10 @@ class Noise(RegressionOptions):
         return Noise(low, high)
 
     def _distribution(self, table: Table) -> Distribution:
-        return NoiseDistribution(*self._range(table))
+        (low, high), y = self._range(table), table.rows.y
+        next_low, next_high = y.min(initial=high, where=y > low), y.max(initial=low, where=y < high)
+        gaps = (next_low - low) * (y == low).any(), (high - next_high) * (y == high).any()
+        return NoiseDistribution(low, high, gaps)
 
     def _examples(self, truth: Mapping[str, Any]) -> Sequence[float]:
         if self.lower is None or self.upper is None:
@@ -125,13 +136,15 @@ class PointMassDistribution(_WithoutParameters):
 class NoiseDistribution(_WithoutParameters):
     low: float
     high: float
+    gaps: tuple[float, float] = (0.0, 0.0)
+    """At an end on which a response lies, the distance to the next response."""
 
     name = "noise"
     expects_far_values = True
 
     def log_density(self, xp: Namespace, row: Observed, *eta: Tensor) -> Tensor:
-        height = -np.log(max(self.high - self.low, 1e-300))
-        return xp.where((row.y >= self.low) & (row.y <= self.high), height, -np.inf)
+        log_constant = -np.log(max(self.high - self.low, 1e-300))
+        return xp.where((row.y >= self.low) & (row.y <= self.high), log_constant, -np.inf)
 
     def derivatives(self, xp: Namespace, row: Observed, *eta: Tensor) -> Derivatives:
         return Derivatives([], {})
@@ -146,6 +159,15 @@ class NoiseDistribution(_WithoutParameters):
         from scipy import stats
 
         return stats.uniform(self.low, self.high - self.low)
+
+    def tails(self, row: Observed, *eta: Array) -> tuple[Array, Array, Array]:
+        """A range that ends on a response falls short of the true one by about the next gap.
+
+        The tails allow for that. Otherwise such a row would have an infinite quantile residual.
+        """
+        low, high = self.low - self.gaps[0], self.high + self.gaps[1]
+        below = np.clip((row.y - low) / (high - low), 0, 1)
+        return below, 0 * below, 1 - below
 
     def is_exact(self, row: Observed) -> Array:
         return (row.y >= self.low) & (row.y <= self.high)

@@ -5,7 +5,7 @@ from dataclasses import dataclass, replace
 from typing import Any, ClassVar
 
 from pymixreg._arrays import Array, Tensor
-from pymixreg._components.distribution import Distribution, Observed
+from pymixreg._components.regression.distribution import Distribution, Observed
 from pymixreg._data.table import Table
 from pymixreg.families._names import one_of_these
 from pymixreg.families._options import RegressionOptions
@@ -54,6 +54,10 @@ class Wrapper(Distribution, ABC):
     @property
     def smooth(self) -> bool:  # type: ignore[override]
         return self.inner.smooth
+
+    @property
+    def period(self) -> float:
+        return self.inner.period
 
     @property
     def in_place_of_mean(self) -> str | None:

@@ -13,8 +13,14 @@ import numpy as np
 from scipy import special
 
 from pymixreg._arrays import NUMPY, Array, Namespace, Tensor
-from pymixreg._components.distribution import Argument, Derivatives, Distribution, Observed, Scales
-from pymixreg._components.scales import scales_on
+from pymixreg._components.regression.distribution import (
+    AuxiliaryParameter,
+    Derivatives,
+    Distribution,
+    Observed,
+    Scales,
+)
+from pymixreg._components.regression.scales import scales_on
 from pymixreg._data.rows import Rows
 from pymixreg._data.table import Table
 from pymixreg._parameters.links import LOGIT
@@ -25,7 +31,9 @@ from pymixreg.families._options import require
 from pymixreg.families._wrapping import Wrapper, WrapperOptions, with_response
 
 _LEAST_ZERO = 1e-9
+"""EM could not leave a probability of exactly 0 or 1."""
 _LOG_LEAST_MEAN = -100.0
+"""Below this, the probability of a count above zero would be lost to rounding."""
 
 
 @dataclass(frozen=True)
@@ -106,9 +114,11 @@ class _ExtraZeros(Wrapper, ABC):
         share = np.average(rows.y == 0, weights=rows.row_weights) * part_of_zeros
         typical = float(np.clip(share, 0.02, 0.98))
         prior = partial(UniformProbabilityPrior, float(special.logit(typical)))
-        zero = Argument("zero", typical, prior, LOGIT, (_LEAST_ZERO, 1 - _LEAST_ZERO), pooled=True)
+        zero = AuxiliaryParameter(
+            "zero", typical, prior, LOGIT, (_LEAST_ZERO, 1 - _LEAST_ZERO), pooled=True
+        )
         scales = scales_on(self.inner, rows, linked, rows.y > 0)
-        return replace(scales, arguments=(*scales.arguments, zero))
+        return replace(scales, auxiliaries=(*scales.auxiliaries, zero))
 
 
 class ZeroInflatedDistribution(_ExtraZeros):

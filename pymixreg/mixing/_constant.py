@@ -5,13 +5,15 @@ from functools import cached_property
 import numpy as np
 
 from pymixreg._arrays import NUMPY, Array, Namespace, Params, Sums, Tensor
-from pymixreg._compiled.engine import Proportions
+from pymixreg._compiled.em.engine import Proportions
+from pymixreg._compiled.em.probabilities import Probabilities
 from pymixreg._data.rows import Rows
 from pymixreg._data.table import Table
 from pymixreg._parameters.layout import Parameter
 from pymixreg._parameters.linear import Piece, linear_form
 from pymixreg._parameters.priors import DirichletPrior
 from pymixreg._parameters.simplex import Simplex
+from pymixreg.mixing._capabilities import CompiledForm, Independent
 from pymixreg.mixing._contract import Mixing, MixingOptions
 
 
@@ -20,7 +22,7 @@ class Constant(MixingOptions):
         return ConstantMixing(k)
 
 
-class ConstantMixing(Mixing):
+class ConstantMixing(Independent, CompiledForm):
     name = "constant"
 
     def describe(self) -> tuple[Parameter, ...]:
@@ -42,7 +44,9 @@ class ConstantMixing(Mixing):
     @cached_property
     def compiled(self) -> Proportions:
         piece = Piece(self.parameters[0].constraint, np.zeros((self.k, 1)), np.inf)
-        return Proportions(logits=linear_form([piece]), held=self._simplex.held)
+        fixed = np.where(self._simplex.possible, np.nan, self._simplex.held)
+        constant = Probabilities(ends=[0, self.k], fixed=fixed, least=0.0)
+        return Proportions(logits=linear_form([piece]), constant=constant)
 
     def maximise(self, params: Params, sums: Sums) -> Params:
         return {"proportions": self._simplex.most_likely(sums["members"], params["proportions"])}

@@ -1,4 +1,4 @@
-"""What a mixing must provide. The contract is private, so that it can still change."""
+"""What every mixing provides. `_capabilities` has what only some can do."""
 
 from abc import ABC, abstractmethod
 from collections.abc import Hashable
@@ -8,10 +8,10 @@ from typing import Any, ClassVar
 
 import numpy as np
 
-from pymixreg._arrays import NUMPY, Array, Namespace, Params, Sums, Tensor, normalise
-from pymixreg._compiled.engine import Proportions
+from pymixreg._arrays import NUMPY, Array, Namespace, Params, Sums, Tensor
 from pymixreg._data.rows import Rows
 from pymixreg._data.table import Table
+from pymixreg._diagnoses import Diagnosis
 from pymixreg._parameters.layout import Parameter
 from pymixreg._parameters.restrictions import Restrictions
 
@@ -23,46 +23,63 @@ class MixingOptions(ABC):
     def _predictors(self) -> str | tuple[Hashable, ...] | None:
         return None
 
+    @property
+    def _columns(self) -> dict[str, Hashable]:
+        """By part, the single columns that it names."""
+        return {}
+
+    @property
+    def _initial(self) -> str | None:
+        """How a sequence starts, if the rows are steps of sequences."""
+        return None
+
     @abstractmethod
     def _bind(self, table: Table, k: int) -> "Mixing": ...
 
 
-@dataclass(frozen=True)
-class Expectation:
-    loglik: float
+@dataclass(frozen=True, eq=False)
+class LabelPosterior(ABC):
+    """What the data say of the labels, given the parameters. A first axis may hold many draws."""
+
+    loglik: Any
+    by_block: Array
+    """(..., block): the log-likelihood of each independent block of rows, before its weight.
+
+    Each unit is a block if the labels are independent. `loglik` is the weighted sum.
+    """
     responsibilities: Array
-    """(component, unit)."""
-    by_unit: Array | None
-    """Each unit's log-likelihood, if the whole is their sum."""
+    """(..., component, unit)."""
+
+    @abstractmethod
+    def sums(self) -> Sums:
+        """The expectation of the mixing's `statistics`, under the same keys."""
+
+    @abstractmethod
+    def draw(self, rng: np.random.Generator) -> Array:
+        """(..., component, unit): how many of each unit's copies are drawn into each component."""
 
 
 @dataclass(frozen=True, eq=False)
 class Mixing(ABC):
-    """How the components' proportions come about."""
+    """The distribution of the labels, which say to which component each unit belongs."""
 
     k: int
     restrictions: Restrictions = field(default=Restrictions(), kw_only=True)
 
     name: ClassVar[str]
-    parametric: ClassVar[bool] = True
-    additive: ClassVar[bool] = True
-    """Whether the E-step and the sums can be taken on pieces of the data."""
-    exchangeable: ClassVar[bool] = True
-    """Whether the likelihood is the same for every order of the components."""
     exact_m_step: ClassVar[bool] = True
     """Whether one call of `maximise` reaches the maximum for fixed weights."""
-    varies: ClassVar[bool] = False
-    """Whether the proportions differ between units."""
-
-    @cached_property
-    def parameters(self) -> tuple[Parameter, ...]:
-        return tuple(map(self.restrictions.apply, self.describe()))
 
     @abstractmethod
     def describe(self) -> tuple[Parameter, ...]:
         """The parameters' names, shapes, constraints and default priors, before restrictions."""
 
+    @cached_property
+    def parameters(self) -> tuple[Parameter, ...]:
+        return tuple(map(self.restrictions.apply, self.describe()))
+
     def coords(self, table: Table) -> dict[str, list[str]]:
+        """The labels along the parameters' dimensions."""
         return {}
 
     @abstractmethod
@@ -70,63 +87,44 @@ class Mixing(ABC):
         """The parameters that give every unit these proportions."""
 
     def log_proportions(self, rows: Rows, params: Params, xp: Namespace = NUMPY) -> Tensor:
-        """(..., component, unit), where one unit stands for all if they are alike."""
+        """Each label's log probability before any response is seen: (..., component, unit).
+
+        The last axis has length one if all units are alike. A mixing must override this unless
+        its parameter `proportions` holds these probabilities, and must not use that name for
+        anything else.
+        """
         return xp.log(params["proportions"])[..., None]
 
-    def logits(self, rows: Rows, params: Params, xp: Namespace = NUMPY) -> Tensor | None:
-        """For a compiled pass, if one can serve: the log proportions, or their coefficients."""
-        return None
+    @abstractmethod
+    def infer(self, rows: Rows, params: Params, log_density: Array) -> LabelPosterior:
+        """The E-step, from (..., component, unit) log densities. It applies `rows.weights`."""
 
-    def terms(self, rows: Rows) -> Array | None:
-        """The (term, unit) values that the coefficients of `logits` multiply."""
-        return None
+    def statistics(self, rows: Rows, params: Params, weights: Array) -> Sums:
+        """The sums for `maximise` and `gradient`, from given (component, unit) weights.
 
-    @property
-    def compiled(self) -> Proportions | None:
-        """The `logits` as a compiled function of the free coordinates."""
-        return None
+        SEM and a start from labels call this in place of `LabelPosterior.sums`.
+        """
+        return {"members": weights.sum(axis=1)}
+
+    @abstractmethod
+    def maximise(self, params: Params, sums: Sums) -> Params:
+        """The M-step, or a step towards it that goes uphill if it is short enough."""
+
+    def gradient(self, params: Params, sums: Sums) -> Params:
+        """The gradient of the labels' expected log probability, for each parameter that is free."""
+        return {}
+
+    @abstractmethod
+    def draw(self, rows: Rows, params: Params, rng: np.random.Generator) -> Array:
+        """A new label for each unit."""
+
+    def with_k(self, k: int) -> "Mixing":
+        return replace(self, k=k)
+
+    def fit_warnings(self, params: Params, sums: Sums) -> list[Diagnosis]:
+        """What the user should know about a fit that ended here."""
+        return []
 
     def __getstate__(self) -> dict[str, Any]:
         """What was derived from the fields may hold compiled code, so it is derived anew."""
         return {each.name: getattr(self, each.name) for each in fields(self)}
-
-    def expectation(self, rows: Rows, params: Params, log_density: Array) -> Expectation:
-        by_unit, responsibilities = normalise(log_density + self.log_proportions(rows, params))
-        return Expectation(float(rows.weighted(by_unit).sum()), responsibilities, by_unit)
-
-    def statistics(self, rows: Rows, params: Params, weights: Array) -> Sums:
-        return {"members": weights.sum(axis=1)}
-
-    @abstractmethod
-    def maximise(self, params: Params, sums: Sums) -> Params: ...
-
-    def gradient(self, params: Params, sums: Sums) -> Params:
-        return {}
-
-    def proportions(self, rows: Rows, params: Params, log_density: Tensor) -> Array:
-        """What results report as `proportions`. `log_density` is a function that computes it."""
-        return params["proportions"]
-
-    def features(self, rows: Rows) -> Array:
-        """What the proportions vary with, as standardised (feature, unit) values."""
-        if not self.varies or rows.Z is None:
-            return np.empty((0, rows.n_units))
-        centred = rows.Z - rows.Z.mean(axis=1, keepdims=True)
-        spread = centred.std(axis=1)
-        varying = spread > 1e-12 * np.abs(rows.Z).max(axis=1)
-        return centred[varying] / spread[varying, None]
-
-    @property
-    def is_tuned(self) -> bool:
-        """Whether nothing is left for `tuned` to choose."""
-        return True
-
-    def tuned(self, rows: Rows, responsibilities: Array) -> "Mixing":
-        """Settle what was left to be chosen from an ordinary fit."""
-        return self
-
-    def doubts(self, params: Params, sums: Sums) -> list[str]:
-        return []
-
-    def with_k(self, k: int) -> "Mixing":
-        return replace(self, k=k)

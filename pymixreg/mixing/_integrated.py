@@ -11,13 +11,14 @@ from functools import cached_property
 import numpy as np
 
 from pymixreg._arguments import number_between
-from pymixreg._arrays import Array, Params, Sums, Tensor, draw_labels
+from pymixreg._arrays import Array, Params, Sums, draw_labels
 from pymixreg._data.rows import Rows
 from pymixreg._data.table import Table
 from pymixreg._messages import UnsupportedError
 from pymixreg._parameters.layout import Parameter
+from pymixreg.mixing._capabilities import IndependentLabels
 from pymixreg.mixing._constant import ConstantMixing
-from pymixreg.mixing._contract import Expectation, Mixing, MixingOptions
+from pymixreg.mixing._contract import LabelPosterior, Mixing, MixingOptions
 from pymixreg.mixing._quadrature import (
     SOBOL_POINTS,
     Integrand,
@@ -28,6 +29,7 @@ from pymixreg.mixing._quadrature import (
 )
 
 _MOST_COMPONENTS = 6
+"""With more, the Sobol' points no longer give the integral accurately."""
 
 
 class Integrated(MixingOptions):
@@ -107,6 +109,8 @@ class IntegratedDirichlet(Integrated):
 
 @dataclass(frozen=True, eq=False)
 class IntegratedMixing(Mixing):
+    """Integrating ties all the units into one block, and the prior orders the components."""
+
     options: Integrated
     vertices: Array
     """(vertex, component)."""
@@ -114,8 +118,6 @@ class IntegratedMixing(Mixing):
     powers: Array
 
     name = "integrated"
-    additive = False
-    exchangeable = False
 
     def describe(self) -> tuple[Parameter, ...]:
         return ()
@@ -133,18 +135,22 @@ class IntegratedMixing(Mixing):
         """Each power of a proportion in the prior acts as a row that only its component has."""
         imagined = self.powers != 0
         counts = np.ones(densities.shape[1]) if weights is None else weights
-        heights = self.vertices @ np.concatenate([densities, np.eye(self.k)[:, imagined]], axis=1)
-        return Integrand(heights, np.concatenate([counts, self.powers[imagined]]), self.exponents)
+        at_vertices = self.vertices @ np.concatenate(
+            [densities, np.eye(self.k)[:, imagined]], axis=1
+        )
+        return Integrand(
+            at_vertices, np.concatenate([counts, self.powers[imagined]]), self.exponents
+        )
 
     @cached_property
     def prior(self) -> Rule:
         return integrate(self._integrand(np.empty((self.k, 0)), None))
 
-    def integrate(self, log_density: Array, weights: Array | None) -> Expectation:
-        """Their equations 11 and 14."""
+    def integrate(self, log_density: Array, weights: Array | None) -> tuple[float, Array]:
+        """The log-likelihood and the responsibilities, by their equations 11 and 14."""
         top = log_density.max(axis=0)
         if not np.isfinite(top).all():
-            return Expectation(np.nan, np.full_like(log_density, np.nan), None)
+            return np.nan, np.full_like(log_density, np.nan)
         densities = np.exp(log_density - top)
         integrand = self._integrand(densities, weights)
         rule = integrate(integrand)
@@ -153,17 +159,22 @@ class IntegratedMixing(Mixing):
         )
         scaling = top.sum() if weights is None else top @ weights
         loglik = scaling + rule.log_integral - self.prior.log_integral
-        shares = densities * ratios[:, : len(top)]
-        return Expectation(float(loglik), shares / shares.sum(axis=0), None)
+        responsibilities = densities * ratios[:, : len(top)]
+        return float(loglik), responsibilities / responsibilities.sum(axis=0)
 
-    def expectation(self, rows: Rows, params: Params, log_density: Array) -> Expectation:
-        return self.integrate(log_density, rows.weights)
+    def infer(self, rows: Rows, params: Params, log_density: Array) -> LabelPosterior:
+        """The M-step needs only each label's margin, and SEM draws from those."""
+        loglik, responsibilities = self.integrate(log_density, rows.weights)
+        return IndependentLabels(loglik, np.array([loglik]), responsibilities, self, rows, params)
+
+    def draw(self, rows: Rows, params: Params, rng: np.random.Generator) -> Array:
+        return ConstantMixing(self.k).draw(rows, params, rng)
 
     def _posterior(self, rows: Rows, log_density: Array) -> Integrand:
         return self._integrand(np.exp(log_density - log_density.max(axis=0)), rows.weights)
 
-    def proportions(self, rows: Rows, params: Params, log_density: Tensor) -> Array:
-        rule = integrate(self._posterior(rows, log_density()))
+    def posterior_mean(self, rows: Rows, log_density: Array) -> Array:
+        rule = integrate(self._posterior(rows, log_density))
         return rule.probabilities @ rule.nodes @ self.vertices
 
     def posterior_nodes(self, rows: Rows, log_density: Array) -> tuple[Array, Array]:
@@ -171,17 +182,20 @@ class IntegratedMixing(Mixing):
         rule = sobol_rule(self._posterior(rows, log_density))
         return rule.nodes @ self.vertices, rule.probabilities
 
-    def draw_prior(self, rng: np.random.Generator) -> Array:
-        return self._draw(self._integrand(np.empty((self.k, 0)), None), rng)
+    def draw_prior(self, rng: np.random.Generator, count: int) -> Array:
+        """(draw, component), resampled from all the Sobol' points."""
+        rule = self._prior_points
+        return rng.choice(rule.nodes, count, p=rule.probabilities) @ self.vertices
+
+    @cached_property
+    def _prior_points(self) -> Rule:
+        return sobol_rule(self._integrand(np.empty((self.k, 0)), None))
 
     def draw_posterior(self, rows: Rows, log_density: Array, rng: np.random.Generator) -> Array:
-        return self._draw(self._posterior(rows, log_density), rng)
-
-    def _draw(self, integrand: Integrand, rng: np.random.Generator) -> Array:
         """Resample from a run of the Sobol' points, which is itself evenly spread."""
         size = 128 if self.k == 2 else 1024
         first = size * int(rng.integers(SOBOL_POINTS // size))
-        rule = sobol_rule(integrand, slice(first, first + size))
+        rule = sobol_rule(self._posterior(rows, log_density), slice(first, first + size))
         return rule.nodes[draw_labels(rule.probabilities[:, None], rng)[0]] @ self.vertices
 
     def error(self, rows: Rows, log_density: Array) -> float:

@@ -12,10 +12,12 @@ from pymixreg._data.rows import Rows
 from pymixreg._data.table import Table
 from pymixreg._parameters.constraints import Fixed, Real, places
 from pymixreg._parameters.layout import Parameter
+from pymixreg.mixing._capabilities import Smoothed
 from pymixreg.mixing._contract import Mixing, MixingOptions
 from pymixreg.mixing._local_linear import KERNELS, Knots, smoother
 
 _LEAST_PROPORTION = 1e-12
+"""A local line can fall below zero, and a row must stay possible in every component."""
 _TRIAL_BANDWIDTHS = np.geomspace(0.05, 10, 16)
 """In standard deviations of each predictor."""
 
@@ -70,7 +72,7 @@ class Local(MixingOptions):
 
 
 @dataclass(frozen=True, eq=False)
-class LocalMixing(Mixing):
+class LocalMixing(Smoothed):
     """Its state is each component's total responsibility at each knot."""
 
     options: Local
@@ -79,9 +81,6 @@ class LocalMixing(Mixing):
     bandwidth: Array | None
 
     name = "local"
-    parametric = False
-    additive = False
-    varies = True
 
     def describe(self) -> tuple[Parameter, ...]:
         totals = Real(places(self.k, np.zeros(len(self.knots.mass))), 0.0, 1 + self.knots.mass)
@@ -111,7 +110,7 @@ class LocalMixing(Mixing):
         assert rows.Z is not None
         if rows.Z is self.Z:
             at_knots = params["knot_totals"] @ self._smoother_at_knots.T
-            fitted = at_knots.reshape(-1, at_knots.shape[-1]) @ self.knots.shares.T
+            fitted = at_knots.reshape(-1, at_knots.shape[-1]) @ self.knots.interpolation.T
             fitted = fitted.reshape(*at_knots.shape[:-1], -1)
         else:
             fitted = params["knot_totals"] @ self._smoother(rows.Z, self.bandwidth).T
@@ -119,14 +118,11 @@ class LocalMixing(Mixing):
         return np.log(clipped / clipped.sum(axis=-2, keepdims=True))
 
     def statistics(self, rows: Rows, params: Params, weights: Array) -> Sums:
-        totals = (self.knots.shares.T @ weights.T).T
+        totals = (self.knots.interpolation.T @ weights.T).T
         return super().statistics(rows, params, weights) | {"knot_totals": totals}
 
     def maximise(self, params: Params, sums: Sums) -> Params:
         return {"knot_totals": sums["knot_totals"], "mixing_bandwidth": params["mixing_bandwidth"]}
-
-    def proportions(self, rows: Rows, params: Params, log_density: Tensor) -> Array:
-        return np.average(np.exp(self.log_proportions(rows, params)), -1, rows.weights)
 
     @property
     def is_tuned(self) -> bool:
@@ -136,15 +132,15 @@ class LocalMixing(Mixing):
         if self.bandwidth is not None:
             return self
         covariance = np.atleast_2d(np.cov(self.Z, aweights=rows.weights, ddof=0))
-        shares, spread = self.knots.shares, np.sqrt(covariance.diagonal())
-        totals = shares.T @ rows.weighted(responsibilities).T
+        interpolation, spread = self.knots.interpolation, np.sqrt(covariance.diagonal())
+        totals = interpolation.T @ rows.weighted(responsibilities).T
 
         def held_out_error(bandwidth: Array) -> float:
             matrix = self._smoother(self.knots.points, bandwidth)
-            leverage = shares @ matrix.diagonal()
+            leverage = interpolation @ matrix.diagonal()
             if leverage.max() > 1 - 1e-6:
                 return np.inf
-            errors = (responsibilities - (shares @ (matrix @ totals)).T) / (1 - leverage)
+            errors = (responsibilities - (interpolation @ (matrix @ totals)).T) / (1 - leverage)
             return float(rows.weighted((errors**2).sum(axis=0)).sum())
 
         # Widest first, so that it wins where no bandwidth can be scored.

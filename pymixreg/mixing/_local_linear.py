@@ -12,24 +12,27 @@ from pymixreg._arrays import Array
 BETA_POWERS = {"uniform": 0.0, "epanechnikov": 1.0, "biweight": 2.0, "triweight": 3.0}
 KERNELS = (*BETA_POWERS, "beta", "gaussian", "triangular", "cosine", "optcosine")
 _MOST_KNOTS = 2000
+"""The smoother is a square matrix of this size. More rows are binned."""
 _MOST_GRID_DIMENSIONS = 3
+"""With more predictors, a grid of so many knots would be too coarse."""
 _CELLS_A_CHUNK = 2_000_000
+"""Kernel weights are made so many at a time, which takes 16 MB."""
 
 
-def kernel_heights(kernel: str, power: float, distance: Array) -> Array:
+def kernel_values(kernel: str, power: float, distance: Array) -> Array:
     """A kernel, up to its constant, at distances in bandwidths."""
     if kernel == "gaussian":
         return np.exp(-0.5 * distance**2)
     inside = np.minimum(np.abs(distance), 1.0)
     if kernel == "triangular":
-        heights = 1 - inside
+        nearness = 1 - inside
     elif kernel == "cosine":
-        heights = 1 + np.cos(np.pi * inside)
+        nearness = 1 + np.cos(np.pi * inside)
     elif kernel == "optcosine":
-        heights = np.cos(np.pi * inside / 2)
+        nearness = np.cos(np.pi * inside / 2)
     else:
-        heights = (1 - inside**2) ** BETA_POWERS.get(kernel, power)
-    return heights * (inside < 1)
+        nearness = (1 - inside**2) ** BETA_POWERS.get(kernel, power)
+    return nearness * (inside < 1)
 
 
 @dataclass(frozen=True, eq=False)
@@ -38,7 +41,7 @@ class Knots:
 
     points: Array
     """(predictor, knot)."""
-    shares: sparse.csr_array
+    interpolation: sparse.csr_array
     """(unit, knot): how each unit is divided between the knots around it."""
     mass: Array
 
@@ -46,15 +49,17 @@ class Knots:
     def of(cls, Z: Array, weights: Array | None) -> "Knots":
         d, n = Z.shape
         if n <= _MOST_KNOTS:
-            points, shares = Z, sparse.csr_array(sparse.identity(n))
+            points, interpolation = Z, sparse.csr_array(sparse.identity(n))
         elif d <= _MOST_GRID_DIMENSIONS:
-            points, shares = _grid(Z)
+            points, interpolation = _grid(Z)
         else:
             raise ValueError(
                 f"Local takes at most {_MOST_GRID_DIMENSIONS} predictors on more than "
                 f"{_MOST_KNOTS:,} rows. Use fewer, or logistic proportions."
             )
-        return cls(points, shares, (np.ones(n) if weights is None else weights) @ shares)
+        return cls(
+            points, interpolation, (np.ones(n) if weights is None else weights) @ interpolation
+        )
 
 
 def _grid(Z: Array) -> tuple[Array, sparse.csr_array]:
@@ -84,16 +89,16 @@ def smoother(knots: Knots, at: Array, bandwidth: Array, kernel: str, power: floa
     pieces = []
     for chunk in np.array_split(at, 1 + at.shape[1] * m * d // _CELLS_A_CHUNK, axis=1):
         offsets = (knots.points[None] - chunk.T[:, :, None]) / bandwidth[:, None]
-        heights = kernel_heights(kernel, power, offsets).prod(axis=1)
-        empty = heights @ knots.mass < 1e-200
-        heights[empty], offsets[empty] = 1.0, 0.0
-        heights /= (heights @ knots.mass)[:, None]
-        weights = (heights * knots.mass)[:, None, :]
+        nearness = kernel_values(kernel, power, offsets).prod(axis=1)
+        empty = nearness @ knots.mass < 1e-200
+        nearness[empty], offsets[empty] = 1.0, 0.0
+        nearness /= (nearness @ knots.mass)[:, None]
+        weights = (nearness * knots.mass)[:, None, :]
         centre = (offsets * weights).sum(axis=2, keepdims=True)
         offsets -= centre
         spread = (offsets * weights) @ offsets.swapaxes(1, 2)
         values, vectors = np.linalg.eigh(spread)
         inverse = np.divide(1, values, out=np.zeros_like(values), where=values > 1e-12)
         tilt = centre.swapaxes(1, 2) @ (vectors * inverse[:, None, :]) @ vectors.swapaxes(1, 2)
-        pieces.append(heights * (1 - (tilt @ offsets)[:, 0]))
+        pieces.append(nearness * (1 - (tilt @ offsets)[:, 0]))
     return np.concatenate(pieces)

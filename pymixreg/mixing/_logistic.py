@@ -6,18 +6,22 @@ from functools import cached_property
 import numpy as np
 
 from pymixreg._arrays import NUMPY, Array, Namespace, Params, Sums, Tensor
-from pymixreg._compiled.engine import Proportions, update_logits
+from pymixreg._compiled.em.engine import Proportions, update_logits
 from pymixreg._data.design import Design
 from pymixreg._data.rows import Rows
 from pymixreg._data.table import Table
+from pymixreg._diagnoses import Diagnosis
+from pymixreg._parameters import defaults
 from pymixreg._parameters.constraints import Contrast
 from pymixreg._parameters.layout import Parameter
-from pymixreg._parameters.linear import Piece, linear_form
-from pymixreg._parameters.priors import ContrastPrior
+from pymixreg._parameters.linear import NO_PROBABILITIES, Piece, linear_form
+from pymixreg.mixing._capabilities import CompiledForm, Varying
 from pymixreg.mixing._contract import Mixing, MixingOptions
 
 _LONGEST_STEP = 3.0
+"""Of a logit. A longer Newton step can overshoot where the classes are nearly separated."""
 _NO_INFORMATION = 1e-3
+"""Less than this means a standard error above 30 on the logit scale."""
 
 
 @dataclass(frozen=True)
@@ -36,19 +40,18 @@ class Logistic(MixingOptions):
 
 
 @dataclass(frozen=True, eq=False)
-class LogisticMixing(Mixing):
+class LogisticMixing(Varying, CompiledForm):
     design: Design
     constant: Array
     """The working coefficients that come nearest to adding 1 for every unit."""
 
     name = "logistic"
-    varies = True
     exact_m_step = False
 
     def describe(self) -> tuple[Parameter, ...]:
         q = len(self.constant)
         index = np.maximum(np.arange(-q, (self.k - 1) * q), -1).reshape(self.k, q)
-        prior, basis = ContrastPrior(self.k, q), self.design.basis
+        prior, basis = defaults.of_contrasts(self.k, q), self.design.basis
         return (Parameter("mixing_coef", ("mixing_term",), Contrast(index), prior, basis),)
 
     def coords(self, table: Table) -> dict[str, list[str]]:
@@ -87,7 +90,7 @@ class LogisticMixing(Mixing):
         constraint = self.parameters[0].constraint
         origin = constraint.value(np.zeros(constraint.size))
         piece = Piece(constraint, origin, _LONGEST_STEP, together=True)
-        return Proportions(logits=linear_form([piece]), held=np.zeros(self.k))
+        return Proportions(logits=linear_form([piece]), constant=NO_PROBABILITIES)
 
     def maximise(self, params: Params, sums: Sums) -> Params:
         constraint, q = self.parameters[0].constraint, len(self.constant)
@@ -100,16 +103,17 @@ class LogisticMixing(Mixing):
     def gradient(self, params: Params, sums: Sums) -> Params:
         return {"mixing_coef": sums["mixing_score"]}
 
-    def proportions(self, rows: Rows, params: Params, log_density: Tensor) -> Array:
-        return np.average(np.exp(self.log_proportions(rows, params)), -1, rows.weights)
-
-    def doubts(self, params: Params, sums: Sums) -> list[str]:
+    def fit_warnings(self, params: Params, sums: Sums) -> list[Diagnosis]:
         slopes = self.parameters[0].constraint.dense_slopes[len(self.constant) :]
         information = np.linalg.eigvalsh(slopes.T @ sums["mixing_information"] @ slopes)
         if information.min(initial=np.inf) > _NO_INFORMATION:
             return []
         return [
-            "The predictors of the proportions separate the components perfectly, so mixing_coef "
-            "has no finite best value and is only where EM stopped. The components and the "
-            "classes are usable. Use sample(), whose prior keeps it finite, or drop a predictor."
+            Diagnosis(
+                "no_finite_estimate",
+                "The predictors of the proportions separate the components perfectly, so "
+                "mixing_coef has no finite best value and is only where EM stopped. The "
+                "components and the classes are usable.",
+                "Drop a predictor, or pool its levels.",
+            )
         ]

@@ -13,16 +13,23 @@ from scipy import special
 from pymixreg._arrays import NUMPY, Array
 
 _MOST_EXACT_ROWS = 100
-_SCRAMBLES, _POINTS_A_SCRAMBLE = 4, 1024
+"""Up to so many rows the integrand is a polynomial that a small Gauss rule integrates exactly."""
+_SCRAMBLES = 4
+"""Independent scramblings of the Sobol' points, whose spread gives the error."""
+_POINTS_A_SCRAMBLE = 1024
+"""A power of two, as Sobol' points need. Every E-step costs this many passes for each
+scrambling."""
 SOBOL_POINTS = _SCRAMBLES * _POINTS_A_SCRAMBLE
 _PILOT = slice(512)
 _TAIL_DEGREES = 5
+"""Of the t through which the points are mapped. Its tails must be wider than the integrand's."""
 _CELLS_A_CHUNK = 1 << 18
+"""Arrays of so many numbers stay in the cache."""
 
 
 @dataclass(frozen=True)
 class Integrand:
-    heights: Array
+    densities: Array
     """g, as (vertex, row)."""
     powers: Array
     """c, by row."""
@@ -32,14 +39,14 @@ class Integrand:
     def log_product(self, nodes: Array) -> Array:
         total = np.zeros(len(nodes))
         for chunk in self._chunks(len(nodes)):
-            total += np.log(nodes @ self.heights[:, chunk]) @ self.powers[chunk]
+            total += np.log(nodes @ self.densities[:, chunk]) @ self.powers[chunk]
         return total
 
     def expected_ratios(self, nodes: Array, probabilities: Array, numerators: Array) -> Array:
         """The mean over nodes of numerators / (w · g_i), as (numerator, row)."""
         used = probabilities > 1e-16
         nodes, weighted = nodes[used], numerators[used].T * probabilities[used]
-        pieces = [weighted @ (1 / (nodes @ self.heights[:, c])) for c in self._chunks(len(nodes))]
+        pieces = [weighted @ (1 / (nodes @ self.densities[:, c])) for c in self._chunks(len(nodes))]
         return np.concatenate(pieces, axis=1)
 
     def _chunks(self, n_nodes: int) -> list[slice]:
@@ -158,14 +165,16 @@ def _peak(integrand: Integrand) -> tuple[Array, Array]:
 
     Newton's method runs on relative changes of w, in which the log integrand is concave.
     """
-    heights, powers, exponents = integrand.heights, integrand.powers, integrand.exponents
+    densities, powers, exponents = integrand.densities, integrand.powers, integrand.exponents
     size = len(exponents)
-    w, height = np.full(size, 1 / size), -np.inf
+    w, best = np.full(size, 1 / size), -np.inf
     for _ in range(100):
-        shares = w[:, None] * heights / (w @ heights)
+        fractions = w[:, None] * densities / (w @ densities)
         contrast = (np.eye(size) - w)[:, 1:]
-        gradient = contrast.T @ (shares @ powers + exponents)
-        curvature = contrast.T @ ((shares * powers) @ shares.T + np.diag(exponents)) @ contrast
+        gradient = contrast.T @ (fractions @ powers + exponents)
+        curvature = (
+            contrast.T @ ((fractions * powers) @ fractions.T + np.diag(exponents)) @ contrast
+        )
         values, vectors = np.linalg.eigh(curvature)
         factor = vectors / np.sqrt(np.abs(values) + 1e-8)
         whitened = factor.T @ gradient
@@ -176,8 +185,8 @@ def _peak(integrand: Integrand) -> tuple[Array, Array]:
         for _ in range(30):
             trial = w * (1 + change)
             reached = integrand.log_product(trial[None])[0] + np.log(trial) @ exponents
-            if reached >= height - 1e-6:
+            if reached >= best - 1e-6:
                 break
             change /= 2
-        w, height = trial, reached
+        w, best = trial, reached
     return np.log(w[1:] / w[0]), np.linalg.cholesky(factor @ factor.T)

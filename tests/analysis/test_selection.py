@@ -31,6 +31,7 @@ def test_an_unsupported_k_stays_in_the_table():
     assert "k=8" in repr(selection)
 
 
+@pytest.mark.slow
 def test_cross_validation_and_rmsep():
     data = lines(200)
     table = pmr.select(
@@ -56,6 +57,7 @@ def test_folds_take_whole_groups():
     assert (held.sum(axis=0) == 1).all()
 
 
+@pytest.mark.slow
 def test_the_test_on_tone(tone_model):
     test = pmr.lr_test(tone_model, n_boot=19, random_seed=0)
     assert test.pvalue == 1 / 20
@@ -68,6 +70,7 @@ def test_the_test_on_tone(tone_model):
     )
 
 
+@pytest.mark.slow
 def test_p_values_are_uniform_under_the_null():
     count = 100
     with doubts_allowed():
@@ -82,6 +85,7 @@ def test_p_values_are_uniform_under_the_null():
     assert np.mean(np.array(pvalues) <= 0.2) == pytest.approx(0.2, abs=3 * np.sqrt(0.16 / count))
 
 
+@pytest.mark.slow
 def test_testing_upwards_stops_at_the_first_that_does_not_reject():
     selection = pmr.select(
         pmr.Mixture("y ~ x", lines(150, sigma=(0.5, 0.5))),

@@ -29,6 +29,7 @@ def test_measures_match_theory_for_lines_that_lie_far_apart():
             assert found.loc[key, "value"] == pytest.approx(value, abs=4 * found.loc[key, "mcse"])
 
 
+@pytest.mark.slow
 def test_a_fit_as_the_truth_on_any_number_of_workers(tone_fit):
     one, two = (
         pmr.study(tone_fit, n=[100, 150], n_samples=4, random_seed=0, cores=cores)

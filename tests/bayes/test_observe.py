@@ -7,7 +7,7 @@ import pytensor
 import pytensor.tensor as pt
 import pytest
 from cases import CASES, PARAMETRIC, data_of, fit_of, loglik, model_of
-from helpers import line_log_joint, lines
+from helpers import line_log_joint, lines, slow_but_for
 from numpy.testing import assert_allclose, assert_array_equal
 from pytensor.graph.replace import clone_replace
 from pytensor.graph.rewriting.utils import rewrite_graph
@@ -58,14 +58,16 @@ def observed_at(mixture, free):
     return model
 
 
-@pytest.mark.parametrize("name", PARAMETRIC)
+@pytest.mark.parametrize(
+    "name", slow_but_for(PARAMETRIC, "normal", "mvnormal", "categorical", "poisson, integrated")
+)
 def test_observe_has_the_likelihood_and_gradient_of_the_fit_and_follows_new_rows(name):
     mixture, fit, data = model_of(name), fit_of(name), data_of(name)
     spec, rows = mixture._problem.spec, mixture._problem.table.rows
     state = fit._estimate.free + 0.01 * np.random.default_rng(0).normal(size=spec.layout.size)
     model = observed_at(mixture, free := pt.tensor(shape=state.shape))
     total = rewritten(model.observedlogp, fuse_summed_mixture)
-    assert is_fused(total) == bool(spec.components.regression and not spec.integrated)
+    assert is_fused(total) == bool(spec.regression and not spec.integrated)
     outputs = [total, pytensor.grad(total, free), rewritten(total, unfuse_mixture)]
     evaluate = pytensor.function([free], outputs, mode=QUICK)
     value, gradient, plain = evaluate(state)
@@ -251,6 +253,7 @@ def test_unequal_groups_keep_their_own_weights_labels_and_predictors():
         assert total.eval({free: state}, mode=QUICK) == pytest.approx(expected)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("mode", [QUICK, "NUMBA"], ids=["python", "numba"])
 def test_terms_that_were_prepared_from_the_responses_are_never_stale(mode):
     data = DATA.assign(y=DATA["y"].abs().round(), g=DATA.index % 7)

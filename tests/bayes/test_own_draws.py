@@ -31,7 +31,7 @@ def without_a_compiler():
 
 @cache
 def sampled():
-    return sample(pmr.Mixture("y ~ x", DATA), 600)
+    return sample(pmr.Mixture("y ~ x", DATA), 1000, 4)
 
 
 def shuffled(draws, seed=0):
@@ -89,6 +89,7 @@ PRIORS = {
 }
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", PRIORS)
 def test_observe_finds_what_the_priors_treat_alike(name):
     options, given, kinds = PRIORS[name]
@@ -125,6 +126,7 @@ def test_a_shuffle_is_undone_in_every_variable_and_under_other_names(tmp_path):
     assert_allclose(kept.params.sigma, mixed.sigma)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("how", ["priors", "a later potential", "do"])
 def test_components_that_the_model_tells_apart_keep_their_labels(how):
     mixture, draws = pmr.Mixture("y ~ x", DATA), shuffled(sampled().params)
@@ -142,6 +144,7 @@ def test_components_that_the_model_tells_apart_keep_their_labels(how):
     assert_allclose(overruled.params.coef, sampled().params.coef)
 
 
+@pytest.mark.slow
 def test_unknown_priors_are_assumed_alike_only_with_a_warning():
     mixture, ours = pmr.Mixture("y ~ x", DATA), sampled()
     reversed_ = ours.params.isel(component=[1, 0]).assign_coords(component=[0, 1])
@@ -155,6 +158,7 @@ def test_unknown_priors_are_assumed_alike_only_with_a_warning():
         assert_allclose(mixture.posterior(shuffled(ours.params)).params.coef, ours.params.coef)
 
 
+@pytest.mark.slow
 def test_each_of_two_mixtures_finds_its_own_variables():
     first, second = pmr.Mixture("y ~ x", DATA), pmr.Mixture("y ~ x", DATA.assign(y=-DATA["y"]))
     with pm.Model() as model:
@@ -170,6 +174,7 @@ def test_each_of_two_mixtures_finds_its_own_variables():
     assert_allclose(posterior.idata.posterior["coef_other"], mixed.coef)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "name",
     [
@@ -189,7 +194,7 @@ def test_draws_around_the_fit_come_back_in_its_order(name):
     draws = shuffled(ours.params) if problem.spec.all_alike else ours.params
     with doubts_allowed():
         again = mixture.posterior(draws, relabel=True)
-    assert not [note for note in again._notes if "mode" in note]
+    assert not [message for message in again.warnings.values() if "mode" in message]
     xr.testing.assert_allclose(again.params, ours.params)
 
 
@@ -234,6 +239,7 @@ def test_arviz_takes_the_predictive_group_and_rows_keep_their_labels(tmp_path):
     idata.to_netcdf(tmp_path / "idata.nc")
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("grouped", [False, True])
 def test_with_weights_both_routes_to_loo_agree(grouped, tmp_path):
     data = DATA.assign(y=DATA["y"].abs().round(), g=np.arange(90) // 2 + 100)

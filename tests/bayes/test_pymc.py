@@ -16,7 +16,7 @@ from pymixreg._compat import arviz
 from pymixreg._sampling.target import Target
 from pymixreg.bayes import RegressionMixture
 from pymixreg.bayes._fused import FusedPass
-from pymixreg.bayes._user_priors import read_priors
+from pymixreg.bayes._reading_priors import read_priors
 
 DATA = lines(120, [(0, 1), (7, 1)])
 X, Y = np.c_[np.ones(120), DATA["x"]], DATA["y"].to_numpy()
@@ -33,6 +33,7 @@ def point_of(model, problem, state):
     return {model.rvs_to_values[variable].name: parts[variable.name] for variable in model.free_RVs}
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", PARAMETRIC)
 def test_to_pymc_is_the_model_that_sample_draws_from(name):
     problem, model = model_of(name)._problem, model_of(name).to_pymc()
@@ -55,6 +56,7 @@ def test_to_pymc_is_the_model_that_sample_draws_from(name):
     assert_allclose(pt.concatenate(free).eval(mode=QUICK), fit_of(name)._estimate.free, atol=1e-6)
 
 
+@pytest.mark.slow
 def test_user_priors_mean_the_same_in_both():
     priors = {
         "coef": pm.StudentT.dist(4, mu=[0, 1], sigma=3),
@@ -82,6 +84,7 @@ def test_user_priors_mean_the_same_in_both():
     ] == pytest.approx(theirs + volume, abs=1e-5)
 
 
+@pytest.mark.slow
 def test_to_pymc_samples_predicts_and_gives_pointwise_likelihoods():
     mixture = pmr.Mixture("y ~ x", DATA)
     fit = mixture.fit()
@@ -129,6 +132,7 @@ def hand_built(ours, by_row=False):
     return model
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("by_row", [False, True])
 def test_value_and_gradient_equal_those_of_normal_mixture(by_row):
     ours, theirs, rng = (
@@ -149,6 +153,7 @@ def test_value_and_gradient_equal_those_of_normal_mixture(by_row):
     assert dlogp(point)[-1] == pytest.approx((up - down) / 2e-6, rel=1e-5)
 
 
+@pytest.mark.slow
 def test_draws_and_support_point():
     distribution = RegressionMixture.dist([0.25, 0.75], [[0, 1], [10, 0]], [1, 2], [[1, 2.0]])
     draws = pm.draw(distribution, 4000, random_seed=0, mode=QUICK)
@@ -159,6 +164,7 @@ def test_draws_and_support_point():
         RegressionMixture.dist([0.2, 0.3, 0.5], [[0, 1], [10, 0]], 1, X)
 
 
+@pytest.mark.slow
 def test_a_hierarchical_model_under_nutpie_with_new_data():
     import nutpie
 
@@ -194,6 +200,7 @@ def test_a_hierarchical_model_under_nutpie_with_new_data():
     assert predictive.predictions["y"].shape == (2, 300, 7)
 
 
+@pytest.mark.slow
 def test_find_map_smc_and_relabelling():
     fit = pmr.Mixture("y ~ x", DATA).fit()
     with hand_built(True):
@@ -229,6 +236,7 @@ def test_relabelling_undoes_a_known_shuffle_of_every_variable():
     xr.testing.assert_allclose(arviz.group(restored, "posterior"), posterior)
 
 
+@pytest.mark.slow
 def test_integrated_proportions_agree_with_sampling_them():
     y = pmr.datasets.load("darwin")["difference"].to_numpy() / 20
     priors = {"coef": pm.Normal.dist([[1.5], [-2.5]], 1), "sigma": pm.LogNormal.dist(0, 0.3)}

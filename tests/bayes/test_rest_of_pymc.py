@@ -18,6 +18,8 @@ from pymixreg._compat.pytensor import uncompiled
 from pymixreg._inference.information import curvature
 from pymixreg._sampling.target import Target
 
+pytestmark = pytest.mark.slow
+
 GROUPS_AND_COUNTS = ["normal, groups", "poisson"]
 QUIET = {"random_seed": 0, "progressbar": False}
 
@@ -110,7 +112,7 @@ def test_smc_and_variational_inference(name):
 def test_find_hessian_is_the_curvature_of_the_posterior(name):
     model = model_of(name).to_pymc()
     with uncompiled():
-        found = pm.find_hessian(point_of(name), model=model, negate_output=False)
+        found = pm.find_hessian(point_of(name), model.free_RVs, model=model, negate_output=False)
     expected = curvature(lambda at: target_of(name)(at)[1], fit_of(name)._estimate.free)
     assert_allclose(-found, expected, atol=1e-5 * np.abs(expected).max())
 

@@ -54,6 +54,7 @@ def from_one_start(data, formula=FORMULA, method="em", **options):
         return model.fit(method, start=start, **steps)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "options",
     [
@@ -69,6 +70,7 @@ def test_a_cluster_equals_memory(client, options):
     assert_allclose([ours.loglik, ours.icl], [plain.loglik, plain.icl], rtol=1e-10)
 
 
+@pytest.mark.slow
 def test_the_callers_functions_and_all_transforms_reach_the_workers(client):
     shift = 2.0
     moved = lambda values: np.log(values + shift)  # noqa: E731, F841
@@ -80,6 +82,7 @@ def test_the_callers_functions_and_all_transforms_reach_the_workers(client):
     assert_allclose(ours.predict().compute(), plain.predict(), atol=1e-9)
 
 
+@pytest.mark.slow
 def test_a_worker_that_is_killed_mid_fit_changes_nothing(client, monkeypatch):
     victim, passes, visit = next(iter(client.run(os.getpid).values())), [], Partitions.map
 
@@ -99,6 +102,7 @@ def test_a_worker_that_is_killed_mid_fit_changes_nothing(client, monkeypatch):
     assert victim not in client.run(os.getpid).values()
 
 
+@pytest.mark.slow
 def test_the_search_errors_selection_and_lazy_rows(client):
     model, plain = pmr.Mixture("y ~ x", partitioned()), pmr.Mixture("y ~ x", DATA).fit()
     selection = pmr.select(model, [1, 2])

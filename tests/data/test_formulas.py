@@ -337,6 +337,7 @@ def test_transforms_count_weights_as_copies(formula):
     assert_allclose(fit.predict(DATA[:3]), fit.predict()[:3])
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("formula", [*LEARNERS, "y ~ C(np.floor(np.abs(x * z - 7) * 5) == 0)"])
 def test_on_dask_transforms_learn_from_all_rows(formula):
     fit = one(formula, dd.from_pandas(LARGE, 3))
@@ -349,6 +350,7 @@ def test_on_dask_a_rare_computed_level_is_found():
     assert_allclose(fit.params["coef"][0], least_squares("y ~ C(x == z)", data))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("term", ["poly(x, 5000)", "wide(x)", "poly(x, 99):bs(x, df=99)"])
 @pytest.mark.parametrize("part", ["formula", "mixing"])
 def test_a_wide_term_is_refused_before_its_memory_is_taken(term, part):

@@ -24,6 +24,7 @@ def fit(data, formula="y ~ x", **options):
     return pmr.Mixture(formula, data, **options).fit()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("factor", [1e-9, 1e9])
 @pytest.mark.parametrize("name", ["normal", "t", "gamma, identity", "mvnormal", "symmetric"])
 def test_other_units(name, factor):
@@ -214,6 +215,7 @@ def test_a_level_that_one_component_never_sees_and_an_unseen_one():
         found.predict({"x": [0], "site": ["d"]})
 
 
+@pytest.mark.slow
 def test_one_wild_value(clean):
     data = with_cell("y", 9999999)
     model = pmr.Mixture("y ~ x", data)
@@ -293,3 +295,12 @@ def test_markup_in_a_name_stays_text():
     ax = found.plot()
     ax.figure.canvas.draw()
     assert ax.get_ylabel() == r"\$a^\$ cost"
+
+
+def test_a_far_response_is_wild_unless_a_far_predictor_explains_it():
+    data = lines()
+    data.loc[0, ["x", "y"]] = 1000, 1003
+    assert not pmr.Mixture("y ~ x", data).fit().warnings
+    data.loc[0, ["x", "y"]] = -999
+    with pytest.warns(pmr.MixtureWarning, match="wild value, -999"):
+        pmr.Mixture("y ~ x", data).fit()

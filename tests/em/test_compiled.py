@@ -11,14 +11,16 @@ from numpy.testing import assert_allclose
 
 import pymixreg as pmr
 from pymixreg._arrays import NUMPY
-from pymixreg._compiled import tracing
-from pymixreg._compiled.engine import loglik_and_gradient
-from pymixreg._compiled.memory import at
-from pymixreg._components.contract import Pass
-from pymixreg._components.distribution import Distribution
+from pymixreg._compiled.em.engine import loglik_and_gradient
+from pymixreg._compiled.toolchain import tracing
+from pymixreg._compiled.toolchain.memory import at
+from pymixreg._components.passes import Pass
+from pymixreg._components.regression.distribution import Distribution
 from pymixreg._em.loop import CompiledStep, Stopping, iterate
 from pymixreg._em.steps import soft_step
 from pymixreg.families._normal import NormalDistribution
+
+pytestmark = pytest.mark.compiled
 
 REGRESSIONS = [name for name in PARAMETRIC if isinstance(CASES[name].formula, str)]
 
@@ -86,7 +88,7 @@ REAL = np.r_[
 def test_compiled_functions_are_those_of_scipy(name, values, atol):
     output = getattr(tracing.TRACING, name)(tracing.expression("predictor", 0))
     results = np.empty(len(values))
-    run_kernel(tracing.Kernel((output,), ()).address, values, results)
+    run_kernel(tracing.CompiledKernel((output,), ()).address, values, results)
     with np.errstate(all="ignore"):
         expected = getattr(NUMPY, name)(values)
     assert_allclose(results, expected, rtol=3e-13 if name == "log_ndtr" else 1e-14, atol=atol)
@@ -207,3 +209,20 @@ def test_large_data_under_heavy_overlap_reach_the_maximum():
     assert fit.loglik == pytest.approx(
         maximum(loglik, np.delete(vector(fit.params), 4))[0], abs=1e-5
     )
+
+
+@pytest.mark.parametrize(
+    "function",
+    [
+        lambda xp, z: xp.where(z == 1, 5.0, z),
+        lambda xp, z: xp.where(z != 1, 5.0, z),
+        lambda xp, z: z**0.5 + z**-1 + z**-2.5 + z**0,
+    ],
+)
+def test_a_traced_density_computes_what_numpy_does(function):
+    z = tracing.expression("predictor", 0)
+    values = np.array([0.5, 1.0, 4.0])
+    traced = tracing.evaluate(function(tracing.TRACING, z), NUMPY, {z: values})
+    assert_allclose(traced, function(NUMPY, values))
+    with pytest.raises(TypeError, match=r"xp\.exp and xp\.log"):
+        z**0.3

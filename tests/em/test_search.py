@@ -54,6 +54,7 @@ def test_a_longer_search_contains_a_shorter_one():
     assert heights == sorted(heights)
 
 
+@pytest.mark.slow
 def test_a_rough_likelihood_is_searched_for_longer(rounds):
     rng, n = np.random.default_rng(0), 300
     data = pd.DataFrame({name: rng.choice(list("abc"), n) for name in "uvw"})

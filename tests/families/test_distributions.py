@@ -10,9 +10,9 @@ from numpy.testing import assert_allclose
 from scipy import special, stats
 
 from pymixreg._arrays import NUMPY
-from pymixreg._compiled import tracing
-from pymixreg._compiled.memory import at
-from pymixreg._components.distribution import Observed
+from pymixreg._compiled.toolchain import tracing
+from pymixreg._compiled.toolchain.memory import at
+from pymixreg._components.regression.distribution import Observed
 from pymixreg.families._beta import BetaDistribution
 from pymixreg.families._binomial import BinomialDistribution
 from pymixreg.families._censored import CensoredDistribution
@@ -177,6 +177,7 @@ def run_kernel(address, columns, predictors, results):
 
 
 @every
+@pytest.mark.compiled
 def test_the_compiled_kernel_is_the_definition_in_the_far_tails(name):
     ours, (row, eta) = ALL[name][0], grid(name)
     data = {key: values for key, values in vars(row).items() if values is not None}
@@ -192,7 +193,7 @@ def test_the_compiled_kernel_is_the_definition_in_the_far_tails(name):
         np.pad(np.array(each, dtype=float), ((0, 0), (0, -n % 8)), "edge").copy("C")
         for each in (tracing.compute_terms(terms, NUMPY, data), eta, np.zeros((len(wanted), n)))
     )
-    run_kernel(tracing.Kernel(wanted, terms).address, columns, predictors, results)
+    run_kernel(tracing.CompiledKernel(wanted, terms).address, columns, predictors, results)
     assert_allclose(results[:, :n], outputs(NUMPY, row, eta), rtol=1e-9, atol=1e-9)
 
 

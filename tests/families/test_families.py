@@ -84,6 +84,7 @@ def test_a_negative_binomial_without_overdispersion_is_at_the_poisson_limit():
         assert_allclose(fit.summary().iloc[:3], poisson.summary(), rtol=1e-4)
 
 
+@pytest.mark.slow
 def test_ordinal_levels_need_an_order_and_keep_their_names():
     data, formula = load("housing"), "Sat ~ Infl"
     for unordered in (data["Sat"].astype(str), data["Sat"].cat.as_unordered()):
@@ -190,6 +191,7 @@ def test_quantile_residuals_are_standard_normal_under_the_true_model(name):
     assert np.isfinite(fit.residuals("response" if name == "from PyMC" else "standardized")).all()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "name",
     [

@@ -101,6 +101,7 @@ def model_of(name):
     return pmr.Mixture(formula, load(data), k, **options)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", REFERENCES)
 def test_the_default_call_reaches_the_reference(name):
     *_, loglik, n_params = REFERENCES[name]
@@ -112,6 +113,7 @@ def test_the_default_call_reaches_the_reference(name):
     assert fit.n_params == n_params
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", ["dmft, by flexmix", "betablocker, by BFGS"])
 def test_every_seed_finds_the_roles(name):
     model = model_of(name)

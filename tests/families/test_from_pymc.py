@@ -69,7 +69,7 @@ def test_it_gives_the_built_in_fits_and_errors(data, family, name, options):
         ours, built_in = (
             pmr.Mixture("y ~ x", data, family=each, **options).fit() for each in (family, name)
         )
-    assert ours._notes == built_in._notes
+    assert ours._diagnoses == built_in._diagnoses
     assert ours.loglik == pytest.approx(built_in.loglik, abs=1e-6)
     pd.testing.assert_frame_equal(ours.summary(), built_in.summary(), rtol=1e-3)
     pd.testing.assert_frame_equal(ours.bands(), built_in.bands(), rtol=1e-4, atol=1e-4)
@@ -111,6 +111,7 @@ OTHERS = {
 }
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", OTHERS)
 def test_the_fit_is_the_maximum_of_scipys_likelihood_and_near_the_truth(name):
     distribution, links, in_scipy = OTHERS[name]
@@ -230,6 +231,7 @@ def test_draws_follow_the_fit_and_the_seed():
     assert (np.abs(by_component.mean() - means) < 4 * np.sqrt(means / by_component.size())).all()
 
 
+@pytest.mark.slow
 def test_a_model_can_be_fitted_in_another_process():
     mixture = pmr.Mixture("y ~ x", COUNTS, family=POISSON)
     loglik = mixture.fit().loglik

@@ -73,10 +73,10 @@ def test_other_models_agree_with_a_fit_that_fixes_the_parameter(name, parameter)
     fit = fit_of(name)
     table, model = fit.summary(interval="profile"), model_of(name)
     assert ((table["lower"] <= table["estimate"]) & (table["estimate"] <= table["upper"])).all()
-    discrete = fit._problem.spec.components.discrete
+    discrete = fit._problem.spec.components.traits.discrete
     expected = stats.chi2.ppf(0.95, 1) if discrete else limit(480, fit.n_params)
     for end in table.loc[parameter, ENDS]:
-        fixed = {**model._problem.demands.fixed, parameter: end}
+        fixed = {**model._problem.named_restrictions.fixed, parameter: end}
         with doubts_allowed():
             held = model_of(name, fixed=fixed).fit(start=fit.classify())
         assert 2 * (fit.loglik - held.loglik) == pytest.approx(expected, abs=0.02)

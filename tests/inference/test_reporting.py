@@ -199,7 +199,7 @@ def test_every_model_is_reported_in_line_with_its_summary_and_predictions(name):
         np.testing.assert_allclose(
             same.loc[shown].iloc[:, :2], summary.loc[shown].iloc[:, :2], 1e-4, 1e-9
         )
-        if fit._problem.spec.components.has_parameters.all():
+        if fit._problem.spec.components.traits.has_parameters.all():
             assert np.isfinite(fit.contrasts()["estimate"]).all()
         means = fit.means()
         assert (means["lower"] <= means["upper"]).all()

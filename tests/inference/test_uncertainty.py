@@ -102,6 +102,7 @@ def test_bands_of_one_line_are_those_of_least_squares():
     assert list(fit.bands()) == ["x", "component", "estimate", "lower", "upper"]
 
 
+@pytest.mark.slow
 def test_intervals_and_simultaneous_bands_cover():
     intervals, bands, count = [], [], 200
     for seed in range(count):

@@ -66,6 +66,7 @@ def test_em_recovers_the_truth(name):
         assert_near(fit.params[parameter], truth, 4 * errors[parameter])
 
 
+@pytest.mark.slow
 @parametric
 def test_nuts_recovers_the_truth_and_agrees_with_the_fit(name):
     fit = fit_of(name)
@@ -92,6 +93,7 @@ def test_nuts_recovers_the_truth_and_agrees_with_the_fit(name):
     assert posterior.plot_predictive(draws=3).get_xlabel()
 
 
+@pytest.mark.slow
 @parametric
 @pytest.mark.parametrize("accelerate", [False, True])
 def test_em_never_lowers_the_likelihood(name, accelerate):
@@ -128,6 +130,7 @@ def test_results_print_plot_pickle_and_take_new_rows(name):
     assert len(fit.predict(data.head(3), by_component=True)) == 3
 
 
+@pytest.mark.slow
 @every
 def test_simulated_data_can_be_told_apart_as_the_real_ones(name):
     fit = fit_of(name)
@@ -135,6 +138,7 @@ def test_simulated_data_can_be_told_apart_as_the_real_ones(name):
     assert (fit.classify(simulated) == simulated["component"]).mean() > 0.9
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("name", "kind"),
     [(name, "parametric") for name in PARAMETRIC] + [(name, "pairs") for name in STRUCTURES],
@@ -148,6 +152,7 @@ def test_bootstrap_errors_agree_with_the_information(name, kind):
     assert np.abs(np.log(spread[errors.index] / errors)).max() < 4.5 * 0.13 + 0.1
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("name", "kind"),
     [(name, "sandwich") for name in PARAMETRIC if "integrated" not in name]
@@ -159,6 +164,7 @@ def test_kinds_of_error_agree_when_the_model_is_right(name, kind):
     assert np.allclose(fit.summary(kind=kind)["sd"], fit.summary()["sd"], rtol=0.4)
 
 
+@pytest.mark.slow
 @parametric
 def test_whole_weights_equal_repeated_rows(name):
     data = data_of(name)
@@ -172,6 +178,7 @@ def test_whole_weights_equal_repeated_rows(name):
     assert np.allclose(weighted.summary(), copied.summary(), rtol=1e-3, atol=1e-5)
 
 
+@pytest.mark.slow
 @parametric
 def test_bic_chooses_two_components(name):
     selection = pmr.select(model_of(name), k=[1, 2], fit_options={"n_starts": 10})

@@ -84,6 +84,7 @@ def written_by_hand(data, options):
     return names, loglik
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("pair", CROSSED, ids=" with ".join)
 def test_options_alone_and_in_pairs_have_the_likelihood_and_errors_of_a_model_by_hand(pair):
     one, other = (OPTIONS[name] for name in pair)
@@ -114,6 +115,7 @@ def test_options_alone_and_in_pairs_have_the_likelihood_and_errors_of_a_model_by
     assert fit.loglik > pmr.Mixture("y ~ x", data, 3, **options).fit(start=truth).loglik - 1e-6
 
 
+@pytest.mark.slow
 def test_noise_takes_the_outliers_and_keeps_its_range():
     # With the generator of `lines` itself, the outliers would be a line in x.
     rng, data = np.random.default_rng(0).spawn(1)[0], lines(600, [(0, 1), (5, -1)], (0.3, 0.3))
@@ -134,6 +136,7 @@ def test_noise_takes_the_outliers_and_keeps_its_range():
     assert fit.bootstrap(10, random_seed=0).params["proportions"][:, 2].max() < 0.2
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("family", ["normal", "lognormal", "gamma"])
 def test_a_point_mass_takes_all_its_rows_beside_a_continuous_family(family):
     data = data_of("gamma").assign(y=lambda d: d["y"].where(d.index % 4 > 0, 0))
@@ -165,6 +168,7 @@ def test_a_few_labels_among_many_rows_settle_the_numbering():
         assert (fit.classify() == 1 - data["label"]).mean() > 0.99
 
 
+@pytest.mark.slow
 def test_item_probabilities_can_be_fixed():
     data, free = data_of("categorical"), fit_of("categorical")
     fixed = {"probs[0, i0, 1]": 0.75, "probs[1, i1, 1]": 0}
@@ -179,6 +183,7 @@ def test_item_probabilities_can_be_fixed():
     assert fit.loglik == pytest.approx(maximum(loglik, np.r_[0, [1] * 5, [-1] * 5])[0], abs=1e-5)
 
 
+@pytest.mark.slow
 def test_a_multivariate_normal_takes_fixed_and_partly_shared_parameters():
     data = load("faithful")
     fixed = {"location[0, waiting]": 55, "cov[1, eruptions, waiting]": 0}

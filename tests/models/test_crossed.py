@@ -225,6 +225,7 @@ def shuffled(data):
     return data.sample(frac=1, random_state=0).reset_index(drop=True)
 
 
+@pytest.mark.slow
 @every_pair
 def test_healthy_data_get_no_warning_and_the_true_gap(case):
     fit = fit_of(case)
@@ -240,11 +241,13 @@ def test_healthy_data_get_no_warning_and_the_true_gap(case):
     assert "log-likelihood" in repr(fit)
 
 
+@pytest.mark.slow
 @every_choice
 def test_a_fit_is_plotted_with_its_lines(case):
     assert len(fit_of(case).plot().lines) >= 2
 
 
+@pytest.mark.slow
 @every_pair
 def test_a_prediction_does_not_depend_on_the_other_new_rows(case):
     fit, data, convert = fit_of(case), case.data, case.keywords["convert"]
@@ -270,6 +273,7 @@ def test_a_prediction_does_not_depend_on_the_other_new_rows(case):
     )
 
 
+@pytest.mark.slow
 @every_pair
 def test_a_model_equals_that_of_shuffled_pandas_rows_with_copies_for_weights(case):
     data, twin = case.data, case.but(frame="pandas")
@@ -284,6 +288,7 @@ def test_a_model_equals_that_of_shuffled_pandas_rows_with_copies_for_weights(cas
         assert_allclose(ours.params[name], values, rtol=1e-3, atol=1e-4, err_msg=name)
 
 
+@pytest.mark.slow
 @every_choice
 def test_other_units_and_the_whole_search_change_nothing(case):
     data, fit = case.data, fit_of(case)

@@ -11,11 +11,12 @@ from numpy.testing import assert_allclose
 from scipy import stats
 
 import pymixreg as pmr
-from pymixreg._components.smoothing import binned_sums, exact_sums
+from pymixreg._components.nonparametric.smoothing import binned_sums, exact_sums
 from pymixreg.families import Kernel, LocationScale
 from pymixreg.mixing import Local
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", ["normal, logistic", "normal, groups"])
 def test_em_reaches_a_direct_optimisation(name):
     def direct(v):
@@ -71,6 +72,7 @@ def test_an_empty_window_gives_the_overall_proportions():
     )
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("n", [1000, 6000])
 def test_cross_validation_follows_a_wavy_proportion(n):
     rng = np.random.default_rng(0)
@@ -153,6 +155,7 @@ def test_spem_recovers_locations_and_scales_of_one_skewed_shape():
     assert fit.integrated_squared_error(stats.gamma(4, loc=6, scale=1).pdf, 1) < 0.003
 
 
+@pytest.mark.slow
 def test_npem_takes_memory_in_proportion_to_n():
     model = pmr.Mixture(list("abc"), trivariate(100_000), family=Kernel())
     tracemalloc.start()

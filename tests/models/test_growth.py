@@ -133,6 +133,7 @@ def direct_maximum(data, q):
     return -optimize.minimize(deviance, np.r_[0.5, 0.3 * np.eye(q).ravel()]).fun
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("factor", "words"),
     [([[0]], "variance of 'Intercept' is 0"), ([[1, 0], [-0.4, 0]], "two effects is ±1")],
@@ -185,6 +186,7 @@ OPTIONS = {
 }
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", OPTIONS)
 def test_other_options_give_a_maximum_of_the_likelihood_by_scipy(name):
     (options, n_params), data = OPTIONS[name], subjects(n=60)
@@ -227,6 +229,7 @@ def test_three_effects_can_be_independent_but_not_in_every_pattern():
         model(data, 1, fixed={names[0]: 0.1})
 
 
+@pytest.mark.slow
 def test_random_effects_keep_selection_from_finding_too_many_classes():
     data, ks = subjects(), range(1, 5)
     with doubts_allowed():

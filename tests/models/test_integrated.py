@@ -82,6 +82,7 @@ def test_the_integral_equals_the_polynomial_expansion(n, a, b, lower):
     assert posterior[0] @ posterior["probability"] == pytest.approx(mean, abs=2e-3)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("n", "share"), [(100_000, 0.7), (100_000, 1.0), (100_000, 0.4), (1_000_000, 0.9)]
 )
@@ -105,6 +106,7 @@ def test_the_integral_equals_adaptive_quadrature(n, share):
     )
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("alpha", [[1] * 3, [3, 2, 0.7], [2] * 5])
 def test_more_components_agree_with_monte_carlo(alpha):
     rng, k = np.random.default_rng(0), len(alpha)
@@ -119,6 +121,7 @@ def test_more_components_agree_with_monte_carlo(alpha):
     assert fit.loglik == pytest.approx(special.logsumexp(terms) - np.log(len(terms)), abs=4 * error)
 
 
+@pytest.mark.slow
 def test_three_components_are_fitted_and_seven_refused():
     data = lines(200, [(0, 1), (5, 1), (10, 1)], (1, 1, 1), (0.2, 0.5, 0.3))
     model = pmr.Mixture("y ~ x", data, 3, mixing=IntegratedDirichlet(1))
@@ -129,6 +132,7 @@ def test_three_components_are_fitted_and_seven_refused():
         pmr.Mixture("y ~ x", data, 7, mixing=IntegratedDirichlet(1))
 
 
+@pytest.mark.slow
 def test_darwins_outliers():
     test = pmr.outlier_test(
         "difference ~ 1", DARWIN.set_axis(list("abcdefghijklmno")), n_boot=199, random_seed=0
@@ -141,6 +145,7 @@ def test_darwins_outliers():
     assert "'a', 'b'" in repr(test)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("kind", ["shift", "scale"])
 def test_outliers_of_a_regression(kind):
     data = lines(80, [(1, 2)], [0.5], [1])
@@ -161,6 +166,7 @@ def test_outliers_of_a_regression(kind):
     assert "There is evidence of outliers" in repr(test)
 
 
+@pytest.mark.slow
 def test_the_outlier_test_holds_its_level():
     count, rng = 60, np.random.default_rng(0)
     pvalues = [
@@ -179,6 +185,7 @@ def classes(n, n_items, seed=0):
     return pd.DataFrame(rng.random((n, n_items)) < probs[label]).add_prefix("item"), probs, label
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("mixing", [None, IntegratedBeta(1, 1)])
 def test_simulated_data_of_the_teachers_size(mixing):
     data, probs, label = classes(468, 38)

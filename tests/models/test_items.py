@@ -82,6 +82,7 @@ OPTIONS = {
 }
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", OPTIONS)
 def test_mixed_items_reach_a_maximum_of_the_likelihood_by_scipy(name):
     (options, n_params), data = OPTIONS[name], people()
@@ -125,14 +126,18 @@ def test_a_new_row_is_classified_by_the_items_that_it_has():
 
 
 def test_the_profiles_are_plotted_on_two_axes():
-    fit, data = plain(), people()[["height", "weight"]]
+    family = {name: FAMILY[name] for name in ("height", "weight", "smoker")}
+    fit, data = (
+        pmr.Mixture(list(family), people(), family=family).fit(),
+        people()[["height", "weight"]],
+    )
     measures, items = fit.plot().figure.axes
     standardised = (fit.params["location"].values[1] - data.mean()) / data.std(ddof=0)
     assert_allclose(measures.lines[1].get_ydata(), standardised)
     assert items.lines[0].get_ydata()[0] == fit.params["probs"].sel(item="smoker", level="yes")[0]
     assert [tick.get_text() for tick in measures.get_xticklabels()][1:3] == [
         "weight",
-        "smoker = yes",
+        "smoker",
     ]
 
 

@@ -9,6 +9,7 @@ from pathlib import Path
 
 import numpy as np
 import pandas as pd
+import pytest
 from helpers import doubts_allowed
 from hypothesis import HealthCheck, event, given, seed, settings
 from hypothesis import strategies as st
@@ -97,6 +98,7 @@ def is_ours(error):
     )
 
 
+@pytest.mark.slow
 @seed(int(os.environ.get("PYMIXREG_SEED", "0")))
 @settings(
     max_examples=int(os.environ.get("PYMIXREG_EXAMPLES", "150")),

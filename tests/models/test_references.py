@@ -79,6 +79,7 @@ def test_tone_estimates_and_second_optimum(tone_fit):
     assert tone_fit.optima["retained"][:2].all()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("data", "formula", "loglik"),
     [("tone", "tuned ~ stretchratio", 145.4168), ("co2", "CO2 ~ GNP", -66.93977)],
@@ -114,6 +115,7 @@ def test_whiskey(k, loglik):
     assert fit.n_params == 22 * k - 1
 
 
+@pytest.mark.slow
 def test_npem_on_water():
     family = pmr.families.Kernel(blocks=(4, 3, 2, 1, 3, 4, 1, 2), bandwidth=4)
     found = pmr.Mixture(CLOCKS, load("water"), 3, family=family).fit().params.proportions

@@ -8,6 +8,7 @@ import importlib
 import warnings
 from pathlib import Path
 
+import numba
 import numpy as np
 import pandas as pd
 import pytest
@@ -29,6 +30,20 @@ def compat(library):
 def test_every_module_of_compat_has_a_test_here():
     for file in (PACKAGE / "_compat").glob("[a-z]*.py"):
         assert any(name.startswith(f"test_{file.stem}_") for name in globals()), file.name
+
+
+def test_numba_names_its_cache_files_as_we_expect():
+    def double(x):
+        return 2 * x
+
+    checked_cache, double.__qualname__ = compat("numba").checked_cache, "double"
+    with checked_cache(double):
+        compiled = numba.njit("int64(int64)", cache=True)(double)
+    files = list(Path(compiled.stats.cache_path).glob("*double*.nb[ic]"))
+    for file in files:
+        file.write_bytes(file.read_bytes()[:-1])
+    with checked_cache(double):
+        assert files and not any(file.exists() for file in files)
 
 
 def test_sklearn_checks_sample_weights():
@@ -221,6 +236,7 @@ def borrowed_names(tree, own):
             yield from {name} - allowed if isinstance(name, str) and is_private(name) else ()
 
 
+@pytest.mark.slow
 def test_no_private_name_of_another_library_is_used_outside_compat():
     trees = {file: ast.parse(file.read_text("utf-8")) for file in PACKAGE.rglob("*.py")}
     own = {name for tree in trees.values() for name in defined_names(tree)}

@@ -17,7 +17,9 @@ import pytest
 from helpers import sample
 
 import pymixreg as pmr
-from pymixreg._messages import unheard
+from pymixreg._messages import warnings_dropped
+
+pytestmark = pytest.mark.slow
 
 TONE = """import pymixreg as pmr
 model = pmr.Mixture("tuned ~ stretchratio", pmr.datasets.load("tone"))
@@ -66,13 +68,13 @@ def copy_of_the_package(folder):
 QUICK = os.environ | {"NUMBA_OPT": "0", "PYTHONPATH": ""}
 # The smallest piece of work that calls one compiled routine from another.
 DENSITY = """import numpy as np
-from pymixreg._compiled.blocks import normalise
+from pymixreg._compiled.em.blocks import normalise
 print(round(normalise(np.zeros(16), 2, 8, 8, np.ones(8), np.zeros(16)), 3))
 """
 
 
 def test_an_upgrade_that_changes_only_a_callee_is_compiled_anew(tmp_path):
-    source = copy_of_the_package(tmp_path) / "_compiled" / "special.py"
+    source = copy_of_the_package(tmp_path) / "_compiled" / "toolchain" / "special.py"
 
     def run():
         return start(DENSITY, cwd=tmp_path, env=QUICK, stderr=subprocess.PIPE).communicate()
@@ -87,7 +89,7 @@ def test_an_upgrade_that_changes_only_a_callee_is_compiled_anew(tmp_path):
 
 def test_a_cache_that_cannot_be_written(tmp_path):
     # A file where each cache folder would go stops even root from writing there.
-    (copy_of_the_package(tmp_path) / "_compiled" / "__pycache__").touch()
+    (copy_of_the_package(tmp_path) / "_compiled" / "em" / "__pycache__").touch()
     (tmp_path / "file").touch()
     locked = dict.fromkeys(
         ("HOME", "XDG_CACHE_HOME", "NUMBA_CACHE_DIR"), str(tmp_path / "file" / "cache")
@@ -113,7 +115,7 @@ def test_trials_of_a_formula_on_threads_leave_other_warnings_heard():
     entered, leave = [Event(), Event()], [Event(), Event()]
 
     def trial(number):
-        with unheard():
+        with warnings_dropped():
             warnings.warn("of a trial", UserWarning, stacklevel=1)
             entered[number].set()
             leave[number].wait(60)
@@ -134,7 +136,7 @@ def test_trials_of_a_formula_on_threads_leave_other_warnings_heard():
 @pytest.mark.parametrize(
     "work",
     [
-        "model.fit('sem', max_iter=10**9)",
+        "model.fit('sem', max_iter=10**7)",
         "model.fit().bootstrap(10**5, cores=2)",
         "model.sample(draws=10**6, chains=2)",
     ],

@@ -14,12 +14,14 @@ from pymixreg._analysis.selection import Selection
 from pymixreg._analysis.sensitivity import PriorSensitivity, ProfileLikelihood
 from pymixreg._analysis.study_table import Study
 from pymixreg._inference.hypotheses import ValueTest
+from pymixreg._results.fit_checks import GoodnessOfFit
 from pymixreg._results.nested import NestedTest
+from pymixreg._results.prior_sample import PriorSample
 from pymixreg._results.stepwise import Stepwise
 from pymixreg._sampling.record import Evidence
 
 RETURNED = [Selection, LikelihoodRatioTest, OutlierTest, PriorSensitivity, ProfileLikelihood]
-RETURNED += [Study, ValueTest, Evidence, NestedTest, Stepwise]
+RETURNED += [Study, ValueTest, Evidence, NestedTest, Stepwise, PriorSample, GoodnessOfFit]
 NOT_BUILT_BY_USERS = [*RETURNED, pmr.Fit, pmr.Bootstrap, pmr.Posterior, pmr.MixtureWarning]
 
 

@@ -22,6 +22,7 @@ from scipy import special
 
 import pymixreg as pmr
 from pymixreg._storage import files, plain
+from pymixreg._storage.format import VERSION
 
 STORED = Path(__file__).parents[1] / "stored"
 NEW = pd.DataFrame({"x": [0.0, 1.5], "f": ["b", "a"], "y": [0.5, 6.0]})
@@ -56,6 +57,7 @@ def one_line(formula, data=None, **options):
     return pmr.Mixture(formula, with_factor() if data is None else data, k=1, **options).fit()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", CASES)
 def test_every_model_is_the_same_when_it_is_loaded(name, reopen):
     fit, new = fit_of(name), data_of(name).iloc[::9]
@@ -87,6 +89,7 @@ def test_a_loaded_fit_does_all_that_the_fit_does(tone_fit, reopen):
     )
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("model", "options"),
     [
@@ -171,6 +174,7 @@ def test_a_dask_fit_is_saved_without_its_rows(reopen):
     assert_same(fit, reopen(fit, data=False), lambda r: r.summary(), lambda r: r.bands(NEW))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "formula",
     [
@@ -307,13 +311,14 @@ def test_files_that_cannot_be_loaded_say_why(path):
             pmr.load(path)
     path.write_bytes(whole)
     with h5py.File(path, "r+") as file:
-        file["pymixreg"].attrs["format"] = files.FORMAT + 1
+        file["pymixreg"].attrs["format"] = VERSION + 1
     with pytest.raises(ValueError, match="later release"):
         pmr.load(path)
     with pytest.raises(FileNotFoundError):
         pmr.load(path.with_name("missing.nc"))
 
 
+@pytest.mark.slow
 def test_a_new_process_loads_a_result(tone_fit, path):
     tone_fit.save(path, data=False)
     code = "import sys, pymixreg; print(pymixreg.load(sys.argv[1]).summary()['sd'].sum())"

@@ -46,6 +46,7 @@ def assert_matches(posterior, expected, error):
     assert evidence.estimate == pytest.approx(expected, abs=4 * np.hypot(error, evidence.mcse))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("sampler", ["nuts", "gibbs"])
 def test_the_evidence_with_one_fixed_slope(sampler):
     data = lines(100, ((0, 3), (4, 5)), (0.5, 0.5))
@@ -63,7 +64,7 @@ def test_the_evidence_with_one_fixed_slope(sampler):
         return total + special.logsumexp(by_row, axis=1).sum(axis=1)
 
     model = pmr.Mixture("y ~ x", data, fixed={"coef[0, x]": 3})
-    posterior = sample(model, 1000, 4, sampler=sampler)
+    posterior = sample(model, 1000, 4, sampler=sampler, priors="0.2")
     assert_matches(posterior, *importance(log_density, [0, 0, 4, 5, -0.7, -0.7]))
     held = posterior.summary().loc["coef[0, x]"]
     assert held[["estimate", "sd", "lower", "upper"]].tolist() == [3, 0, 3, 3]
@@ -89,7 +90,9 @@ def test_the_evidence_with_a_point_mass_counts_the_orders_of_the_rest(sampler):
     one_order, error = importance(log_density, [0, 0, 1.5, 0.3, 3.5, 0.3])
     family = ["poisson", "poisson", pmr.families.PointMass()]
     model = pmr.Mixture("y ~ x", pd.DataFrame({"x": x, "y": y}), 3, family=family)
-    assert_matches(sample(model, 1000, 4, sampler=sampler), one_order + np.log(2), error)
+    assert_matches(
+        sample(model, 1000, 4, sampler=sampler, priors="0.2"), one_order + np.log(2), error
+    )
 
 
 def galaxy_priors(k):
@@ -100,6 +103,7 @@ def galaxy_priors(k):
     }
 
 
+@pytest.mark.slow
 def test_the_probability_of_each_k_for_the_galaxies():
     model = pmr.Mixture("velocity ~ 1", pmr.datasets.load("galaxies") / 1000)
     options = {"priors": galaxy_priors, "fit_options": {"n_starts": 10}, "random_seed": 0}
@@ -114,6 +118,7 @@ def test_the_probability_of_each_k_for_the_galaxies():
     assert_allclose([bar.get_height() for bar in selection.plot().patches], table["probability"])
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("shared", [[], ["x"], ["sigma"]], ids=str)
 def test_priors_with_a_component_fewer_are_those_that_the_user_would_give(shared):
     def target(k):

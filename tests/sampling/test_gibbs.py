@@ -18,13 +18,13 @@ from scipy import special, stats
 
 import pymixreg as pmr
 from pymixreg._api.sampling import given_priors, sampling_options
-from pymixreg._compiled.gibbs import run_sweeps
-from pymixreg._compiled.gibbs_random import binomial, log_gamma
-from pymixreg._compiled.posterior import log_prior
+from pymixreg._compiled.em.posterior import log_prior
+from pymixreg._compiled.gibbs.random import binomial, log_gamma
+from pymixreg._compiled.gibbs.sweeps import run_sweeps
 from pymixreg._sampling.gibbs_plan import random_of
 from pymixreg._sampling.sampling import has_spare_components
 
-NOT_SERVED = ("integrated", "mvnormal", "mixed", "random effects")
+NOT_SERVED = ("integrated", "mvnormal", "mixed")
 TONE_PRIORS = {
     "coef": pm.Normal.dist(0, 5),
     "sigma": pm.InverseGamma.dist(1, 0.01),
@@ -34,7 +34,7 @@ TONE_PRIORS = {
 
 def moments(posterior):
     """The mean and the deviation of each number that varies, and the errors of both."""
-    draws = posterior._by_chain(posterior._flat)
+    draws = posterior._by_chain(posterior._shown(posterior._all_draws))
     draws = draws[..., np.ptp(draws, axis=(0, 1)) > 0]
     z = (draws - draws.mean(axis=(0, 1))) / (sd := draws.std(axis=(0, 1)))
     both = np.concatenate([z, z**2 / 2], axis=2)
@@ -54,6 +54,8 @@ def assert_agrees_with_nuts(model, draws=300, thin=5, **options):
     assert (np.abs(gibbs - nuts) < 4.5 * np.hypot(gibbs_errors, nuts_errors)).all()
 
 
+@pytest.mark.slow
+@pytest.mark.compiled
 @pytest.mark.parametrize("name", [n for n in PARAMETRIC if not any(w in n for w in NOT_SERVED)])
 def test_gibbs_agrees_with_nuts(name):
     assert_agrees_with_nuts(model_of(name), start=fit_of(name))
@@ -75,6 +77,7 @@ def weighted_lines():
     return data.assign(g=g, w=np.array([1, 2, 40])[g % 3], z=g % 5)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "options",
     [
@@ -101,6 +104,7 @@ def test_options_of_latent_classes_together(options):
     assert_agrees_with_nuts(pmr.Mixture(list("abcde"), answers(), family="categorical", **options))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("interpreted", [False, True])
 def test_the_priors_of_users(interpreted, monkeypatch):
     def in_python(prior):
@@ -123,6 +127,7 @@ def test_the_priors_of_users(interpreted, monkeypatch):
     assert_agrees_with_nuts(pmr.Mixture("y ~ x", weighted_lines()), thin=2, priors=priors)
 
 
+@pytest.mark.compiled
 def test_compiled_random_numbers_have_their_distributions():
     rng = np.random.default_rng(0)
     random = random_of(rng)
@@ -136,6 +141,7 @@ def test_compiled_random_numbers_have_their_distributions():
         assert stats.kstest(spread, "uniform").pvalue > 0.001
 
 
+@pytest.mark.slow
 def test_gibbs_crosses_between_the_modes_of_tone(tone_model):
     # From importance sampling with an effective size of 360,000.
     posterior = tone_model.sample(sampler="gibbs", priors=TONE_PRIORS, draws=2500, random_seed=0)
@@ -160,6 +166,7 @@ def enumerated(k, alpha):
     return labels, sizes, log_joint
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("k", "alpha"), [(3, 2.0), (3, 0.004)])
 def test_spare_classes_have_the_posterior_that_enumeration_gives(k, alpha):
     data = pd.DataFrame(PATTERNS, list("tuvwxyz"), list("abc"))
@@ -189,13 +196,16 @@ def spare():
 def test_auto_changes_to_gibbs_and_says_why(spare):
     text = repr(spare)
     assert "Gibbs" in text
-    assert "since NUTS" in text
+    assert "since it did better than NUTS" in text
     assert "Poorly identified: component 2" in text
     assert 'select(by="evidence")' in text
     assert spare.n_occupied().idxmax() == 3
 
 
-def test_a_spare_band_does_not_swamp_the_plot(spare):
+@pytest.mark.slow
+def test_a_spare_band_does_not_swamp_the_plot():
+    priors = {"coef": pm.Normal.dist(0, 20)}
+    spare = sample(pmr.Mixture("y ~ x", lines(120, sigma=(0.6, 0.6)), 3), priors=priors)
     y = spare._problem.table.rows.y
     assert np.ptp(spare.bands()[["lower", "upper"]].to_numpy()) > 2 * np.ptp(y)
     ax = spare.plot()
@@ -221,6 +231,7 @@ def test_similarity_is_by_group():
     assert_allclose(similarity, label[:, None] == label, atol=0.01)
 
 
+@pytest.mark.slow
 def test_a_sparse_prior_empties_the_spare_components():
     priors = {"proportions": pm.Dirichlet.dist([0.01] * 5)}
     posterior = sample(pmr.Mixture("y ~ x", lines(100, sigma=(0.6, 0.6)), 5), priors=priors)
@@ -241,6 +252,7 @@ def test_a_healthy_posterior_stays_with_nuts():
     assert "identified" not in text
 
 
+@pytest.mark.slow
 def test_a_seed_gives_the_same_sweeps_on_any_number_of_cores():
     model = pmr.Mixture("y ~ x", lines(60), 3)
     one, two = (sample(model, 40, 3, sampler="gibbs", cores=cores) for cores in (1, 2))

@@ -53,6 +53,7 @@ def test_one_mode_alone(tone_model, tone_posterior):
     assert tone_posterior.summary()["r_hat"].max() == tone_posterior.modes["r_hat"].max()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("sampler", ["nuts", "metropolis"])
 def test_one_line_has_the_known_posterior(tone, sampler):
     # Given sigma the coefficients are conjugate, which leaves one integral.
@@ -122,6 +123,7 @@ def upper_line_first(v):
     return np.where(v[..., 1:2] + v[..., 2:3] > v[..., 3:4] + v[..., 4:5], v, swapped)
 
 
+@pytest.mark.slow
 def test_a_skewed_posterior_is_that_of_an_independent_sampler():
     data = lines(120)
     model = pmr.Mixture("y ~ x", data)
@@ -161,6 +163,7 @@ def small_priors(centres):
     }
 
 
+@pytest.mark.slow
 def test_overlapping_optima_that_form_one_mode_are_merged():
     y = np.array([-2.6, -0.7, -0.5, -0.3, -0.1, 0, 0.2, 0.3, 0.4, 0.8, 2.5])
     model = pmr.Mixture.from_arrays(y, shared=["sigma"])
@@ -174,6 +177,7 @@ def test_overlapping_optima_that_form_one_mode_are_merged():
     )
 
 
+@pytest.mark.slow
 def test_under_priors_that_differ_each_order_is_a_mode():
     y = np.r_[np.linspace(-4, -2, 12), np.linspace(2, 4, 8)]
     posterior = sample(
@@ -216,6 +220,7 @@ def test_default_priors_follow_the_units():
         )
 
 
+@pytest.mark.slow
 def test_weights_give_the_posterior_of_repeated_rows():
     # Repeated rows make a dozen narrow modes, which NUTS weighs better than Gibbs crosses them.
     data = lines(60).assign(w=np.arange(60) % 3 + 1)
@@ -245,6 +250,7 @@ def test_bands_and_predictive_intervals_hold_their_share():
     )
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("by", ["evidence", "loo"])
 def test_bayesian_choice_of_k(by):
     with doubts_allowed():
@@ -270,6 +276,7 @@ def test_a_seed_gives_the_same_draws_on_any_number_of_cores():
     xr.testing.assert_identical(*(sample(model, 50, cores=cores).params for cores in (1, 2)))
 
 
+@pytest.mark.slow
 def test_nuts_falls_back_on_python_if_the_private_class_of_nutpie_changes(monkeypatch):
     from nutpie import compile_pymc
 
@@ -315,8 +322,9 @@ def test_bad_arguments_are_named(tone_model, options, match):
         tone_model.sample(**options)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("centres", [[20, 20], [0, 30]])
-@pytest.mark.parametrize(("method", "power"), [("Gibbs", 1), ("Jumps", 1.01)])
+@pytest.mark.parametrize(("method", "power"), [("Gibbs", 1), ("Independence", 1.01)])
 def test_what_takes_over_from_crawling_chains_agrees_with_draws_from_the_prior(
     centres, method, power
 ):
@@ -340,7 +348,7 @@ def test_what_takes_over_from_crawling_chains_agrees_with_draws_from_the_prior(
     likelihood **= power
     weights = likelihood / likelihood.sum()
     # Only Gibbs vouches for the evidence of a component that rests on two rows.
-    with pytest.warns(match="may be too low") if method == "Jumps" else nullcontext():
+    with pytest.warns(match="may be too low") if method == "Independence" else nullcontext():
         evidence = posterior.log_evidence()
     error = np.sqrt(weights @ weights)
     assert evidence.estimate == pytest.approx(
@@ -353,6 +361,7 @@ def test_what_takes_over_from_crawling_chains_agrees_with_draws_from_the_prior(
     )
 
 
+@pytest.mark.slow
 def test_the_default_posterior_of_28_countries_needs_no_warning():
     model = pmr.Mixture("CO2 ~ GNP", pmr.datasets.load("co2"))
     summary = model.sample(random_seed=0, progressbar=False).summary()

@@ -24,6 +24,7 @@ def model():
     return pmr.Mixture("y ~ x", lines(120, ((1, 2), (12, -1)), (0.5, 0.5)))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("centres", [[[12, -1], [1, 2]], [[1, 2], [12, -1]]], ids=str)
 def test_the_best_mode_is_in_the_order_that_suits_the_priors(model, centres):
     priors = {"coef": pm.Normal.dist(centres, 1)}
@@ -45,6 +46,7 @@ def test_the_best_order_is_found_among_too_many_to_list():
         sample(model, **options)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("sampler", ["nuts", "gibbs"])
 def test_draws_stay_inside_bounded_priors_that_differ(sampler):
     rng, centres = np.random.default_rng(1), np.array([[10.0], [5.0], [0.0]])
@@ -66,6 +68,7 @@ def test_a_prior_that_holds_a_random_draw_is_refused(model):
         model.sample(priors={"coef": pm.Normal.dist(0, pm.HalfNormal.dist(5))})
 
 
+@pytest.mark.slow
 def test_truncated_and_mixture_priors_give_the_posterior_of_a_grid():
     y = np.linspace(-1, 2, 6)
     priors = {

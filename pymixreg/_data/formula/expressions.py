@@ -13,6 +13,7 @@ import pandas as pd
 from formulaic.transforms import TRANSFORMS
 
 from pymixreg._data.columns import Role
+from pymixreg._data.formula import habits
 from pymixreg._data.formula.scope import MISSING, Values, callers_value, snapshot
 
 _TEXT_OR_BACKTICKS = re.compile(r""""(?:\\.|[^"\\])*"|'(?:\\.|[^'\\])*'|`([^`]*)`""")
@@ -86,7 +87,8 @@ def python_expression(text: str, known: Collection[Hashable]) -> Expression:
             if name in TRANSFORMS or builtin:
                 continue
             if node in called:
-                raise ValueError(f"Term {text!r} calls {name!r}, but there is no such function.")
+                problem = f"Term {text!r} calls {name!r}, but there is no such function."
+                raise ValueError(f"{problem} {habits.advice_on_calls(f'{name}(')}".strip())
         if roles.get(name) != "predictor":
             roles[name] = "factor" if node in coded else "predictor"
         node.id = aliases.setdefault(name, f"_column_{len(aliases)}_")

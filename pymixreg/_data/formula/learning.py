@@ -2,10 +2,12 @@
 
 import ast
 import copy
+import math
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass, replace
 from functools import partial
+from numbers import Real
 from typing import Any
 
 import numpy as np
@@ -14,11 +16,12 @@ from formulaic.transforms import TRANSFORMS
 
 from pymixreg._arrays import Array
 from pymixreg._compat import formulaic
-from pymixreg._data.formula import probing, transforms
+from pymixreg._data.formula import habits, probing, transforms
 from pymixreg._data.formula.expressions import Expression, names_in
 from pymixreg._data.formula.scope import Values
 from pymixreg._data.limits import require_size
 from pymixreg._messages import listing
+from pymixreg._signals import reraise_if_from_signal
 
 _REMEDY = (
     "Use center(), scale() or another transform that keeps what it learns, or make the term a "
@@ -49,9 +52,11 @@ def _evaluating(expression: Expression) -> Iterator[None]:
     except (MemoryError, Warning):
         raise
     except Exception as error:
+        reraise_if_from_signal(error)
+        advice = f" In Python, ^ is no power. {habits.POWER}" if "^" in expression.text else ""
         raise ValueError(
             f"The formula cannot be evaluated on the data: in {expression.text!r}, "
-            f"{type(error).__name__}: {error}"
+            f"{type(error).__name__}: {error}{advice}"
         ) from error
 
 
@@ -225,8 +230,11 @@ class _Walk:
         arguments = self._value(ast.Call(collect, done.args, done.keywords))
         with _evaluating(self.expression):
             column, options = transforms.options_of(function, *arguments)
-        if isinstance(width := options.get("df") or options.get("degree"), int):
-            require_size(width, len(training.frame), f"Term {self.expression.text!r}")
+        for width in (options.get("df"), options.get("degree")):
+            if isinstance(width, Real):
+                require_size(
+                    math.floor(float(width)), len(training.frame), f"Term {self.expression.text!r}"
+                )
         if training.weights is None and training.partitions is None:
             return {}
         inner = self._expression_of([*rewritten.args, *(k.value for k in _first(rewritten))][0])

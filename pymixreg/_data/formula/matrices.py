@@ -1,6 +1,7 @@
 """From one side of a formula to a matrix of finite numbers."""
 
 import math
+from collections.abc import Collection, Iterator
 from contextlib import suppress
 from dataclasses import dataclass, replace
 from typing import Any
@@ -16,9 +17,12 @@ from pymixreg._data.formula import learning, probing
 from pymixreg._data.formula.learning import Training
 from pymixreg._data.formula.parsing import Side
 from pymixreg._data.limits import require_size
-from pymixreg._messages import listing, unheard
+from pymixreg._messages import listing, warnings_dropped
 
-_FEW_ROWS, _MANY_ROWS = 50, 2000
+_FEW_ROWS = 50
+"""Enough rows to learn how wide a term is, and few enough that a huge one is harmless."""
+_MANY_ROWS = 2000
+"""With more rows than this, the terms' widths are learnt on a few first."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -39,23 +43,30 @@ class Coding:
 
     def matrix(self, frame: pd.DataFrame) -> Array:
         """A new (column, row) array."""
+        matrix = _matrix(self.side, self.spec, self.values(frame), frame.index)[1]
+        if len(matrix) != len(self.names):
+            raise ValueError(f"The formula gives {len(matrix)} terms, and gave {len(self.names)}.")
+        return matrix
+
+    def values(self, frame: pd.DataFrame) -> dict[str, Any]:
+        return dict(self.each_value(frame))
+
+    def each_value(self, frame: pd.DataFrame) -> Iterator[tuple[str, Any]]:
         plain = frame.reset_index(drop=True)
-        values = {
-            text: learning.evaluate(expression, plain, frame.index)
-            for text, expression in self.side.expressions.items()
-        }
-        return _matrix(self.side, self.spec, values, frame.index)[1]
+        for text, expression in self.side.expressions.items():
+            yield text, learning.evaluate(expression, plain, frame.index)
 
 
 def learn_coding(side: Side, training: Training, index: pd.Index) -> tuple[Coding, Array]:
     """Fix a side on the data of the fit, and give its matrix. `index` names rows in an error."""
     if len(index) > _MANY_ROWS:
-        _require_modest_width(side, _widths_on_few_rows(side, training), len(index))
+        require_modest_width(side, _widths_on_few_rows(side, training), len(index))
     expressions, values = {}, {}
     for text, expression in side.expressions.items():
         expressions[text], values[text] = learning.learn(expression, training)
     side = replace(side, expressions=expressions)
-    _require_modest_width(side, {text: _width(each) for text, each in values.items()}, len(index))
+    require_modest_width(side, {text: _width(each) for text, each in values.items()}, len(index))
+    require_few_factors(side, [t for t, v in values.items() if probing.levels_of(v) is not None])
     simple = all(str(term) == "1" or _is_plain(term, values) for term in side.terms)
     spec = None if simple else ModelSpec(SimpleFormula(side.terms), na_action="ignore")
     spec, matrix = _matrix(side, spec, values, index)
@@ -93,7 +104,7 @@ def _matrix(side: Side, spec: Any, values: dict[str, Any], index: pd.Index) -> t
         matrix = np.empty((len(columns), len(index)))
         for row in matrix:
             row[:] = np.asarray(columns.pop(0), dtype=float)
-    except (FormulaicError, ValueError, TypeError) as error:
+    except (FormulaicError, ValueError, TypeError, LookupError) as error:
         raise ValueError(f"The formula cannot be evaluated on the data: {error}") from error
     for name, row in zip(_names(side, spec), matrix, strict=True):
         finite = np.isfinite(row)
@@ -116,14 +127,21 @@ def _widths_on_few_rows(side: Side, training: Training) -> dict[str, int]:
         few = Training(training.frame.take(rows).reset_index(drop=True), None, training.n_given)
     for text, expression in computed.items():
         # A few rows may not suit a transform. If all rows do not either, that is reported then.
-        with suppress(ValueError), unheard():
+        with suppress(ValueError), warnings_dropped():
             widths[text] = _width(learning.learn(expression, few)[1])
     return widths
 
 
-def _require_modest_width(side: Side, widths: dict[str, int], n_rows: int) -> None:
+def require_modest_width(side: Side, widths: dict[str, int], n_rows: int) -> None:
     by_term = [math.prod(widths.get(f.expr, 1) for f in term.factors) for term in side.terms]
     for term, width in zip(side.terms, by_term, strict=True):
         require_size(width, n_rows, f"Term {str(term)!r}")
     # A spline with its own intercept gives that column up if the formula has one.
     require_size(sum(max(width - 1, 1) for width in by_term), n_rows, "The formula", least=True)
+
+
+def require_few_factors(side: Side, categorical: Collection[str]) -> None:
+    """An interaction of m factors has at least 2^m cells, and formulaic visits each subset."""
+    for term in side.terms:
+        count = sum(factor.expr in categorical for factor in term.factors)
+        require_size(2**count - 1, 1, f"Term {str(term)!r}", least=True)

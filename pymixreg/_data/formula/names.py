@@ -1,12 +1,13 @@
 """The names by which a user may call a term."""
 
+import ast
 import re
 from collections.abc import Collection
 
 from pymixreg._data.formula.matrices import Coding
-from pymixreg._data.formula.parsing import split
 
 _LOOSE_SPACE = re.compile(r"""('[^']*'|`[^`]*`)|(?<!\w)\s+|\s+(?!\w)""")
+_QUOTED_OR_COLON = re.compile(r"""'[^']*'|"[^"]*"|`[^`]*`|:""")
 
 
 def term_positions(coding: Coding) -> dict[str, list[int]]:
@@ -37,11 +38,29 @@ def _unspaced(name: str) -> str:
 
 
 def _factors(name: str) -> frozenset[str] | None:
-    """A term's factors as formulaic writes them, which settles brackets, numbers and order."""
+    """A term's factors as Python writes them, which settles brackets, numbers and order.
+
+    A name may come from a file, so it must not reach formulaic's parser, which evaluates parts.
+    """
+    # Python has no colon between expressions, so @ stands in for it.
     try:
-        left, terms = split(f"0 + {name}", (), "term")
-    except ValueError:
+        source = _QUOTED_OR_COLON.sub(_as_python, name.strip())
+        return frozenset(map(ast.dump, _operands(ast.parse(source, mode="eval").body)))
+    except (SyntaxError, ValueError, MemoryError, RecursionError):
         return None
-    if left is not None or len(terms) != 1:
-        return None
-    return frozenset(factor.expr for factor in terms[0].factors)
+
+
+def _operands(node: ast.expr) -> list[ast.expr]:
+    match node:
+        case ast.BinOp(op=ast.MatMult()):
+            return [*_operands(node.left), *_operands(node.right)]
+        case ast.Set(elts=[in_braces]):
+            return [in_braces]
+    return [node]
+
+
+def _as_python(match: re.Match[str]) -> str:
+    text = match[0]
+    if text.startswith("`"):
+        return text[1:-1] if text[1:-1].isidentifier() else f"_{text.encode().hex()}"
+    return "@" if text == ":" else text

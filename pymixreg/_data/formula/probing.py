@@ -10,9 +10,13 @@ from pymixreg._arrays import Array
 from pymixreg._compat import formulaic
 from pymixreg._data.formula.expressions import Expression
 from pymixreg._data.limits import MOST_TERMS
-from pymixreg._messages import unheard
+from pymixreg._messages import warnings_dropped
+from pymixreg._signals import reraise_if_from_signal
 
-_ROWS_TOGETHER, _MOST_ALONE = 100, 12
+_ROWS_TOGETHER = 100
+"""The size of the subset on which a term is evaluated again, to see if it looks at other rows."""
+_MOST_ALONE = 12
+"""The single rows on which it is evaluated too. Each costs a call."""
 
 
 def columns_of(values: Any) -> list[Array]:
@@ -59,9 +63,10 @@ def looks_at_other_rows(expression: Expression, frame: pd.DataFrame, values: Any
     for rows in trials:
         try:
             # The user did not ask for these evaluations, and has had any warning on the real one.
-            with unheard():
+            with warnings_dropped():
                 again = columns_of(expression(used.take(rows).reset_index(drop=True)))
-        except Exception:
+        except Exception as error:
+            reraise_if_from_signal(error)
             return True
         if len(again) != len(whole) or not all(
             _agree(ours, theirs, rows) for ours, theirs in zip(whole, again, strict=True)

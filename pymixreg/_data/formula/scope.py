@@ -9,6 +9,7 @@ from typing import Any
 import cloudpickle
 
 from pymixreg._messages import users_frame
+from pymixreg._signals import reraise_if_from_signal
 
 MISSING = object()
 
@@ -41,7 +42,8 @@ def snapshot(value: Any) -> Any:
     """A copy that no later change reaches, not even one to a variable that a function reads."""
     try:
         return pickle.loads(cloudpickle.dumps(value))
-    except Exception:
+    except Exception as error:
+        reraise_if_from_signal(error)
         # An object may fail to pickle in any way. It still serves a model that stays in this
         # process, and `Values` names it if the model is ever sent to another.
         return value
@@ -61,6 +63,7 @@ def _pickled(name: str, value: Any) -> bytes:
     try:
         return bytes(cloudpickle.dumps(value))
     except Exception as error:
+        reraise_if_from_signal(error)
         raise TypeError(
             f"The formula uses {name!r}, which cannot be pickled for another process: {error}. "
             "Make its result a column of the data, or give cores=1."

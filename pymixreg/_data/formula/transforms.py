@@ -21,6 +21,7 @@ Visit: TypeAlias = Callable[[Callable[[Array, Array], Any]], list[Any]]
 State: TypeAlias = dict[Any, Any]
 
 _BINS_A_PIECE = 256
+"""The values that each partition sends to bracket a quantile. More make the second pass smaller."""
 
 
 def is_built_in(transform: Any) -> bool:

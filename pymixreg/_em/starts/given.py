@@ -8,8 +8,10 @@ import pandas as pd
 
 from pymixreg._arrays import Array, indicators
 from pymixreg._data.frames import as_column
+from pymixreg._data.identity import positions_of_rows
 from pymixreg._em.m_step import states_from
 from pymixreg._messages import listing, nearest
+from pymixreg._model import support
 from pymixreg._model.problem import Problem
 from pymixreg._parameters.constraints import Fixed
 from pymixreg._parameters.simplex import HeldSimplex
@@ -23,7 +25,7 @@ def from_params(
     Unless `strict`, a parameter that this model shares takes the value of component 0.
     """
     spec, layout = problem.spec, problem.spec.layout
-    if not spec.components.parametric:
+    if not spec.components.traits.parametric:
         raise ValueError(
             f"A {spec.components.name} model takes labels as {argument}, not parameters."
         )
@@ -33,7 +35,7 @@ def from_params(
             raise ValueError(f"{argument} names {name!r}, which is not a parameter. {hint}")
     if (location := spec.components.parameters[0]).constraint.size and location.name not in values:
         raise ValueError(f"{argument} must give {location.name!r}.")
-    arrays = {name: _as_array(problem, name, value, argument) for name, value in values.items()}
+    arrays = {name: given_array(problem, name, value, argument) for name, value in values.items()}
     proportions = arrays.get("proportions", np.full(spec.k, 1 / spec.k))
     if (proportions <= 0).any() or abs(proportions.sum() - 1) > 1e-3:
         raise ValueError(f"'proportions' in {argument} must be above 0 and sum to 1.")
@@ -65,7 +67,7 @@ def from_params(
     return layout.pack(params)
 
 
-def _as_array(problem: Problem, name: str, value: Any, argument: str) -> Array:
+def given_array(problem: Problem, name: str, value: Any, argument: str) -> Array:
     shape, dims = problem.constraints[name].index.shape, problem.dims[name]
     if set(getattr(value, "dims", ())) == set(dims):
         value = value.transpose(*dims)
@@ -86,18 +88,15 @@ def _as_array(problem: Problem, name: str, value: Any, argument: str) -> Array:
 
 def labels_by_row(problem: Problem, values: Any, argument: str) -> pd.Series:
     """Take one label for each row of the data, as given or as used."""
-    labels, kept = as_column(values, argument), problem.table.kept
-    if len(labels) not in (len(kept), kept.sum()):
-        raise ValueError(
-            f"{argument} has {len(labels)} labels, but the data have {len(kept)} rows."
-        )
-    labels = labels[kept] if len(labels) == len(kept) else labels
+    labels = as_column(values, argument)
+    index = values.index if isinstance(values, pd.Series) else None
+    labels = labels.take(positions_of_rows(problem.table, len(labels), index, argument, "labels"))
     problem.table.refuse_rows(labels.isna().to_numpy(), f"{argument} needs a label for each row")
     return labels
 
 
 def from_labels(problem: Problem, values: Any) -> Array:
-    rows = problem.rows_for("A start from labels")
+    rows = support.rows_for(problem, "A start from labels")
     codes, classes = pd.factorize(labels_by_row(problem, values, "start"), sort=True)
     if len(classes) != problem.k:
         raise ValueError(f"start must have k={problem.k} different labels, not {listing(classes)}.")
@@ -108,6 +107,6 @@ def from_labels(problem: Problem, values: Any) -> Array:
     return from_responsibilities(problem, indicators(codes, problem.k))
 
 
-def from_responsibilities(problem: Problem, shares: Array) -> Array:
+def from_responsibilities(problem: Problem, responsibilities: Array) -> Array:
     rows, spec = problem.table.rows, problem.spec
-    return states_from(spec, rows, rows.weighted(shares)[None], rough=False)[0]
+    return states_from(spec, rows, rows.weighted(responsibilities)[None], rough=False)[0]

@@ -7,19 +7,20 @@ from functools import cache
 import numpy as np
 
 from pymixreg._arrays import Array, Params, normalise, weighted_quantile
-from pymixreg._components.distribution import Argument, Scales
-from pymixreg._components.parts import Family
-from pymixreg._components.regression import Regression
+from pymixreg._components.regression.components import Regression
+from pymixreg._components.regression.distribution import AuxiliaryParameter, Scales
+from pymixreg._components.regression.parts import Family
 from pymixreg._data.design import Design
 from pymixreg._data.rows import Rows
 from pymixreg._em.loop import FAILED, CompiledStep, Stopping, iterate
 from pymixreg._em.starts.pearson import solve_moments
 from pymixreg._model.specification import Specification
-from pymixreg._parameters.priors import NormalPrior
+from pymixreg._parameters import defaults
 from pymixreg.families._normal import NormalDistribution
 from pymixreg.mixing._constant import ConstantMixing
 
 _LEAST_ROWS = 4
+"""A bin with fewer cannot show two groups."""
 _WITHIN_BIN = Stopping(1e-4, 30, True, True)
 
 
@@ -129,8 +130,8 @@ def _summarise(x: Array, y: Array, weights: Array, low: float, high: float) -> B
 
 
 def _e_step(z: Array, proportions: Array, means: Array, variances: Array) -> tuple[Array, Array]:
-    heights = np.log(proportions / np.sqrt(variances))[:, None]
-    return normalise(heights - (z - means[:, None]) ** 2 / (2 * variances[:, None]))
+    log_constants = np.log(proportions / np.sqrt(variances))[:, None]
+    return normalise(log_constants - (z - means[:, None]) ** 2 / (2 * variances[:, None]))
 
 
 def _split(z: Array, share: Array) -> tuple[Array, Array, Array]:
@@ -150,7 +151,9 @@ def _split(z: Array, share: Array) -> tuple[Array, Array, Array]:
 @cache
 def _two_normals() -> Specification:
     """The mixture within one bin, on the scale of its standardised values."""
-    sigma = Argument("sigma", 1.0, NormalPrior, bounds=(0.01, np.inf), width_power=1.0)
+    sigma = AuxiliaryParameter(
+        "sigma", 1.0, defaults.normal, bounds=(0.01, np.inf), width_power=1.0
+    )
     family = Family(NormalDistribution(), Scales(np.zeros(1), 1.0, (sigma,)))
     design = Design(None, ("Intercept",), np.zeros(1, bool), np.eye(1))  # type: ignore[arg-type]
     return Specification(Regression(2, (family, family), design, ()), ConstantMixing(2))
@@ -175,14 +178,14 @@ def _pair(x: Array, y: Array, bins: tuple[Bin, ...], partner: list[int]) -> Para
     left, _, right = bins
     slopes = (right.means[partner] - left.means) / (right.centre - left.centre)
     coef = np.stack([left.means - slopes * left.centre, slopes], axis=1)
-    squares, counts, shares = np.zeros(2), np.zeros(2), np.zeros(2)
+    squares, counts, proportions = np.zeros(2), np.zeros(2), np.zeros(2)
     for each in bins:
         side = (coef @ [1, each.centre]).argsort().argsort()
         residuals = y[each.rows] - coef[:, :1] - coef[:, 1:] * x[each.rows]
         squares += (each.weights[side] * residuals**2).sum(axis=1)
         counts += each.weights[side].sum(axis=1)
-        shares += np.array([each.lower_share, 1 - each.lower_share])[side] / len(bins)
-    return {"proportions": shares, "coef": coef, "sigma": np.sqrt(squares / counts)}
+        proportions += np.array([each.lower_share, 1 - each.lower_share])[side] / len(bins)
+    return {"proportions": proportions, "coef": coef, "sigma": np.sqrt(squares / counts)}
 
 
 def states(spec: Specification, moments: Moments) -> Array:

@@ -3,8 +3,8 @@
 import numpy as np
 
 from pymixreg._arrays import Array
-from pymixreg._components.regression import Regression
-from pymixreg._components.scales import project
+from pymixreg._components.regression.components import Regression
+from pymixreg._components.regression.scales import project
 from pymixreg._data.rows import Rows
 from pymixreg._model.specification import Specification
 
@@ -33,5 +33,5 @@ def states(spec: Specification, rows: Rows) -> Array:
     params = layout.unpack(np.zeros(layout.size))
     params["coef"] = params["coef"] + np.outer(shifts, project(rows, np.ones(rows.n_rows)))
     for width in (each for each in family.widths if not each.varies):
-        params[width.name] = params[width.name] * (1 / spec.k) ** (1 / width.argument.width_power)
+        params[width.name] = params[width.name] * (1 / spec.k) ** (1 / width.auxiliary.width_power)
     return layout.pack(params)[None]

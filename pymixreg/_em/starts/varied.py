@@ -6,13 +6,17 @@ import numpy as np
 
 from pymixreg._arrays import Array
 from pymixreg._data.rows import Rows
-from pymixreg._em.fitting import translate
-from pymixreg._em.m_step import states_from
+from pymixreg._em.m_step import states_from, translate
 from pymixreg._em.starts import moments, quantiles, weights
 from pymixreg._em.verdicts import POINT_MASS_SHARE
 from pymixreg._model.specification import Specification
+from pymixreg.mixing._capabilities import Varying
 
 _CELLS_A_BATCH = 4_000_000
+"""The weights of starts are made so many at a time, which takes 32 MB."""
+
+_SHAPE_MOVES = -4.0, -1.5, 1.5, 4.0
+"""In free coordinates, of which one is about the change that a single row can show."""
 
 
 def draw_starts(
@@ -24,9 +28,18 @@ def draw_starts(
     states = [translate(ordinary, spec, fixed)]
     for done in range(len(fixed), count, batch):
         size = min(batch, count - done)
-        n_cuts = size // 2 if spec.mixing.features(rows).size else 0
+        n_cuts = size // 2 if _predictors_of_proportions(spec, rows).size else 0
         if n_cuts:
             states.append(states_from(spec, rows, draw_cuts(spec, rows, n_cuts, rng)))
+        if spec.markov:
+            n_cuts = size // 3
+            states.append(
+                translate(
+                    ordinary,
+                    spec,
+                    states_from(ordinary, rows, draw_spells(spec, rows, n_cuts, rng)),
+                )
+            )
         varied = states_from(ordinary, rows, weights.varied(spec, rows, size - n_cuts, rng))
         states.append(translate(ordinary, spec, varied))
     return np.concatenate(states)
@@ -43,13 +56,18 @@ def _fixed_starts(spec: Specification, rows: Rows) -> Array:
     return np.concatenate(states)
 
 
+def _predictors_of_proportions(spec: Specification, rows: Rows) -> Array:
+    mixing = spec.mixing
+    return mixing.features(rows) if isinstance(mixing, Varying) else np.empty((0, rows.n_units))
+
+
 def draw_cuts(spec: Specification, rows: Rows, count: int, rng: np.random.Generator) -> Array:
     """Weights for classes that are cut along the predictors of the proportions.
 
     Half are slices across a random direction, and half are clusters in those predictors and the
     response together.
     """
-    k, along = spec.k, spec.mixing.features(rows)
+    k, along = spec.k, _predictors_of_proportions(spec, rows)
     positions = rng.normal(size=(count - count // 2, len(along))) @ along
     ranks = (positions + 1e-6 * rng.random(positions.shape)).argsort(axis=1).argsort(axis=1)
     edges = rng.dirichlet(np.full(k, 3.0), len(ranks)).cumsum(axis=1)[:, :-1] * rows.n_units
@@ -63,9 +81,30 @@ def draw_cuts(spec: Specification, rows: Rows, count: int, rng: np.random.Genera
     return weights.softened(np.concatenate(labels), k, rows)
 
 
+def draw_spells(spec: Specification, rows: Rows, count: int, rng: np.random.Generator) -> Array:
+    """Weights that give each component one run of neighbouring rows, of a random length."""
+    n, least = rows.n_units, 2 * spec.components.traits.rows_to_fit + 2
+    rank = np.arange(n) if rows.step is None else rows.step.argsort().argsort()
+    lengths = least * max(n / spec.k / least, 1) ** rng.random((count, spec.k, 1))
+    firsts = rng.random((count, spec.k, 1)) * (n - lengths)
+    inside = (rank >= firsts) & (rank < firsts + lengths)
+    return rows.weighted((inside + 0.02 / n) / lengths * n / spec.k)
+
+
 def draw_moves(
     spec: Specification, rows: Rows, state: Array, count: int, rng: np.random.Generator
 ) -> Array:
     """Starts that differ from a fit in one component."""
     count = min(count, max(spec.k, _CELLS_A_BATCH // (spec.k * rows.n_units)))
     return states_from(spec, rows, weights.neighbours(spec, rows, state, count, rng))
+
+
+def other_shapes(spec: Specification, state: Array) -> Array:
+    """Copies of a state, in each of which one shape in which EM may stall has moved far."""
+    regression, moves = spec.regression, []
+    slots = [slot for part in regression.parts for slot in part.slots] if regression else []
+    names = {s.predictor.parameter.name for s in slots if s.auxiliary and s.auxiliary.may_stall}
+    for parameter, part in spec.layout.parts:
+        if parameter.name in names:
+            moves += [np.outer(_SHAPE_MOVES, unit) for unit in np.eye(len(state))[part]]
+    return state + np.vstack([np.empty((0, len(state))), *moves])

@@ -6,11 +6,13 @@ from collections.abc import Iterator
 import numpy as np
 
 from pymixreg._arrays import Array, indicators
-from pymixreg._components.regression import Regression
+from pymixreg._components.capabilities import OwnStarts
+from pymixreg._components.regression.components import Regression
 from pymixreg._data.rows import Rows
 from pymixreg._model.specification import Specification
 
 _MOST_PERMUTED = 4
+"""Up to so many components, every order is tried. With more, only swaps are."""
 
 
 def few_rows(
@@ -18,8 +20,8 @@ def few_rows(
 ) -> Array:
     """Pass a component through a few random units. A faint weight on the rest sets its width."""
     family, n = spec.components, rows.n_units
-    size = max(1, round(family.rows_to_fit * n / rows.n_rows))
-    can_be_exact = isinstance(family, Regression) and not family.discrete
+    size = max(1, round(family.traits.rows_to_fit * n / rows.n_rows))
+    can_be_exact = isinstance(family, Regression) and not family.traits.discrete
     faintest, strongest = (1e-5, 0.3) if can_be_exact else (0.1, 3.0)
     faint = np.exp(rng.uniform(np.log(faintest), np.log(strongest), (*shape, 1))) * size
     weights = faint * rows.weighted(np.ones(n)) / rows.total_weight
@@ -28,7 +30,8 @@ def few_rows(
 
 
 def unit_features(spec: Specification, rows: Rows) -> Array:
-    features = spec.components.features(rows)
+    components = spec.components
+    features = components.features(rows) if isinstance(components, OwnStarts) else rows.y
     if rows.group is None:
         return features
     return np.array([np.bincount(rows.group, f) for f in features]) / np.bincount(rows.group)
@@ -67,7 +70,7 @@ def random_subsets(spec: Specification, rows: Rows, count: int, rng: np.random.G
     A random partition of all the rows would make twins, and EM hardly leaves that saddle.
     """
     k, n = spec.k, rows.n_units
-    size = max(1, min(3 * (spec.components.rows_to_fit + 1) * n // rows.n_rows, n // k))
+    size = max(1, min(3 * (spec.components.traits.rows_to_fit + 1) * n // rows.n_rows, n // k))
     labels = rng.permuted(np.tile(np.arange(n) // size, (count, 1)), axis=1)
     weights = softened(labels, k, rows)
     return weights * (rows.total_weight / k / weights.sum(axis=-1, keepdims=True))
@@ -76,7 +79,7 @@ def random_subsets(spec: Specification, rows: Rows, count: int, rng: np.random.G
 def varied(spec: Specification, rows: Rows, count: int, rng: np.random.Generator) -> Array:
     """The random starts of the default search."""
     k, features = spec.k, unit_features(spec, rows)
-    if not spec.components.parametric:
+    if not spec.components.traits.parametric:
         # A kernel density keeps whatever shape it starts with, so it needs a sensible one.
         return softened(k_means(features, nearest_seed(features, k, count, rng), k), k, rows)
     n_seeded, n_random = count // 5, count // 15
@@ -91,7 +94,7 @@ def varied(spec: Specification, rows: Rows, count: int, rng: np.random.Generator
 def ties(spec: Specification, rows: Rows, least_share: float) -> Array:
     """One start with a component on the commonest response, if that is common."""
     none = np.empty((0, spec.k, rows.n_units))
-    if not spec.components.unbounded or rows.y.ndim > 1 or rows.group is not None:
+    if not spec.unbounded or rows.y.ndim > 1 or rows.group is not None:
         return none
     codes = np.unique(rows.y, return_inverse=True)[1]
     counts = np.bincount(codes, rows.weights)
@@ -107,7 +110,7 @@ def neighbours(
 ) -> Array:
     """Move one component of a fit: onto rows that fit badly, or into half of another component."""
     params = spec.layout.unpack(state)
-    log_joint = spec.log_density(rows, params) + spec.mixing.log_proportions(rows, params)
+    log_joint = spec.log_joint(rows, params)
     log_joint = np.maximum(log_joint, -1e300)
     badness = (-log_joint.max(axis=0)).argsort().argsort() + 1.0
     features = unit_features(spec, rows)
@@ -115,8 +118,10 @@ def neighbours(
     for number, weights in enumerate(starts):
         moved = number % spec.k
         rest = np.where(np.arange(spec.k)[:, None] == moved, -np.inf, log_joint)
-        shares = np.exp(rest - rest.max(axis=0))
-        weights[:] = rows.weighted(shares / shares.sum(axis=0) + 1e-6 / rows.n_units)
+        responsibilities = np.exp(rest - rest.max(axis=0))
+        weights[:] = rows.weighted(
+            responsibilities / responsibilities.sum(axis=0) + 1e-6 / rows.n_units
+        )
         if rng.random() < 0.6:
             among = (badness / rows.n_units) ** rng.choice([0, 10, 100])
             weights[moved] = few_rows(spec, rows, (), rng, among) * rng.uniform(0.05, 0.5)
@@ -134,15 +139,18 @@ def neighbours(
 
 def other_roles(spec: Specification, rows: Rows, state: Array) -> Array:
     """Give the classes of a fit to other components, where the components are not all alike."""
-    movable, kinds = np.flatnonzero(spec.components.has_parameters), spec.kinds
-    orders = {tuple(kinds[movable]): movable}
+    movable, exchangeable_sets = (
+        np.flatnonzero(spec.components.traits.has_parameters),
+        spec.exchangeable_sets,
+    )
+    orders = {tuple(exchangeable_sets[movable]): movable}
     few = len(movable) <= _MOST_PERMUTED
     for order in map(np.array, itertools.permutations(movable) if few else _swaps(movable)):
-        orders.setdefault(tuple(kinds[order]), order)
-    shares = rows.weighted(spec.predictive(rows, spec.layout.unpack(state))[1])
-    starts = np.repeat(shares[None], len(orders) - 1, axis=0)
+        orders.setdefault(tuple(exchangeable_sets[order]), order)
+    responsibilities = rows.weighted(spec.infer(rows, spec.layout.unpack(state)).responsibilities)
+    starts = np.repeat(responsibilities[None], len(orders) - 1, axis=0)
     for start, order in zip(starts, list(orders.values())[1:], strict=True):
-        start[order] = shares[movable]
+        start[order] = responsibilities[movable]
     return starts + 1e-6 / rows.n_units
 
 

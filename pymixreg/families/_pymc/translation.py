@@ -1,6 +1,6 @@
 """From a PyTensor graph of single numbers to a function that runs in any namespace.
 
-Where each operation has a counterpart in the namespace, the graph becomes `Expression`s, and is
+Where each operation has a counterpart in the namespace, the graph becomes `Traced`s, and is
 compiled like the density of a built-in family. Any other graph is left for PyTensor to run.
 """
 
@@ -21,7 +21,7 @@ from pytensor.tensor.elemwise import CAReduce, Elemwise
 
 from pymixreg._arrays import NUMPY, Namespace, Tensor
 from pymixreg._compat.pytensor import LOCK, ancestors
-from pymixreg._compiled.tracing import TRACING, Expression, evaluate, expression
+from pymixreg._compiled.toolchain.tracing import TRACING, Traced, evaluate, expression
 
 
 class Elementwise:
@@ -62,7 +62,7 @@ class _InPyTensor:
         return vars(self) | {"function": None}
 
     def __call__(self, *values: Tensor) -> Any:
-        if any(isinstance(each, Expression) for each in values):
+        if any(isinstance(each, Traced) for each in values):
             results = expression("call", self, *values)
             return [expression("getitem", results, i) for i in range(len(self.outputs))]
         if any(isinstance(each, Variable) for each in values):
@@ -117,13 +117,13 @@ def _translate(variable: Tensor, known: dict[Any, Any]) -> Any:
 def _applied(name: str, operands: list[Any]) -> Any:
     if name not in _COUNTERPARTS:
         raise _NoCounterpartError
-    if any(isinstance(each, Expression) for each in operands):
+    if any(isinstance(each, Traced) for each in operands):
         return _COUNTERPARTS[name](TRACING, *operands)
     return np.float64(_COUNTERPARTS[name](NUMPY, *operands))
 
 
 def _where(xp: Namespace, condition: Any, chosen: Any, other: Any) -> Any:
-    if isinstance(condition, Expression):
+    if isinstance(condition, Traced):
         return xp.where(condition, chosen, other)
     return chosen if condition else other
 
@@ -134,7 +134,7 @@ def _switch(xp: Namespace, truth: Any, chosen: Any, other: Any) -> Any:
 
 def _on_any(xp: Namespace, name: str, value: Any) -> Any:
     """One operand of an operation may be a plain number, which a kernel's functions cannot take."""
-    return getattr(xp if isinstance(value, Expression) else NUMPY, name)(value)
+    return getattr(xp if isinstance(value, Traced) else NUMPY, name)(value)
 
 
 def _compared(comparison: Callable[[Any, Any], Any], xp: Namespace, a: Any, b: Any) -> Any:
@@ -146,11 +146,11 @@ def _equal(xp: Namespace, a: Any, b: Any) -> Any:
 
 
 def _power(xp: Namespace, base: Any, exponent: Any) -> Any:
-    if isinstance(exponent, Expression):
+    if isinstance(exponent, Traced):
         # With a base of zero, the product would be undefined where the power is 1.
         general = xp.exp(exponent * _on_any(xp, "log", base))
         positive = _where(xp, xp.absolute(exponent) > 0.0, general, 1.0)
-        if isinstance(base, Expression) or base >= 0:
+        if isinstance(base, Traced) or base >= 0:
             return positive
         raise _NoCounterpartError
     if exponent == 0:
@@ -189,7 +189,7 @@ def _tanh(xp: Namespace, x: Any) -> Any:
 
 
 def _polygamma(xp: Namespace, order: Any, x: Any) -> Any:
-    if isinstance(order, Expression) or order not in (0, 1):
+    if isinstance(order, Traced) or order not in (0, 1):
         raise _NoCounterpartError
     return xp.trigamma(x) if order else xp.digamma(x)
 

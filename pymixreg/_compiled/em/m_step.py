@@ -1,0 +1,94 @@
+"""The M-step of regressions, from the sums of a pass."""
+
+import math
+
+from pymixreg._compiled.em.newton import Linear, expand, newton_step
+from pymixreg._compiled.em.regression_pass import Totals
+from pymixreg._compiled.toolchain.compiler import Pointer, routine
+from pymixreg._compiled.toolchain.memory import at, zeros
+from pymixreg._compiled.toolchain.structs import Struct
+
+
+class Coefficients(Struct):
+    linear: Linear
+    sigma: int
+    """If least squares applies, the place of log sigma among a component's coefficients, or -1."""
+    n_terms: int
+    """The coefficients of the mean, which come first."""
+    min_ratio: float
+    """Hathaway's bound on the least sigma over the greatest."""
+
+
+@routine
+def maximise(coefficients: Coefficients, totals: Totals, free: Pointer) -> None:
+    """Move the components' free coordinates, in place, from where the sums were taken."""
+    linear, (k, width) = coefficients.linear, totals.score.shape
+    before, after = zeros(k * width), zeros(k * width)
+    expand(linear, free, before)
+    newton_step(linear, at(totals.score, 0), at(totals.information, 0), 0, width, 0.0, free)
+    if coefficients.sigma >= 0:
+        expand(linear, free, after)
+        _update_sigma(coefficients, totals, before, after, free)
+
+
+@routine
+def _update_sigma(
+    coefficients: Coefficients, totals: Totals, before: Pointer, after: Pointer, free: Pointer
+) -> None:
+    """The shortcut of least squares: the exact sigma, given the new lines.
+
+    The sums tell how the squared residuals change with a line, so no second pass is needed.
+    """
+    linear, (k, width), sigma = coefficients.linear, totals.score.shape, coefficients.sigma
+    size, members, starts = len(linear.low), at(totals.members, 1), at(linear.starts, 0)
+    variances, counts = zeros(size), zeros(size)
+    for j in range(k):
+        old, new, score = at(before, j * width), at(after, j * width), at(totals.score, j)
+        entry, squares = j * width + sigma, score[sigma] + members[j]
+        if starts[entry] == starts[entry + 1]:
+            continue
+        remaining, place = squares, at(linear.places, 0)[starts[entry]]
+        for a in range(coefficients.n_terms):
+            row, change = at(totals.information, j * width + a), new[a] - old[a]
+            remaining += change * (row[a] * change - 2 * score[a])
+            for b in range(a):
+                remaining += 2 * change * row[b] * (new[b] - old[b])
+        # What is left of a near-perfect cancellation is rounding error.
+        least = 1e-15 * (squares + members[j])
+        variances[place] += (least if remaining < least else remaining) * math.exp(2 * free[place])
+        counts[place] += members[j]
+    for place in range(size):
+        if counts[place]:
+            floor = math.exp(2 * at(linear.low, 0)[place])
+            variance = variances[place] / counts[place]
+            variances[place] = floor if variance < floor else variance
+    if coefficients.min_ratio:
+        _bound_ratio(variances, counts, size, coefficients.min_ratio * coefficients.min_ratio)
+    for place in range(size):
+        if counts[place]:
+            free[place] = 0.5 * math.log(variances[place])
+
+
+@routine
+def _bound_ratio(variances: Pointer, counts: Pointer, size: int, ratio: float) -> None:
+    """Maximise the likelihood under Hathaway's bound, by clipping to the best [m, m / ratio].
+
+    The derivative in m, times m², is increasing and piecewise linear, so bisection finds it.
+    """
+    low, high = math.inf, 0.0
+    for j in range(size):
+        if counts[j]:
+            low, high = min(low, variances[j]), max(high, ratio * variances[j])
+    if low >= high:
+        return
+    for _ in range(60):
+        middle, slope = math.sqrt(low) * math.sqrt(high), 0.0
+        for j in range(size):
+            slope += counts[j] * max(middle - variances[j], 0.0)
+            slope += counts[j] * min(middle - ratio * variances[j], 0.0)
+        if slope > 0.0:
+            high = middle
+        else:
+            low = middle
+    for j in range(size):
+        variances[j] = min(max(variances[j], low), low / ratio)

@@ -1,0 +1,142 @@
+"""What only some kinds of components can do. A kind has each capability that it inherits."""
+
+from abc import ABC, abstractmethod
+from typing import Any, Self
+
+import numpy as np
+
+from pymixreg._arrays import Array, Params, Sums
+from pymixreg._components.contract import Components
+from pymixreg._components.passes import Pass
+from pymixreg._data.rows import Rows
+from pymixreg._data.table import Table
+from pymixreg._diagnoses import Diagnosis
+
+
+class Compiled(ABC):
+    @property
+    @abstractmethod
+    def fast(self) -> Pass:
+        """The pass in compiled code."""
+
+
+class Univariate(ABC):
+    """The response is one number with a predictive distribution. Arrays are (component, row)."""
+
+    @abstractmethod
+    def prediction(self, rows: Rows, params: Params) -> Array:
+        """What `predict` gives: the mean, or for ordered levels their probabilities."""
+
+    @abstractmethod
+    def distribution(self, rows: Rows, params: Params) -> Any:
+        """The same distribution from `scipy.stats`, or None if it has none."""
+
+    @abstractmethod
+    def tails(self, rows: Rows, params: Params) -> list[Array]:
+        """The probabilities of a response below each row's, of that one, and of one above it."""
+
+    @abstractmethod
+    def variance(self, rows: Rows, params: Params) -> Array: ...
+
+    def spread(self, rows: Rows, params: Params) -> Array:
+        """What a standardised residual is divided by."""
+        return np.sqrt(self.variance(rows, params))
+
+
+class Continuous(ABC):
+    @abstractmethod
+    def count_densities(self, rows: Rows) -> Array:
+        """How many of each row's responses have a density, and not a probability.
+
+        A density depends on the units of the response, and a probability does not.
+        """
+
+
+class Collapsible(ABC):
+    """The components have widths, and one may narrow onto a few rows."""
+
+    @property
+    @abstractmethod
+    def unbounded(self) -> bool:
+        """Whether one component can raise the likelihood without limit by narrowing."""
+
+    @abstractmethod
+    def collapsed(self, rows: Rows, params: Params) -> Array:
+        """Which components have narrowed to the floor."""
+
+    @abstractmethod
+    def widen(
+        self, rows: Rows, params: Params, j: int, members: Array, others: Array
+    ) -> tuple[float, Params]:
+        """Compare component j's width to the others', averaged with weights that sum to one.
+
+        `members` holds j's weight in each row. Returns the ratio, and the parameters with j as wide
+        as the others are.
+        """
+
+    def exact_rows(self, rows: Rows) -> Array:
+        """How far each row tells of a component's width. A censored one hardly does."""
+        return np.ones(rows.n_rows, dtype=bool)
+
+
+class BoundedRatio(ABC):
+    """The components' widths may be kept within a ratio of each other (Hathaway, 1985)."""
+
+    @property
+    @abstractmethod
+    def takes_min_sigma_ratio(self) -> bool: ...
+
+    @abstractmethod
+    def with_min_sigma_ratio(self, ratio: float) -> Self: ...
+
+    @abstractmethod
+    def held_by_bounds(self, params: Params) -> dict[str, Array]:
+        """Mark the entries that the bound keeps from their best values."""
+
+
+class OwnStarts(ABC):
+    @abstractmethod
+    def features(self, rows: Rows) -> Array:
+        """Coordinates, (feature, row), in which rows of one component tend to lie close.
+
+        Without this, starts cluster the responses as they are.
+        """
+
+
+class GroupEffects(ABC):
+    @abstractmethod
+    def group_effects(self, rows: Rows, params: Params) -> Array:
+        """Each group's expected random effects, (component, term, group), on the working scale."""
+
+    @abstractmethod
+    def prediction_in_groups(self, rows: Rows, params: Params, seen: Rows, units: Array) -> Array:
+        """The prediction for rows that belong to some `units` whose responses were `seen`."""
+
+    @abstractmethod
+    def for_a_prior_on_effects(self) -> Components:
+        """The same components, in coordinates in which a user's prior on `random_cov` is simple."""
+
+
+class FitChecks(ABC):
+    @abstractmethod
+    def fit_warnings(self, table: Table, params: Params, sums: Sums) -> list[Diagnosis]:
+        """What the user should know about a fit that ended here."""
+
+
+class Ordered(ABC):
+    @abstractmethod
+    def unordered(self) -> Components:
+        """The same family without the rule that tells its components apart."""
+
+
+class SeveralResponses:
+    """A row has several responses: first any measures, and then the cells of any items."""
+
+    @property
+    def independent(self) -> bool:
+        """Whether the responses are independent within a component."""
+        return True
+
+    def deviations(self, params: Params) -> Array:
+        """(component, measure): the standard deviations."""
+        return np.empty((len(params["probs"]), 0))

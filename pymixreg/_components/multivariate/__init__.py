@@ -1,0 +1,1 @@
+"""Components for several responses without predictors: items, counts and measures."""

@@ -1,0 +1,169 @@
+"""Components that are multivariate normal distributions."""
+
+import math
+from dataclasses import dataclass, replace
+from functools import cached_property, partial
+
+import numpy as np
+
+from pymixreg._arrays import NUMPY, Array, Namespace, Params, Sums, Tensor
+from pymixreg._components.capabilities import Collapsible
+from pymixreg._components.contract import Traits
+from pymixreg._components.multivariate.measures import Measures
+from pymixreg._data.rows import Rows
+from pymixreg._data.table import Table
+from pymixreg._parameters import defaults
+from pymixreg._parameters.constraints import Real, places
+from pymixreg._parameters.covariance import CovarianceMatrix
+from pymixreg._parameters.layout import Layout, Parameter
+from pymixreg._parameters.restrictions import Restricted
+
+_LEAST_EIGENVALUE = 1e-9
+"""The floor on the eigenvalues of a component's correlation matrix."""
+_LONGEST_STEP = 2.0
+"""In free coordinates. Scoring from a poor start overshoots if it goes further."""
+
+
+@dataclass(frozen=True, eq=False)
+class MultivariateNormals(Measures, Collapsible):
+    floor: Array
+    roundings: Array
+    """For the prior: each measure's rounding, and below it the residual of release 0.2."""
+    diagonal: bool
+    shared_location: bool
+    shared_cov: bool
+
+    name = "mvnormal"
+
+    def describe(self) -> tuple[Parameter, ...]:
+        d = len(self.centre)
+        location = Real(places(self.k, np.full(d, self.shared_location)), self.centre, self.scale)
+        cov = CovarianceMatrix.of(self.k, self.scale, self.diagonal, self.shared_cov)
+        rounding, residual = self.roundings
+        prior = cov.prior_with(partial(defaults.of_widths, 1.0, rounding, residual, 1.0))
+        return (
+            Parameter("location", ("response",), location, defaults.normal(location.size)),
+            Parameter("cov", ("response", "response_2"), cov, prior),
+        )
+
+    def coords(self, table: Table) -> dict[str, list[str]]:
+        names = super().coords(table)["response"]
+        return {"response": names, "response_2": names}
+
+    def log_density(self, rows: Rows, params: Params, xp: Namespace = NUMPY) -> Tensor:
+        d, factor = len(self.centre), xp.cholesky(params["cov"])
+        whitened = xp.inv(factor) @ (rows.y - params["location"][:, :, None])
+        log_volume = xp.log(factor[:, np.arange(d), np.arange(d)]).sum(axis=1)
+        log_constant = -log_volume - 0.5 * d * math.log(2 * math.pi)
+        return log_constant[:, None] - 0.5 * (whitened**2).sum(axis=1)
+
+    def statistics(self, rows: Rows, params: Params, weights: Array) -> Sums:
+        residuals = rows.y - params["location"][:, :, None]
+        weighted = residuals * weights[:, None, :]
+        return {
+            "count": weights.sum(axis=1),
+            "cross": weighted.sum(axis=2),
+            "scatter": weighted @ residuals.swapaxes(1, 2),
+        }
+
+    def maximise(self, params: Params, sums: Sums) -> Params:
+        if self._is_restricted:
+            return self._scoring_step(params, sums)
+        count, cross = sums["count"][:, None, None], sums["cross"][:, :, None]
+        step = cross / count
+        if self.shared_location:
+            precision = np.linalg.inv(params["cov"])
+            pooled = np.linalg.solve((count * precision).sum(0), (precision @ cross).sum(0))
+            step = np.broadcast_to(pooled, step.shape)
+        shift = step @ (cross - count * step / 2).swapaxes(1, 2)
+        scatter = sums["scatter"] - shift - shift.swapaxes(1, 2)
+        cov = scatter / count
+        if self.shared_cov:
+            cov = np.broadcast_to(scatter.sum(axis=0) / count.sum(), cov.shape)
+        if self.diagonal:
+            cov = cov * np.eye(len(self.centre))
+        return self.admissible({"location": params["location"] + step[:, :, 0], "cov": cov})
+
+    @property
+    def _is_restricted(self) -> bool:
+        return any(isinstance(each.constraint, Restricted) for each in self.parameters)
+
+    def _scoring_step(self, params: Params, sums: Sums) -> Params:
+        """Restrictions leave the M-step no closed form, so take a step of Fisher's scoring."""
+        layout, precision = Layout(self.parameters), np.linalg.inv(params["cov"])
+        free = layout.pack(params)
+        moved = layout.unpack(free + 1e-30j * np.eye(layout.size))
+        shifts, stretches = moved["location"].imag * 1e30, precision @ moved["cov"].imag * 1e30
+        count = sums["count"]
+        information = np.einsum(
+            "j,aju,juv,bjv->ab", count, shifts, precision, shifts, optimize=True
+        )
+        information += np.einsum("j,ajuv,bjvu->ab", count / 2, stretches, stretches, optimize=True)
+        gradient = layout.pullback(free, params, self.gradient(params, sums))
+        step = np.linalg.solve(information + 1e-12 * np.eye(layout.size), gradient)
+        longest = np.abs(step).max(initial=_LONGEST_STEP)
+        return self.admissible(layout.unpack(free + step * _LONGEST_STEP / longest))
+
+    def admissible(self, params: Params) -> Params:
+        deviations, correlation = self._split(params["cov"])
+        values, vectors = np.linalg.eigh(correlation)
+        raised = vectors * np.maximum(values, _LEAST_EIGENVALUE)[:, None, :]
+        cov = raised @ vectors.swapaxes(1, 2) * deviations[:, :, None] * deviations[:, None, :]
+        return params | {"cov": cov}
+
+    def _split(self, cov: Array) -> tuple[Array, Array]:
+        deviations = np.sqrt(np.maximum(cov.diagonal(axis1=1, axis2=2), self.floor**2))
+        correlation = cov / deviations[:, :, None] / deviations[:, None, :]
+        return deviations, np.where(np.eye(len(self.floor)), 1.0, correlation.clip(-1, 1))
+
+    def gradient(self, params: Params, sums: Sums) -> Params:
+        precision = np.linalg.inv(params["cov"])
+        spread = precision @ sums["scatter"] @ precision
+        return {
+            "location": (precision @ sums["cross"][:, :, None])[:, :, 0],
+            "cov": (spread - sums["count"][:, None, None] * precision) / 2,
+        }
+
+    def mean(self, rows: Rows, params: Params) -> Array:
+        return self.each_row(params["location"], rows)
+
+    @property
+    def independent(self) -> bool:
+        return self.diagonal
+
+    def deviations(self, params: Params) -> Array:
+        return self._split(params["cov"])[0]
+
+    def draw(self, rows: Rows, params: Params, labels: Array, rng: np.random.Generator) -> Rows:
+        errors = np.linalg.cholesky(params["cov"]) @ rng.standard_normal(rows.y.shape)
+        chosen = params["location"][labels] + errors[labels, :, np.arange(rows.n_rows)]
+        return replace(rows, y=np.ascontiguousarray(chosen.T))
+
+    @property
+    def _has_closed_form(self) -> bool:
+        return not (self.shared_location or self._is_restricted)
+
+    @cached_property
+    def traits(self) -> Traits:
+        to_fit = 1 if self.diagonal else len(self.centre)
+        needed = self.k + to_fit * (1 if self.shared_cov else self.k)
+        return Traits.of_one_family(
+            self.k, needed, rows_to_fit=to_fit, exact_m_step=self._has_closed_form
+        )
+
+    @property
+    def unbounded(self) -> bool:
+        return self.k > 1 and not self.shared_cov
+
+    def collapsed(self, rows: Rows, params: Params) -> Array:
+        deviations, correlation = self._split(params["cov"])
+        flat = np.linalg.eigvalsh(correlation)[:, 0] < 4 * _LEAST_EIGENVALUE
+        return flat | (deviations < 2 * self.floor).any(axis=1)
+
+    def widen(
+        self, rows: Rows, params: Params, j: int, members: Array, others: Array
+    ) -> tuple[float, Params]:
+        cov = params["cov"].copy()
+        cov[j] = np.tensordot(others, cov, 1)
+        relative = np.linalg.solve(np.linalg.cholesky(cov[j]), np.linalg.cholesky(params["cov"][j]))
+        return float(np.linalg.svd(relative, compute_uv=False)[-1]), params | {"cov": cov}

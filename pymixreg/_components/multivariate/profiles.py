@@ -1,0 +1,154 @@
+"""Latent profiles: normal measures, and any categorical items, all independent within a class."""
+
+import math
+from dataclasses import dataclass, replace
+from functools import cached_property
+
+import numpy as np
+
+from pymixreg._arrays import NUMPY, Array, Namespace, Params, Sums, Tensor
+from pymixreg._components.capabilities import Collapsible
+from pymixreg._components.contract import Traits
+from pymixreg._components.multivariate.latent_classes import LatentClasses
+from pymixreg._components.multivariate.measures import Measures, is_seen
+from pymixreg._data.rows import Rows
+from pymixreg._data.table import Table
+from pymixreg._parameters import defaults
+from pymixreg._parameters.constraints import Positive, Real, places
+from pymixreg._parameters.layout import Parameter
+
+NAMES = ("location", "scale")
+
+
+@dataclass(frozen=True, eq=False)
+class Profiles(Measures, Collapsible):
+    """The response holds the measures, which are NaN where missing, and then the items' cells."""
+
+    floor: Array
+    roundings: Array
+    """For the prior: each measure's rounding, and below it the residual of release 0.2."""
+    shared: tuple[str, ...]
+    answers: LatentClasses | None
+    """The categorical items alone, before any restrictions."""
+
+    name = "mixed-items"
+
+    @cached_property
+    def items(self) -> LatentClasses | None:
+        return self.answers and replace(self.answers, k=self.k, restrictions=self.restrictions)
+
+    def describe(self) -> tuple[Parameter, ...]:
+        index = {n: places(self.k, np.full(len(self.centre), n in self.shared)) for n in NAMES}
+        location = Real(index["location"], self.centre, self.scale)
+        scale = Positive(index["scale"], self.scale)
+        prior = defaults.of_widths(1.0, self.roundings[0], self.roundings[1], 1.0, scale.size)
+        return (
+            Parameter("location", ("response",), location, defaults.normal(location.size)),
+            Parameter("scale", ("response",), scale, prior),
+            *(self.items.describe() if self.items else ()),
+        )
+
+    def coords(self, table: Table) -> dict[str, list[str]]:
+        return super().coords(table) | (self.items.coords(table) if self.items else {})
+
+    def _cells(self, rows: Rows) -> Rows:
+        return replace(rows, y=rows.y[len(self.centre) :])
+
+    def _standardised(self, rows: Rows, params: Params, xp: Namespace) -> tuple[Tensor, Tensor]:
+        """Which measures were seen, and their (component, measure, row) residuals over `scale`."""
+        values = rows.y[: len(self.centre)]
+        seen = is_seen(values)
+        residuals = xp.where(seen, values, 0.0) - params["location"][:, :, None]
+        return seen * 1.0, residuals * seen / params["scale"][:, :, None]
+
+    def log_density(self, rows: Rows, params: Params, xp: Namespace = NUMPY) -> Tensor:
+        seen, z = self._standardised(rows, params, xp)
+        log_constants = xp.log(params["scale"]) + 0.5 * math.log(2 * math.pi)
+        total = -(log_constants @ seen) - 0.5 * (z * z).sum(axis=1)
+        return (
+            total + self.items.log_density(self._cells(rows), params, xp) if self.items else total
+        )
+
+    def statistics(self, rows: Rows, params: Params, weights: Array) -> Sums:
+        seen, z = self._standardised(rows, params, NUMPY)
+        sums = {
+            "count": weights @ seen.T,
+            "cross": (z @ weights[:, :, None])[..., 0],
+            "squares": (z * z @ weights[:, :, None])[..., 0],
+        }
+        return (
+            sums | self.items.statistics(self._cells(rows), params, weights) if self.items else sums
+        )
+
+    def maximise(self, params: Params, sums: Sums) -> Params:
+        """The best locations for the present scales, and then the best scales for those."""
+        location, scale = (each.constraint.index for each in self.parameters[:2])
+        count, cross, width = sums["count"], sums["cross"], params["scale"]
+        step = _pooled_ratio(cross / width, count / width**2, location, 0.0)
+        squares = width**2 * sums["squares"] - step * (2 * width * cross - count * step)
+        variance = _pooled_ratio(squares, count, scale, width**2)
+        found = {"location": params["location"] + step, "scale": np.sqrt(np.maximum(variance, 0))}
+        return self.admissible(found | (self.items.maximise(params, sums) if self.items else {}))
+
+    def admissible(self, params: Params) -> Params:
+        params = params | {"scale": np.maximum(params["scale"], self.floor)}
+        return self.items.admissible(params) if self.items else params
+
+    def gradient(self, params: Params, sums: Sums) -> Params:
+        return {
+            "location": sums["cross"] / params["scale"],
+            "scale": (sums["squares"] - sums["count"]) / params["scale"],
+        } | (self.items.gradient(params, sums) if self.items else {})
+
+    def mean(self, rows: Rows, params: Params) -> Array:
+        of_items = [self.items.by_cell(params)] if self.items else []
+        return self.each_row(np.hstack([params["location"], *of_items]), rows)
+
+    def draw(self, rows: Rows, params: Params, labels: Array, rng: np.random.Generator) -> Rows:
+        values = rng.normal(params["location"][labels], params["scale"][labels]).T
+        values = np.where(is_seen(rows.y[: len(values)]), values, np.nan)
+        of_items = [self.items.draw(self._cells(rows), params, labels, rng).y] if self.items else []
+        return replace(rows, y=np.ascontiguousarray(np.vstack([values, *of_items])))
+
+    def deviations(self, params: Params) -> Array:
+        return params["scale"]
+
+    def features(self, rows: Rows) -> Array:
+        measures = super().features(replace(rows, y=rows.y[: len(self.centre)]))
+        return np.vstack([measures, self._cells(rows).y])
+
+    @cached_property
+    def traits(self) -> Traits:
+        location = self.parameters[0].constraint
+        needed = self.k + (1 if "scale" in self.shared else self.k)
+        none_shared = location.size == (location.index >= 0).sum()
+        return Traits.of_one_family(self.k, needed, exact_m_step=none_shared)
+
+    @cached_property
+    def _own_scales(self) -> Array:
+        """(component, measure): the scales that are neither fixed nor shared."""
+        index = self.parameters[1].constraint.index
+        return (index >= 0) & (np.bincount(index.ravel() + 1)[index + 1] == 1)
+
+    @property
+    def unbounded(self) -> bool:
+        return self.k > 1 and bool(self._own_scales.any())
+
+    def collapsed(self, rows: Rows, params: Params) -> Array:
+        return (params["scale"] < 2 * self.floor).any(axis=1)
+
+    def widen(
+        self, rows: Rows, params: Params, j: int, members: Array, others: Array
+    ) -> tuple[float, Params]:
+        scale = params["scale"].copy()
+        scale[j] = np.where(self._own_scales[j], np.sqrt(others @ scale**2), scale[j])
+        return float((params["scale"][j] / scale[j]).min()), params | {"scale": scale}
+
+
+def _pooled_ratio(above: Array, below: Array, index: Array, otherwise: Array | float) -> Array:
+    """Divide sums over the entries that share a place. A fixed or unseen one gets `otherwise`."""
+    above, below = (
+        np.bincount(index.ravel() + 1, each.ravel())[index + 1] for each in (above, below)
+    )
+    known = (index >= 0) & (below > 0)
+    return np.where(known, above / np.where(known, below, 1.0), otherwise)

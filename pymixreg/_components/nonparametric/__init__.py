@@ -1,0 +1,1 @@
+"""Components whose densities are kernel estimates."""

@@ -1,0 +1,1 @@
+"""Normal regressions with random effects."""

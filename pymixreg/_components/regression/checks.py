@@ -1,0 +1,168 @@
+"""What the user should know about the data of a regression, and about its fit."""
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from pymixreg._arrays import Array, Params, Sums
+from pymixreg._components.regression.distribution import Distribution, Observed
+from pymixreg._components.regression.structure import LinearPredictors
+from pymixreg._components.wild_values import wild_values
+from pymixreg._data.rows import Rows
+from pymixreg._data.table import Table
+from pymixreg._diagnoses import Diagnosis
+from pymixreg._messages import listing
+from pymixreg._parameters.layout import Parameter
+
+# The information of a thousandth of a count: a standard error above 30 on the link's scale.
+_NO_INFORMATION = 1e-3
+
+
+def require_variation(table: Table, distributions: Sequence[Distribution]) -> None:
+    y, trials = table.rows.y, table.rows.trials
+    shares_vary = trials is not None and np.ptp(trials) > 0 and y.any()
+    if table.rows.offset is None and y.min() == y.max() and not shares_vary:
+        name = table.encoder.response.names[0]
+        raise ValueError(f"The response {name!r} is constant: every value is {y[0]:g}.")
+    for each in distributions:
+        if not each.is_exact(Observed.of(table.rows)).any():
+            raise ValueError(
+                f"No response is a value of the {each.name} family's own: each is censored, or "
+                "outside its range."
+            )
+
+
+def about_the_data(regression: LinearPredictors, table: Table) -> list[Diagnosis]:
+    response, rows, row = regression.response, table.rows, Observed.of(table.rows)
+    expected = any(part.distribution.expects_far_values for part in regression.parts)
+    diagnoses = [] if expected else wild_values(table)
+    diagnoses += _pooled_auxiliaries(regression, table)
+    if np.isinf(response.greatest(row)).any() or regression.restrictions.labelled:
+        return diagnoses
+    repeats, most = (
+        rows.by_unit(np.broadcast_to(count, (1, rows.n_rows))).max()
+        for count in (response.repeats(row), response.greatest(row))
+    )
+    # Teicher's (1961) bound is enough for identifiability.
+    if repeats >= regression.k + regression.traits.has_parameters.sum() - 1:
+        return diagnoses
+    # Failing that, each different row of the design tells `most` probabilities. A mixture that has
+    # as many parameters as that fits any data, as a single regression with a free level would.
+    n_params = sum(each.constraint.size for each in regression.parameters) + regression.k - 1
+    n_designs = _distinct_designs(table)
+    free_levels = not regression.restrictions and most == repeats
+    saturated = (
+        free_levels and n_designs <= len(regression.design.terms) + regression.design.centred
+    )
+    if n_designs * most > n_params and not saturated:
+        return diagnoses
+    if most > repeats:
+        return [
+            *diagnoses,
+            Diagnosis(
+                "not_identifiable",
+                f"{regression.k} {regression.name} components are not identifiable from so few "
+                "levels and different values of the predictors: many fits are equally good.",
+                "Give repeated responses as group=, or lower k.",
+            ),
+        ]
+    return [
+        *diagnoses,
+        Diagnosis(
+            "not_identifiable",
+            f"{regression.k} {regression.name} components are not identifiable from at most "
+            f"{most:g} trials a unit with so few different values of the predictors: many fits "
+            "are equally good.",
+            "Give repeated responses as group= or trials=, or lower k.",
+        ),
+    ]
+
+
+def _pooled_auxiliaries(regression: LinearPredictors, table: Table) -> list[Diagnosis]:
+    """Single rows show only each component's share of the responses that are not extra zeros.
+
+    Those k shares at each distinct row of the predictors must pay for the proportions too.
+    """
+    rows, k, diagnoses = table.rows.thinned(20_000), regression.k, []
+    if rows.group is not None or regression.restrictions or len(regression.parts) > 1:
+        return []
+    mixing = np.ones((1, rows.n_rows)) if rows.Z is None else rows.Z
+    for slot in regression.parts[0].slots:
+        if slot.auxiliary is not None and slot.auxiliary.pooled:
+            size = slot.predictor.parameter.constraint.size + (k - 1) * len(mixing)
+            if size > k * _count_distinct(np.vstack([slot.design(rows), mixing])):
+                name = slot.auxiliary.name
+                diagnoses.append(
+                    Diagnosis(
+                        "not_identifiable",
+                        f"The components' own values of {name!r} are not identifiable from so few "
+                        "different values of its predictors: many fits are equally good.",
+                        f"Give shared=[{name!r}], or repeated responses as group=.",
+                    )
+                )
+    return diagnoses
+
+
+def _distinct_designs(table: Table) -> int:
+    """How many different rows the predictors and the offset have."""
+    rows = table.rows.thinned(20_000)
+    return _count_distinct(rows.X if rows.offset is None else np.vstack([rows.X, rows.offset]))
+
+
+def _count_distinct(columns: Array) -> int:
+    mixed = np.random.default_rng(0).normal(size=len(columns)) @ columns
+    return 1 + int((np.diff(np.sort(mixed)) > 1e-9 * np.ptp(mixed)).sum())
+
+
+def about_the_fit(
+    regression: LinearPredictors, rows: Rows, params: Params, sums: Sums
+) -> list[Diagnosis]:
+    diagnoses = _at_limits(regression, params)
+    if regression.response.least_squares:
+        return diagnoses
+    described = zip(regression.predictors, regression.parameters, regression.columns, strict=True)
+    for predictor, parameter, columns in described:
+        information = sums["information"][:, columns, columns]
+        if predictor.source is None or not (loose := _unbounded(parameter, information)):
+            continue
+        cause = "its responses are all at one end of their range, or the predictors separate them"
+        means = "Its fitted means are usable, but those coefficients are"
+        if predictor is not regression.predictors[0]:
+            cause = f"{predictor.name} is at the end of its range for some of its rows"
+        elif any(each is not None for each in (rows.lower, rows.upper, rows.event)):
+            cause = "its responses are all censored, or all those with some value of a predictor"
+            means = "Its means there could lie anywhere beyond the bound, and are"
+        diagnoses.append(
+            Diagnosis(
+                "no_finite_estimate",
+                f"{parameter.name} of component {listing(loose)} has no finite best value: "
+                f"{cause}. {means} only where EM stopped.",
+                "Share or drop terms, or lower k.",
+            )
+        )
+    return diagnoses
+
+
+def _unbounded(parameter: Parameter, information: Array) -> list[int]:
+    """The components whose coefficients can move in a direction of no information."""
+    constraint = parameter.constraint
+    if not constraint.size or not np.isfinite(information).all():
+        return []
+    slopes = constraint.dense_slopes.reshape(*constraint.index.shape, -1)
+    values, vectors = np.linalg.eigh(
+        sum(s.T @ i @ s for s, i in zip(slopes, information, strict=True))
+    )
+    moves = np.abs(slopes @ vectors[:, np.abs(values) < _NO_INFORMATION]).sum(axis=(1, 2))
+    return np.flatnonzero(moves > 0.1 * moves.max()).tolist()
+
+
+def _at_limits(regression: LinearPredictors, params: Params) -> list[Diagnosis]:
+    reached: dict[str, list[int]] = {}
+    for j, family in enumerate(regression.families):
+        for each in family.scales.auxiliaries if family.scales else ():
+            if each.limit and each.bounds and params[each.name][j] > 0.999 * each.bounds[1]:
+                reached.setdefault(each.limit, []).append(j)
+    return [
+        Diagnosis("parameter_at_limit", f"Component {listing(which)} is {limit}.")
+        for limit, which in reached.items()
+    ]

@@ -1,0 +1,245 @@
+"""Components that are regressions: a distribution, and a predictor for each of its parameters."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import Any, Self
+
+import numpy as np
+
+from pymixreg._arrays import NUMPY, Array, Namespace, Params, Sums, Tensor
+from pymixreg._components.capabilities import Compiled, Continuous, FitChecks, OwnStarts, Univariate
+from pymixreg._components.contract import Components, Traits
+from pymixreg._components.regression import checks
+from pymixreg._components.regression.compiled import RegressionPass
+from pymixreg._components.regression.distribution import Distribution, Observed
+from pymixreg._components.regression.parts import Family, with_length
+from pymixreg._components.regression.predictor import (
+    Formula,
+)
+from pymixreg._components.regression.scales import project, without_offset
+from pymixreg._components.regression.widths import Widths
+from pymixreg._data.request import formula_part
+from pymixreg._data.rows import Rows
+from pymixreg._data.table import Table
+from pymixreg._diagnoses import Diagnosis
+
+
+class HasRegression(ABC):
+    @property
+    @abstractmethod
+    def regression(self) -> "Regression":
+        """The regression that gives the components' means."""
+
+
+@dataclass(frozen=True, eq=False)
+class Regression(Widths, Compiled, Univariate, Continuous, OwnStarts, FitChecks, HasRegression):
+    @classmethod
+    def bind(cls, distributions: Sequence[Distribution], table: Table) -> Self:
+        """Scale one distribution for each component to the data."""
+        rows, encoder = table.rows, table.encoder
+        assert encoder.design is not None
+        distinct = {id(each): each for each in distributions}
+        checks.require_variation(table, list(distinct.values()))
+        known = {key: _measured(each, rows) for key, each in distinct.items()}
+        auxiliaries = [a for each in known.values() if each.scales for a in each.scales.auxiliaries]
+        formulas, shared = {}, list(encoder.plan.request.shared)
+        for name in dict.fromkeys(auxiliary.name for auxiliary in auxiliaries):
+            if (part := formula_part(name)) in encoder.designs:
+                assert rows.W is not None
+                terms = encoder.place_of(part)
+                constant = project(replace(rows, X=rows.W[terms]), np.ones(rows.n_rows))
+                formulas[name] = Formula(encoder.designs[part], terms, constant)
+        if rows.group is None and rows.Z is None:
+            shared += [a.name for a in auxiliaries if a.pooled and a.name not in formulas]
+        families = tuple(known[id(each)] for each in distributions)
+        return cls(len(families), families, encoder.design, tuple(shared), formulas)
+
+    def with_k(self, k: int) -> Components:
+        return replace(self, k=k, families=with_length(self.families, k))
+
+    @property
+    def regression(self) -> Self:
+        return self
+
+    @cached_property
+    def traits(self) -> Traits:
+        weighted_alike = self.k == 1 or not (self.design.shared.any() and self.own_widths.any())
+        in_closed_form = self.is_plain and self.least_squares and len(self.predictors) == 2
+        return Traits(
+            self.family_numbers,
+            has_parameters=np.array([each.scales is not None for each in self.families]),
+            rows_needed=sum(parameter.constraint.size for parameter in self.parameters[:2]),
+            rows_to_fit=int((~self.design.shared).sum()),
+            exact_m_step=in_closed_form and weighted_alike,
+            discrete=self.response.discrete,
+            smooth=all(part.distribution.smooth for part in self.parts),
+        )
+
+    # The definition of the model, in NumPy or PyTensor.
+
+    def _by_part(
+        self, rows: Rows, params: Params, function: Callable[..., Tensor], xp: Namespace = NUMPY
+    ) -> Tensor:
+        """Call a function of (distribution, *eta) for each part, and join the components."""
+        coef = self.coefficients(params, xp)
+        if len(self.parts) == 1:
+            return function(self.response, *self.parts[0].eta(rows, coef, xp))
+        family_numbers, pieces = (
+            np.resize(self.family_numbers, len(coef) if xp is NUMPY else self.k),
+            [],
+        )
+        for part in self.parts:
+            own = coef[np.flatnonzero(family_numbers == part.components[0])]
+            blank = xp.zeros_like(own[:, 0])[:, None] + xp.zeros_like(rows.y)
+            pieces.append(function(part.distribution, *part.eta(rows, own, xp)) + blank)
+        return xp.concatenate(pieces, axis=0)[np.argsort(family_numbers, kind="stable").argsort()]
+
+    def log_density(self, rows: Rows, params: Params, xp: Namespace = NUMPY) -> Tensor:
+        row = Observed.of(rows)
+        return self._by_part(rows, params, lambda d, *eta: d.log_density(xp, row, *eta), xp)
+
+    def statistics(self, rows: Rows, params: Params, weights: Array) -> Sums:
+        coef = self.coefficients(params)
+        score, information = np.zeros(coef.shape), np.zeros((*coef.shape, coef.shape[1]))
+        for part in self.parts:
+            mine, slots = part.components, part.slots
+            found = part.derivatives(NUMPY, Observed.of(rows), part.eta(rows, coef[mine]))
+            designs = [slot.design(rows) for slot in slots]
+            for slot, X, value in zip(slots, designs, found.scores, strict=True):
+                score[mine, slot.columns] = (weights[mine] * value) @ X.T
+            for (a, b), value in found.curvatures.items():
+                block = (designs[a] * (weights[mine] * value)[:, None, :]) @ designs[b].T
+                information[mine, slots[a].columns, slots[b].columns] = block
+                information[mine, slots[b].columns, slots[a].columns] = block.swapaxes(1, 2)
+        return {"count": weights.sum(axis=1), "score": score, "information": information}
+
+    def gradient(self, params: Params, sums: Sums) -> Params:
+        return {
+            predictor.parameter.name: predictor.gradient(params, sums["score"][:, columns])
+            for predictor, columns in zip(self.predictors, self.columns, strict=True)
+        }
+
+    @cached_property
+    def fast(self) -> RegressionPass:
+        return RegressionPass(self)
+
+    def maximise(self, params: Params, sums: Sums) -> Params:
+        return self.fast.maximise(params, sums)
+
+    def mean(self, rows: Rows, params: Params) -> Array:
+        return self._by_part(rows, params, lambda d, *eta: d.mean(*eta))
+
+    def mean_slopes(self, rows: Rows, rates: Rows, params: Params) -> Array:
+        """(component, row): how fast the means change as the predictors do at some rates."""
+        coef = self.coefficients(params)
+        family_numbers, slopes = (
+            np.resize(self.family_numbers, len(coef)),
+            np.zeros((len(coef), rows.n_rows)),
+        )
+        for part in self.parts:
+            mine = family_numbers == part.components[0]
+            eta = part.eta(rows, coef[mine])
+            for i, slot in enumerate(part.slots):
+                if slot.predictor.source is not None:
+                    rate = slot.masked(NUMPY, eta[i], slot.linear(rates, coef[mine]))
+                    rate = rate if i or rates.offset is None else rate + rates.offset
+                    slopes[mine] += part.mean_slope(eta, i) * rate
+        return slopes
+
+    def prediction(self, rows: Rows, params: Params) -> Array:
+        return self._by_part(rows, params, lambda d, *eta: d.prediction(*eta))
+
+    def draw(self, rows: Rows, params: Params, labels: Array, rng: np.random.Generator) -> Rows:
+        coef, y = self.coefficients(params), np.empty(rows.n_rows)
+        for part in self.parts:
+            mine = np.isin(labels, part.components)
+            some = rows if mine.all() else rows.ungrouped().where(mine)
+            shape, own = (self.k, some.n_rows), (labels[mine], np.arange(some.n_rows))
+            eta = (np.broadcast_to(each, shape)[own] for each in part.eta(some, coef))
+            y[mine] = part.distribution.draw(rng, Observed.of(some), *eta)
+        recorded: dict[str, Any] = self.response.recorded(rng, Observed.of(rows), y)
+        return replace(rows, **recorded)
+
+    def distribution(self, rows: Rows, params: Params) -> Any:
+        row = Observed.of(rows)
+        if len(self.parts) > 1:
+            return None
+        return self._by_part(rows, params, lambda d, *eta: d.in_scipy(row, *eta))
+
+    def tails(self, rows: Rows, params: Params) -> list[Array]:
+        row = Observed.of(rows)
+        if len(self.parts) == 1:
+            return list(self._by_part(rows, params, lambda d, *eta: d.tails(row, *eta)))
+        return [
+            self._by_part(rows, params, lambda d, *eta, i=i: d.tails(row, *eta)[i])
+            for i in range(3)
+        ]
+
+    def variance(self, rows: Rows, params: Params) -> Array:
+        return self._by_part(rows, params, lambda d, *eta: d.variance(Observed.of(rows), *eta))
+
+    def spread(self, rows: Rows, params: Params) -> Array:
+        return self._by_part(rows, params, lambda d, *eta: d.spread(Observed.of(rows), *eta))
+
+    def fit_warnings(self, table: Table, params: Params, sums: Sums) -> list[Diagnosis]:
+        return checks.about_the_fit(self, table.rows, params, sums)
+
+    def data_warnings(self, table: Table) -> list[Diagnosis]:
+        return checks.about_the_data(self, table)
+
+    @property
+    def about_means(self) -> list[Diagnosis]:
+        """What the user should know about predictions and bands."""
+        return [
+            Diagnosis(
+                "no_mean",
+                f"PyMC knows no mean of the {each.name} distribution, so predictions and bands are "
+                f"of {each.in_place_of_mean!r}.",
+            )
+            for each in (part.distribution for part in self.parts)
+            if each.in_place_of_mean
+        ]
+
+    # What the search needs to know.
+
+    def linked_response(self, rows: Rows) -> Array:
+        """The response on the scale of the linear predictor, less any offset."""
+        return without_offset(rows, self.response.linked(Observed.of(rows)))
+
+    def features(self, rows: Rows) -> Array:
+        return (self.linked_response(rows) - self.scales.centre @ rows.X)[None]
+
+    def sets_apart(self, rows: Rows, members: Array) -> bool:
+        """Whether most of the rows in the range of some component without parameters are these."""
+        ranges = (p.distribution.is_exact(Observed.of(rows)) for p in self.parts if not p.slots)
+        return any(members @ inside > rows.frequencies @ inside / 2 for inside in ranges)
+
+    def count_densities(self, rows: Rows) -> Array:
+        spread = [p.distribution for p in self.parts if p.slots or not p.distribution.atoms]
+        exact = [each.is_exact(Observed.of(rows)) for each in spread if not each.discrete]
+        return np.any([np.zeros(rows.n_rows), *exact], axis=0)
+
+    def in_first_period(self, rows: Rows, params: Params) -> Params:
+        """The same components, with any mean that is an angle within half a turn of zero."""
+        periodic = [part for part in self.parts if part.distribution.period]
+        if not periodic:
+            return params
+        coef = params["coef"].copy()
+        constant = np.linalg.lstsq(rows.X.T, np.ones(rows.n_rows), rcond=None)[0]
+        for part in periodic:
+            period, mine = part.distribution.period, part.components
+            middles = part.eta(rows, self.coefficients(params)[mine])[0].mean(axis=1)
+            coef[mine] -= np.outer(period * np.round(middles / period), constant)
+        # Without a free intercept, the line cannot be moved as a whole.
+        constraint = self.parameters[0].constraint
+        movable = np.allclose(constraint.value(constraint.free(coef)), coef)
+        return params | {"coef": coef} if movable and np.allclose(constant @ rows.X, 1) else params
+
+
+def _measured(distribution: Distribution, rows: Rows) -> Family:
+    if not distribution.has_parameters:
+        return Family(distribution, None)
+    linked = without_offset(rows, distribution.linked(Observed.of(rows)))
+    return Family(distribution, distribution.scales(rows, linked))

@@ -1,0 +1,204 @@
+"""What the distribution of a regression's response must provide.
+
+The contract is private, so that it can still change. docs/architecture.md shows how to meet it.
+"""
+
+from abc import ABC, abstractmethod
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass, field
+from typing import Any, ClassVar
+
+import numpy as np
+
+from pymixreg._arrays import Array, Namespace, Tensor
+from pymixreg._data.rows import OBSERVED, Rows
+from pymixreg._parameters.links import LOG, Link
+from pymixreg._parameters.priors import Prior
+
+
+@dataclass(frozen=True)
+class Observed:
+    """What is known of each row besides its predictors."""
+
+    y: Tensor
+    trials: Tensor | None = None
+    lower: Tensor | None = None
+    upper: Tensor | None = None
+    event: Tensor | None = None
+
+    @classmethod
+    def of(cls, rows: Rows) -> "Observed":
+        return cls(*(getattr(rows, name) for name in OBSERVED))
+
+
+@dataclass(frozen=True)
+class Derivatives:
+    """Of one response's log density, in the values `eta`."""
+
+    scores: Sequence[Tensor]
+    curvatures: Mapping[tuple[int, int], Tensor]
+    """Minus the second derivatives, by the pair of values with the later one first.
+
+    They only steer the M-step, so their expectations serve as well, and pairs may be left out. A
+    distribution that `ZeroInflated` or `Hurdle` wraps should give them all, exactly.
+    """
+
+
+@dataclass(frozen=True)
+class AuxiliaryParameter:
+    """A parameter of a distribution, other than the first, which is always `coef`."""
+
+    name: str
+    typical: Any
+    """The value from which EM starts. The free coordinate is its distance from here on the link."""
+    prior: Callable[[int], Prior]
+    """The default prior of so many free coordinates."""
+    link: Link = LOG
+    bounds: tuple[float, float] | None = None
+    """The range that EM keeps to, if it is narrower than that of the link."""
+    width_power: float = 0.0
+    """The power of this parameter to which the distribution's width is proportional, if any.
+
+    A component has collapsed when its width is near the least that the bounds allow.
+    """
+    fixed: float | None = None
+    unit: Any = 1.0
+    """How far one free coordinate moves it on the link's scale, unless that is a log or a logit."""
+    labels: tuple[str, tuple[str, ...]] | None = None
+    """For a vector, its dimension and the names along that. Each entry is then one `eta`."""
+    pooled: bool = False
+    """Whether only its average over the components shows in single rows with equal proportions."""
+    may_stall: bool = False
+    """Whether EM may stop short in it even with known classes, as at a skewness of zero."""
+    limit: str | None = None
+    """What it means when the estimate ends at the upper bound, to follow "Component 1 is"."""
+
+
+@dataclass(frozen=True, eq=False)
+class Scales:
+    """Where a distribution's parameters lie for some data. Starts and priors follow from it."""
+
+    centre: Array
+    """The working coefficients of one regression through all the rows."""
+    scale: float = 1.0
+    """How far the rows lie from that regression, on the scale of the linear predictor."""
+    auxiliaries: tuple[AuxiliaryParameter, ...] = field(default=())
+
+
+@dataclass(frozen=True)
+class Distribution(ABC):
+    """The distribution of one response. It knows nothing of designs, components or EM.
+
+    Its methods take `eta`: the linear predictor, followed by each auxiliary parameter on its
+    link. These broadcast against the rows. Methods that take `xp` also run in PyTensor and are
+    compiled, so they use only arithmetic, comparisons and the functions of `xp`.
+    """
+
+    name: ClassVar[str]
+    discrete: ClassVar[bool] = False
+    least_squares: ClassVar[bool] = False
+    """Whether the M-step is weighted least squares, with sigma as the first auxiliary."""
+    expects_far_values: ClassVar[bool] = False
+    """Whether a response very far from the others is no sign of an error in the data."""
+    has_parameters: ClassVar[bool] = True
+    smooth: ClassVar[bool] = True
+    """Whether the log density has no kink in its parameters, as the Laplace has at its centre."""
+    support: ClassVar[tuple[float, float]] = (-np.inf, np.inf)
+    """The range of the mean. A continuous response lies strictly inside it."""
+
+    def __init_subclass__(cls) -> None:
+        def owner(method: str) -> type:
+            return next(base for base in cls.__mro__ if method in vars(base))
+
+        if ABC in cls.__bases__:
+            return
+        missing = [each for each in Distribution.__abstractmethods__ if owner(each) is Distribution]
+        if missing := sorted(missing) + ["name"] * (not hasattr(cls, "name")):
+            raise TypeError(f"The distribution {cls.__name__} must define {', '.join(missing)}.")
+        if owner("log_density") is not owner("derivatives"):
+            raise TypeError(f"{cls.__name__} must define log_density and derivatives together.")
+        if "log_density" in vars(cls) and "least_squares" not in vars(cls):
+            cls.least_squares = False
+
+    @abstractmethod
+    def log_density(self, xp: Namespace, row: Observed, *eta: Tensor) -> Tensor:
+        """The log density, with every constant. Bracket the terms in y alone, to be found once."""
+
+    @abstractmethod
+    def derivatives(self, xp: Namespace, row: Observed, *eta: Tensor) -> Derivatives: ...
+
+    @abstractmethod
+    def mean(self, *eta: Array) -> Array:
+        """What predictions and bands show."""
+
+    @abstractmethod
+    def draw(self, rng: np.random.Generator, row: Observed, *eta: Array) -> Array: ...
+
+    @abstractmethod
+    def in_scipy(self, row: Observed, *eta: Array) -> Any:
+        """The same distribution from `scipy.stats`, for residuals and the expected information.
+
+        If there is none, return None, and define `tails` and `variance`.
+        """
+
+    @abstractmethod
+    def linked(self, row: Observed) -> Array:
+        """Each response on the scale of the linear predictor, roughly. Starts are built on it."""
+
+    @abstractmethod
+    def scales(self, rows: Rows, linked: Array) -> Scales:
+        """Measure the data. `linked` is from the method of that name, less any offset."""
+
+    def tails(self, row: Observed, *eta: Array) -> tuple[Array, Array, Array]:
+        """The probabilities of a response below this one, of this one, and of one above it."""
+        known = self.in_scipy(row, *eta)
+        above = known.sf(row.y)
+        if self.discrete:
+            return known.cdf(row.y - 1), known.pmf(row.y), above
+        return known.cdf(row.y), np.zeros_like(above), above
+
+    def variance(self, row: Observed, *eta: Array) -> Array:
+        return self.in_scipy(row, *eta).var()
+
+    def spread(self, row: Observed, *eta: Array) -> Array:
+        """What a standardised residual is divided by."""
+        return np.sqrt(self.variance(row, *eta))
+
+    def prediction(self, *eta: Array) -> Array:
+        """What `predict` gives. Any columns are a further axis before the rows."""
+        return self.mean(*eta)
+
+    def recorded(self, rng: np.random.Generator, row: Observed, y: Array) -> dict[str, Array]:
+        """What the data would hold of some drawn responses, by the fields of `Observed`."""
+        return {"y": y}
+
+    @property
+    def atoms(self) -> tuple[float, ...]:
+        """The values at which a distribution that is not discrete has a probability."""
+        return ()
+
+    @property
+    def period(self) -> float:
+        """By how much the linear predictor can move and change nothing, if it is an angle."""
+        return 0.0
+
+    @property
+    def in_place_of_mean(self) -> str | None:
+        """The parameter that `mean` gives instead, if the mean is not known."""
+        return None
+
+    def is_exact(self, row: Observed) -> Array:
+        """Which responses are values of the distribution's own, and so tell of its width."""
+        return np.ones(len(row.y), dtype=bool)
+
+    def is_censored(self, xp: Namespace, row: Observed) -> Tensor:
+        """Which responses stand for a range of values, or None if none can."""
+        return None
+
+    def greatest(self, row: Observed) -> Tensor:
+        """The greatest count that a response can be. Few outcomes identify few components."""
+        return np.inf
+
+    def repeats(self, row: Observed) -> Tensor:
+        """How many independent outcomes a response with a greatest count is the sum of."""
+        return self.greatest(row)

@@ -1,0 +1,62 @@
+"""What the user asked of particular components, by name, and the restrictions that it means."""
+
+from collections.abc import Iterator, Mapping
+from dataclasses import dataclass, field
+
+from pymixreg._data.formula.names import as_spelt_in
+from pymixreg._messages import nearest
+from pymixreg._model.naming import NamedModel
+from pymixreg._parameters.constraints import Fixed
+from pymixreg._parameters.restrictions import FixedEntry, Restrictions, SharedEntries
+
+
+@dataclass(frozen=True)
+class NamedRestrictions:
+    """They are kept by name, since a term may have another position in a fold of the data."""
+
+    fixed: Mapping[str, float] = field(default_factory=dict)
+    shared: Mapping[str, tuple[int, ...]] = field(default_factory=dict)
+    """What only some components share."""
+    labelled: tuple[int, ...] = ()
+
+    def __bool__(self) -> bool:
+        return bool(self.fixed or self.shared or self.labelled)
+
+    def restrictions(self, problem: NamedModel, resized: NamedModel) -> Restrictions:
+        """Look the names up in the model as it is without these restrictions.
+
+        The restrictions are for the same model `resized` to any k. There the bare name of a
+        parameter stands for the entries of all its components.
+        """
+        shared = []
+        for name, components in self.shared.items():
+            regression, own = problem.spec.regression, name in problem.spec.layout.by_name
+            parameter, terms = (name, None) if own or not regression else regression.entries(name)
+            shared.append(SharedEntries(parameter, components, terms))
+        fixed = [
+            each
+            for name, value in self.fixed.items()
+            for each in fixed_entries(resized if name in problem.dims else problem, name, value)
+        ]
+        restrictions = Restrictions(tuple(fixed), tuple(shared), self.labelled)
+        restrictions.require_components(resized.k)
+        return restrictions
+
+
+def fixed_entries(problem: NamedModel, name: str, value: float) -> Iterator[FixedEntry]:
+    """A name is one that `summary()` uses, or that of a whole parameter."""
+    known = [*problem.names, *problem.dims]
+    if (spelt := as_spelt_in(known, name)) not in known:
+        raise ValueError(f"fixed names {name!r}, which this model lacks. {nearest(name, known)}")
+    for own, (parameter, entry) in zip(problem.names, problem.entries, strict=True):
+        if spelt not in (own, parameter):
+            continue
+        found = problem.spec.layout.by_name.get(parameter)
+        if found is None:
+            raise ValueError(
+                f"fixed names {name!r}, which in this model is not estimated but follows from the "
+                "other parameters. Fix the coefficients of its formula, if it has one."
+            )
+        if isinstance(found.constraint, Fixed) or (found.constraint.size and found.prior is None):
+            raise ValueError(f"fixed cannot hold {name!r}, which the family or the mixing sets.")
+        yield FixedEntry(parameter, entry, value)

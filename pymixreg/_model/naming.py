@@ -1,0 +1,104 @@
+"""The names, dimensions and coordinates under which results show a model's parameters."""
+
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+
+from pymixreg._arrays import Array, Params
+from pymixreg._data.table import Table
+from pymixreg._model.specification import Specification
+from pymixreg._parameters.constraints import Constraint
+from pymixreg._parameters.layout import Parameter
+from pymixreg._parameters.links import LOGIT
+from pymixreg._parameters.simplex import Simplex
+
+
+@dataclass(frozen=True, eq=False)
+class NamedModel:
+    spec: Specification
+    table: Table
+    """The data, or a sample of them if they are partitioned."""
+
+    @property
+    def k(self) -> int:
+        return self.spec.k
+
+    @cached_property
+    def coords(self) -> dict[str, Any]:
+        labels = self.spec.components.coords(self.table) | self.spec.mixing.coords(self.table)
+        used = {dim for dims in self.dims.values() for dim in dims}
+        return {"component": np.arange(self.k)} | {d: v for d, v in labels.items() if d in used}
+
+    @cached_property
+    def _shown(self) -> dict[str, Parameter]:
+        proportions = Parameter("proportions", (), Simplex.over(np.ones(self.k, dtype=bool)))
+        every = proportions, *self.spec.layout.parameters, *self.spec.derived
+        return {each.name: each for each in every if not each.hidden}
+
+    @cached_property
+    def dims(self) -> dict[str, tuple[str, ...]]:
+        """The dimensions of each parameter that results show."""
+        return {name: ("component", *each.dims) for name, each in self._shown.items()}
+
+    @cached_property
+    def constraints(self) -> dict[str, Constraint]:
+        return {name: each.constraint for name, each in self._shown.items()}
+
+    def dataset(self, values: Params, leading: tuple[str, ...] = ()) -> xr.Dataset:
+        """Label values on the user's scale, whose first axes are `leading`."""
+        variables = {
+            name: (leading + dims, np.array(values[name])) for name, dims in self.dims.items()
+        }
+        for name, parameter in self._shown.items():
+            np.moveaxis(variables[name][1], len(leading), 0)[parameter.lacking] = np.nan
+        counts = zip(leading, values["proportions"].shape, strict=False)
+        coords = {dim: np.arange(size) for dim, size in counts} | self.coords
+        return xr.Dataset(variables, coords, {"format_version": FORMAT_VERSION})
+
+    def flatten(self, values: Params) -> Array:
+        """Lay values out along their last axis, in the order of `names`."""
+        pieces = [values[name][..., each.exists] for name, each in self.constraints.items()]
+        return np.concatenate(pieces, axis=-1)
+
+    def unflatten(self, flat: Array) -> Params:
+        values, first = {}, 0
+        for name, constraint in self.constraints.items():
+            exists = constraint.exists
+            values[name] = np.zeros(exists.shape)
+            values[name][exists] = flat[first : first + exists.sum()]
+            first += exists.sum()
+        return values
+
+    @cached_property
+    def entries(self) -> list[tuple[str, tuple[int, ...]]]:
+        """The parameter and the position of each number in a result."""
+        return [
+            (name, tuple(at))
+            for name, constraint in self.constraints.items()
+            for at in np.argwhere(constraint.exists).tolist()
+        ]
+
+    @cached_property
+    def are_probabilities(self) -> Array:
+        """For each number in a result."""
+        kinds = {n: isinstance(c, Simplex) or c.link is LOGIT for n, c in self.constraints.items()}
+        return np.array([kinds[name] for name, _ in self.entries])
+
+    @cached_property
+    def names(self) -> pd.Index:
+        """One name for each number in a result, such as `coef[0, Intercept]`."""
+
+        def labels(name: str, at: tuple[int, ...]) -> str:
+            return ", ".join(
+                str(self.coords[d][i]) for d, i in zip(self.dims[name], at, strict=True)
+            )
+
+        return pd.Index([f"{n}[{labels(n, at)}]" for n, at in self.entries], name="parameter")
+
+
+FORMAT_VERSION = 1
+"""Of the variable and dimension names in what users store."""

@@ -1,0 +1,79 @@
+"""The default priors. They are proper, free of units, and alike for all components.
+
+Their scales come from the pooled data, and a component may be quite unlike the pool. So their
+tails fall only as a power: however far out the data lie, the prior then moves an estimate by a
+small part of its standard error. `benchmarks/posteriors.py` checks these choices.
+"""
+
+import numpy as np
+
+from pymixreg._arrays import Array
+from pymixreg._parameters.elliptical import EllipticalPrior
+from pymixreg._parameters.priors import GammaPrior, Prior, Revised, WidthPrior
+
+_DEGREES = 3.0
+"""The fewest with which a coefficient of an empty component still has a variance."""
+_DEGREES_OF_GAPS = 10.0
+"""With 3, an empty component would draw gaps so small that two thresholds round to one number."""
+_SCALE_OF_COEFFICIENTS = 3.0
+"""In pooled deviations of the response, or units of its link, for a deviation of a predictor."""
+_SCALE_OF_LOGITS = 1.5
+"""For each class. Their differences then spread the proportions about evenly over 0 to 1."""
+_SHARE_OF_SCATTER = 0.6
+"""Where the prior of a width turns, over the pooled scatter. Its mean is then about a half."""
+_RISE = 2.0
+"""The density of a width rises from zero in proportion to it, which keeps spikes unlikely."""
+_FALL = 4.0
+"""The power with which that of its log falls. The variance of an empty component has a mean."""
+
+
+def normal(size: int, scale: float = _SCALE_OF_COEFFICIENTS) -> Prior:
+    return EllipticalPrior.spherical(np.zeros(size), scale)
+
+
+def independent_ts(size: int, scale: float = _SCALE_OF_COEFFICIENTS) -> Prior:
+    return Revised(EllipticalPrior.spherical(np.arange(size), scale, _DEGREES), normal(size, scale))
+
+
+def of_thresholds(size: int) -> Prior:
+    current = EllipticalPrior.spherical(np.arange(size), _SCALE_OF_COEFFICIENTS, _DEGREES_OF_GAPS)
+    return Revised(current, normal(size))
+
+
+def of_coefficients(index: Array, scale: float = _SCALE_OF_COEFFICIENTS) -> Prior:
+    """One block for each component's own (component, term) places, after one for the shared."""
+    places, firsts, counts = np.unique(index, return_index=True, return_counts=True)
+    blocks = np.where(counts > 1, -1, firsts // max(index.shape[1], 1))[places >= 0]
+    return Revised(EllipticalPrior.spherical(blocks, scale, _DEGREES), normal(len(blocks), scale))
+
+
+def of_contrasts(k: int, n_terms: int) -> Prior:
+    """The differences of k like vectors from the first, so that no component is special."""
+    root = np.linalg.cholesky(np.eye(k - 1) - 1 / k).T / _SCALE_OF_LOGITS
+    whitener, zeros = np.kron(root, np.eye(n_terms)), np.zeros((k - 1) * n_terms, dtype=int)
+    return Revised(
+        *(EllipticalPrior(1.0 * zeros, whitener, zeros, nu) for nu in (_DEGREES, np.inf))
+    )
+
+
+def of_widths(
+    scatter: Array | float,
+    rounding: Array | float,
+    residual: Array | float,
+    power: float,
+    size: int,
+) -> Prior:
+    """For parameters to whose `power` a width is proportional.
+
+    The pooled `scatter`, the `rounding` of the data and the `residual` of release 0.2's prior are
+    relative to the width at the parameter's typical value. They repeat to fill the size.
+    """
+    scatter, rounding, residual = (np.resize(each, size) for each in (scatter, rounding, residual))
+    current = WidthPrior(_SHARE_OF_SCATTER * scatter, rounding, power, _RISE, _FALL)
+    return Revised(current, GammaPrior(0.5, 0.5 * residual**2, -2 * power))
+
+
+def of_random_deviations(size: int) -> Prior:
+    """A half t, so that random effects may be as near zero as the data like."""
+    current = WidthPrior(np.full(size, _DEGREES**0.5), np.zeros(size), 1.0, 1.0, _DEGREES)
+    return Revised(current, GammaPrior.alike(0.5, 0.5, 2.0, size))

@@ -1,0 +1,127 @@
+"""What the main figure of a result is drawn from, and what its kinds share."""
+
+from collections.abc import Callable, Hashable, Mapping
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from pymixreg._arrays import Array, Params
+from pymixreg._data.rows import Rows
+from pymixreg._data.table import Table
+from pymixreg._inference import predictions
+from pymixreg._model.problem import Problem
+from pymixreg._parameters.layout import count_draws, select_draws
+from pymixreg._plots import marks, style
+from pymixreg._plots.style import Axes
+
+_MOST_DRAWS = 200
+"""More would not change a curve visibly."""
+
+
+@dataclass(frozen=True)
+class Scene:
+    problem: Problem
+    draws: Params
+    prob: float
+    band: Callable[[Rows], Array]
+    """Gives (line[, lower, upper]) × component × row."""
+    x: Hashable | None = None
+    trimmed: Array | None = None
+    caption: str | None = None
+    modes: tuple[tuple[str, Params], ...] = ()
+    """The name and the draws of each mode, if there are several."""
+    at: Mapping[Hashable, Any] | None = None
+    """The user's values for the predictors that are not varied."""
+    ends: Callable[[], tuple[Params, Params]] | None = None
+    """Gives the lower and the upper end of each parameter's interval, if there is only one draw."""
+
+    @property
+    def names(self) -> list[str]:
+        return style.component_names(self.draws["proportions"].mean(axis=0))
+
+    def estimates(self, name: str) -> Array:
+        """A parameter's values and, if it has any, the ends of their intervals."""
+        if self.ends is None:
+            return self.spread(self.draws[name])
+        return np.array([self.draws[name][0], *(each[name] for each in self.ends())])
+
+    @property
+    def few_draws(self) -> Params:
+        return select_draws(
+            self.draws, slice(None, None, 1 + count_draws(self.draws) // _MOST_DRAWS)
+        )
+
+    @cached_property
+    def classes(self) -> Array:
+        rows = self.problem.table.rows
+        classes = predictions.responsibilities(self.problem.spec, rows, self.few_draws).argmax(0)
+        return classes if self.trimmed is None else np.where(self.trimmed, -1, classes)
+
+    @property
+    def chosen_response(self) -> int:
+        """Among several responses, the position of the one that `x` names, or of the first."""
+        names = self.problem.table.encoder.response.names
+        if self.x is not None and self.x not in names:
+            raise ValueError(f"x={self.x!r} is not one of the columns {list(names)}.")
+        return 0 if self.x is None else names.index(self.x)
+
+    def spread(self, values: Array) -> Array:
+        """The mean of (draw, ...) values and, if there are several draws, their interval."""
+        if len(values) == 1:
+            return values
+        ends = np.quantile(values, [(1 - self.prob) / 2, (1 + self.prob) / 2], axis=0)
+        return np.concatenate([values.mean(axis=0)[None], ends])
+
+    def show_rows(self, ax: Axes, x: Any, y: Array) -> None:
+        classes = self.classes
+        marks.points(ax, x, y, classes, self.names)
+        marks.crosses(ax, x[classes < 0], y[classes < 0], "trimmed")
+        mark_censored(ax, self.problem.table.rows, x, y)
+
+
+def censored(rows: Rows) -> tuple[Array, Array]:
+    """Which rows have their true values below the recorded ones, and which above."""
+    below = np.zeros(rows.n_rows, dtype=bool) if rows.lower is None else rows.y <= rows.lower
+    above = np.zeros(rows.n_rows, dtype=bool) if rows.upper is None else rows.y >= rows.upper
+    return below, above if rows.event is None else above | (rows.event == 0)
+
+
+def mark_censored(ax: Axes, rows: Rows, x: Any, y: Array) -> None:
+    """Ring each censored row with a triangle that points to where its true value lies."""
+    for mine, shape, side in zip(censored(rows), "v^", ("below", "above"), strict=True):
+        marks.outlines(ax, x[mine], y[mine], shape, f"censored {side}")
+
+
+def where_it_has_rows(at: Any, x: Any, is_member: Array) -> Array:
+    """Which points of a grid lie in the range of a component's rows, or next to it."""
+    at, x = np.asarray(at), np.asarray(x)
+    if not is_member.any():
+        return np.zeros(len(at), dtype=bool)
+    low, high = x[is_member].min(), x[is_member].max()
+    return (at >= at[at <= low].max(initial=at.min())) & (
+        at <= at[at >= high].min(initial=at.max())
+    )
+
+
+def positions(table: Table, x: Hashable | None, jitter: bool = False) -> Any:
+    """Where rows go along the x axis: dates as dates, and levels at 0, 1, ..."""
+    if x is None:
+        return np.arange(len(table.frame))
+    reading, column = table.encoder.readings[table.keys[x]], table.frame[table.keys[x]]
+    if reading.is_factor:
+        noise = np.random.default_rng(0).uniform(-0.25, 0.25, len(column))
+        return column.cat.codes.to_numpy() + jitter * noise
+    return reading.restore(column.to_numpy()) if reading.kind == "date" else column.to_numpy()
+
+
+def finish_against(
+    ax: Axes, table: Table, x: Hashable | None, y: object, title: str | None = None
+) -> Axes:
+    if x is None:
+        return style.finish(ax, "row", y, title)
+    reading = table.encoder.readings[table.keys.get(x, x)]
+    if reading.is_factor:
+        style.name_ticks(ax, reading.levels)
+    return style.finish(ax, f"{x} (days)" if reading.kind == "duration" else x, y, title)

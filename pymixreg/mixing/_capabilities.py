@@ -1,0 +1,82 @@
+"""What only some mixings can do. A mixing has each capability that it inherits."""
+
+from abc import ABC, abstractmethod
+from dataclasses import dataclass
+
+import numpy as np
+
+from pymixreg._arrays import NUMPY, Array, Namespace, Params, Sums, Tensor, draw_labels, normalise
+from pymixreg._compiled.em.engine import Proportions
+from pymixreg._data.rows import Rows
+from pymixreg.mixing._contract import LabelPosterior, Mixing
+
+
+@dataclass(frozen=True, eq=False)
+class IndependentLabels(LabelPosterior):
+    mixing: Mixing
+    rows: Rows
+    params: Params
+
+    def sums(self) -> Sums:
+        weights = self.rows.weighted(self.responsibilities)
+        return self.mixing.statistics(self.rows, self.params, weights)
+
+    def draw(self, rng: np.random.Generator) -> Array:
+        weights = self.rows.weights
+        copies = 1 if weights is None else np.round(weights).astype(np.int64)
+        return 1.0 * rng.multinomial(copies, self.responsibilities.mT).mT
+
+
+class Independent(Mixing):
+    """Given the parameters, each unit's label is drawn apart from all the others."""
+
+    def infer(self, rows: Rows, params: Params, log_density: Array) -> LabelPosterior:
+        by_unit, responsibilities = normalise(log_density + self.log_proportions(rows, params))
+        loglik = rows.weighted(by_unit).sum(axis=-1)
+        return IndependentLabels(loglik, by_unit, responsibilities, self, rows, params)
+
+    def draw(self, rows: Rows, params: Params, rng: np.random.Generator) -> Array:
+        proportions = np.exp(self.log_proportions(rows, params))
+        return draw_labels(np.broadcast_to(proportions, (self.k, rows.n_units)), rng)
+
+
+class Varying(Independent):
+    """The proportions vary with the predictors `Rows.Z`."""
+
+    def features(self, rows: Rows) -> Array:
+        """Those that are not constant, as standardised (feature, unit) values."""
+        assert rows.Z is not None
+        centred = rows.Z - rows.Z.mean(axis=1, keepdims=True)
+        spread = centred.std(axis=1)
+        varying = spread > 1e-12 * np.abs(rows.Z).max(axis=1)
+        return centred[varying] / spread[varying, None]
+
+
+class Smoothed(Varying):
+    """The proportions are a kernel estimate, and so have no finite set of parameters."""
+
+    @property
+    @abstractmethod
+    def is_tuned(self) -> bool:
+        """Whether the bandwidth has been chosen."""
+
+    @abstractmethod
+    def tuned(self, rows: Rows, responsibilities: Array) -> Mixing:
+        """Choose any bandwidth that was left open, from an ordinary fit."""
+
+
+class CompiledForm(ABC):
+    """The log proportions are linear in the free coordinates, so a compiled pass can serve."""
+
+    @abstractmethod
+    def logits(self, rows: Rows, params: Params, xp: Namespace = NUMPY) -> Tensor:
+        """The log proportions, or their coefficients."""
+
+    def terms(self, rows: Rows) -> Array | None:
+        """The (term, unit) values that the coefficients of `logits` multiply."""
+        return None
+
+    @property
+    @abstractmethod
+    def compiled(self) -> Proportions:
+        """The `logits` as a compiled function of the free coordinates."""

@@ -1,0 +1,318 @@
+"""Labels that follow a hidden Markov chain: a switching regression (Hamilton, 1989)."""
+
+from collections.abc import Callable, Hashable
+from dataclasses import KW_ONLY, dataclass, replace
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+from scipy.sparse.csgraph import connected_components
+
+from pymixreg._arguments import one_of
+from pymixreg._arrays import NUMPY, Array, Namespace, Params, Sums, Tensor, indicators
+from pymixreg._data.request import GROUP, SEQUENCE, TIME
+from pymixreg._data.rows import Rows
+from pymixreg._data.steps import Steps
+from pymixreg._data.table import Table
+from pymixreg._diagnoses import Diagnosis
+from pymixreg._messages import UnsupportedError
+from pymixreg._parameters.layout import PAIRS, Parameter, count_draws, select_draws
+from pymixreg._parameters.priors import DirichletPrior
+from pymixreg._parameters.simplex import Simplex
+from pymixreg.mixing._contract import LabelPosterior, Mixing, MixingOptions
+from pymixreg.mixing._recursions import HiddenChain
+from pymixreg.mixing._transitions import (
+    ConstantTransitions,
+    LogitTransitions,
+    Transitions,
+    above_zero,
+    stationary,
+)
+
+_PERSISTENCE = 0.7
+"""At a start, the chance that a step keeps its state. Otherwise it is drawn by the proportions."""
+_TRACE = 0.01
+"""The moves that given labels are taken to make of each kind, so that EM can make more."""
+_SHIFT = 1e-6
+"""In free coordinates, for the slopes of the mean predicted probabilities."""
+_NO_INFORMATION = 1e-3
+"""Less than this means a standard error above 30 on the logit scale."""
+
+
+@dataclass(frozen=True)
+class Markov(MixingOptions):
+    """A hidden Markov chain picks each row's component, so that components persist in time.
+
+    Results gain `transitions`, from `component` to `component_2`. A row whose response is missing
+    stays as a step that gives no evidence.
+
+    Args:
+        formula: Predictors of the transitions, such as `"~ z"`, from the row that is entered.
+            Results then have `transition_coef`, the log odds of each move against staying, and
+            `transitions` is the mean over the rows.
+        sequence: The column that separates independent chains. By default there is one.
+        time: The column that orders the rows. By default they are in the order of the data.
+        initial: With `"stationary"` a sequence starts in the stationary distribution of its first
+            row's transitions. `"estimated"` frees that distribution, as the parameter `initial`.
+
+    Examples:
+        >>> import pymixreg as pmr
+        >>> rates, chain = pmr.datasets.load("fedfunds"), pmr.mixing.Markov(time="quarter")
+        >>> fit = pmr.Mixture("fedfunds ~ 1", rates, shared=["sigma"], mixing=chain).fit()
+        >>> fit.durations()["estimate"].round().tolist()
+        [56.0, 20.0]
+    """
+
+    formula: str | None = None
+    _: KW_ONLY
+    sequence: str | None = None
+    time: str | None = None
+    initial: str = "stationary"
+
+    def __post_init__(self) -> None:
+        one_of("initial", self.initial, ("stationary", "estimated"))
+        for name in ("formula", "sequence", "time"):
+            if not isinstance(value := getattr(self, name), str | None):
+                what = "a string such as '~ z'" if name == "formula" else "the name of a column"
+                raise TypeError(f"{name} must be {what}, not {type(value).__name__}.")
+
+    @property
+    def _predictors(self) -> str | None:
+        return self.formula
+
+    @property
+    def _columns(self) -> dict[str, Hashable]:
+        named = {SEQUENCE: self.sequence, TIME: self.time}
+        return {part: name for part, name in named.items() if name is not None}
+
+    @property
+    def _initial(self) -> str:
+        return self.initial
+
+    def _bind(self, table: Table, k: int) -> Mixing:
+        design, rows, plan = table.encoder.mixing_design, table.rows, table.encoder.plan
+        if GROUP in plan.uses:
+            raise ValueError(
+                "group keeps its rows in one component, and a Markov chain lets them change. Give "
+                "that column as Markov(sequence=), and leave out group and random."
+            )
+        if plan.weights_part is not None and self.sequence is None:
+            raise ValueError(f"{plan.weights_part} are for whole sequences, so give sequence=.")
+        if rows.steps is not None and rows.steps.count == rows.steps.n_sequences:
+            raise ValueError(f"Each sequence of {self.sequence!r} has one row, so none moves.")
+        if design is None or rows.Z is None:
+            return MarkovMixing(k, ConstantTransitions(), self.initial == "estimated")
+        constant = np.linalg.lstsq(rows.Z @ rows.Z.T, rows.Z.sum(axis=1), rcond=None)[0]
+        return MarkovMixing(k, LogitTransitions(design, constant), self.initial == "estimated")
+
+
+def steps_of(rows: Rows) -> tuple[Steps, Array]:
+    """The steps, and each row's. Rows that were given none are one sequence."""
+    if rows.steps is None or rows.step is None:
+        return Steps(np.array([0, rows.n_units]), rows.Z), np.arange(rows.n_units)
+    return rows.steps, rows.step
+
+
+@dataclass(frozen=True, eq=False)
+class ChainPosterior(LabelPosterior):
+    chains: list[HiddenChain]
+    """One for each draw."""
+    rows: Rows
+    total: Callable[[], Sums]
+
+    def sums(self) -> Sums:
+        return self.total()
+
+    def draw(self, rng: np.random.Generator) -> Array:
+        labels = np.array([each.path(rng)[each.step] for each in self.chains])
+        shape = self.responsibilities.shape
+        return self.rows.weighted(indicators(labels, shape[-2]).reshape(shape))
+
+
+@dataclass(frozen=True, eq=False)
+class MarkovMixing(Mixing):
+    transitions: Transitions
+    has_initial: bool
+
+    name = "Markov"
+
+    def describe(self) -> tuple[Parameter, ...]:
+        simplex = Simplex.over(np.ones(self.k, dtype=bool))
+        initial = Parameter("initial", (), simplex, DirichletPrior(simplex, 1.0))
+        return self.transitions.describe(self.k), *[initial] * self.has_initial
+
+    @cached_property
+    def parameters(self) -> tuple[Parameter, ...]:
+        found = tuple(map(self.restrictions.apply, self.describe()))
+        if isinstance(simplex := found[0].constraint, Simplex) and not self.has_initial:
+            moves = simplex.possible | (simplex.held > 0)
+            if connected_components(moves, connection="strong")[0] > 1:
+                raise UnsupportedError(
+                    "With the transitions that are fixed at 0, some state cannot be reached from "
+                    "another, so the chain has no stationary start. Use initial='estimated'."
+                )
+        return found
+
+    @property
+    def derived(self) -> tuple[Parameter, ...]:
+        """What results show besides the parameters and the proportions."""
+        return (ConstantTransitions().describe(self.k),) * self.varies
+
+    @property
+    def varies(self) -> bool:
+        return isinstance(self.transitions, LogitTransitions)
+
+    def coords(self, table: Table) -> dict[str, Any]:
+        design = table.encoder.mixing_design
+        terms = {} if design is None else {"transition_term": list(design.terms)}
+        return {PAIRS: np.arange(self.k)} | terms
+
+    def start(self, proportions: Array) -> Params:
+        matrix = _PERSISTENCE * np.eye(self.k) + (1 - _PERSISTENCE) * proportions
+        own = {self.transitions.name: self.transitions.like(matrix)}
+        return own | ({"initial": proportions} if self.has_initial else {})
+
+    def probabilities(
+        self, params: Params, Z: Tensor, starts: Tensor, xp: Namespace = NUMPY
+    ) -> tuple[Tensor, Tensor]:
+        """The (step or 1, from, to) transitions, and the (sequence or 1, state) start."""
+        matrices = self.transitions.matrices(params[self.transitions.name], Z, xp)
+        if self.has_initial:
+            return matrices, params["initial"][None]
+        firsts = matrices[starts[:-1]] if self.varies else matrices
+        return matrices, xp.absolute(stationary(firsts, self.k, xp))
+
+    def chain(self, steps: Steps, step: Array, params: Params, log_density: Array) -> HiddenChain:
+        try:
+            matrices, initial = self.probabilities(params, steps.Z, steps.starts)
+        except np.linalg.LinAlgError:
+            # Rounding has made the chain reducible, and such a start has no density.
+            matrices = self.transitions.matrices(params[self.transitions.name], steps.Z)
+            initial = np.full((1, self.k), np.nan)
+        return HiddenChain(steps, matrices, initial, step, log_density)
+
+    def log_proportions(self, rows: Rows, params: Params, xp: Namespace = NUMPY) -> Tensor:
+        """The share of time in each state. Where that has not been derived, a guess serves."""
+        if "proportions" in params:
+            return super().log_proportions(rows, params, xp)
+        matrices = self.transitions.matrices(params[self.transitions.name], steps_of(rows)[0].Z)
+        return np.log(stationary((1 - _TRACE) * matrices.mean(axis=-3) + _TRACE / self.k, self.k))[
+            ..., None
+        ]
+
+    def infer(self, rows: Rows, params: Params, log_density: Array) -> LabelPosterior:
+        (steps, step), weights, is_one = steps_of(rows), self._weights(rows), log_density.ndim == 2
+        each = (
+            [(params, log_density)]
+            if is_one
+            else [(select_draws(params, d), own) for d, own in enumerate(log_density)]
+        )
+        chains = [self.chain(steps, step, *own) for own in each]
+        logliks, responsibilities = [], np.empty((len(chains), self.k, len(step)))
+        for chain, own in zip(chains, responsibilities, strict=True):
+            states = chain.states(weights)
+            logliks.append(states.logliks)
+            own[:] = states.smoothed.take(step, axis=0).T
+        by_block = np.array(logliks)
+        if is_one:
+            by_block, responsibilities = by_block[0], responsibilities[0]
+
+        def total() -> Sums:
+            members = {"members": rows.weighted(responsibilities).sum(axis=-1)}
+            firsts = states.smoothed[steps.starts[:-1]] * weights[:, None]
+            return members | self._sums(steps, chains[-1].transitions, states.moves, firsts)
+
+        loglik = np.where(weights > 0, by_block, 0.0) @ weights
+        return ChainPosterior(loglik, by_block, responsibilities, chains, rows, total)
+
+    @staticmethod
+    def _weights(rows: Rows) -> Array:
+        return np.ones(1) if rows.steps is None else rows.as_blocks.frequencies
+
+    def _sums(self, steps: Steps, matrices: Array, moves: Array, firsts: Array) -> Sums:
+        drawn = None if self.has_initial else firsts
+        own = self.transitions.sums(matrices, steps.Z, moves, steps.starts[:-1], drawn)
+        return own | {"firsts": firsts.sum(axis=0)}
+
+    def statistics(self, rows: Rows, params: Params, weights: Array) -> Sums:
+        """Rows that are neighbours count as a move, and a gap between two hides theirs."""
+        steps, step = steps_of(rows)
+        by_step, starts = np.zeros((steps.count, self.k)), steps.starts[:-1]
+        by_step[step] = weights.T
+        before = np.roll(by_step / (by_step.sum(axis=1, keepdims=True) + 1e-300), 1, axis=0)
+        before[starts] = 0.0
+        moves = before[..., None] * by_step[:, None] + _TRACE / steps.count
+        matrices = self.probabilities(params, steps.Z, steps.starts)[0]
+        own = self._sums(steps, matrices, moves, by_step[starts] + _TRACE / len(starts))
+        return super().statistics(rows, params, weights) | own
+
+    def maximise(self, params: Params, sums: Sums) -> Params:
+        (own, *initial), name = self.parameters, self.transitions.name
+        found = {name: self.transitions.maximise(own.constraint, params[name], sums)}
+        for each in initial:
+            assert isinstance(each.constraint, Simplex)
+            found["initial"] = above_zero(each.constraint, sums["firsts"], params["initial"])
+        return found
+
+    def gradient(self, params: Params, sums: Sums) -> Params:
+        name = self.transitions.name
+        found = {name: self.transitions.gradient(params[name], sums)}
+        if self.has_initial:
+            found["initial"] = sums["firsts"] / (params["initial"] + (params["initial"] == 0))
+        return found
+
+    def draw(self, rows: Rows, params: Params, rng: np.random.Generator) -> Array:
+        steps, step = steps_of(rows)
+        return self.drawn(steps, params, rng).path[step]  # type: ignore[index]
+
+    def drawn(self, steps: Steps, params: Params, rng: np.random.Generator) -> Steps:
+        """The same steps on a new path. Those that had a label have one again."""
+        blank, nothing = replace(steps, labels=None), np.empty((self.k, 0))
+        path = self.chain(blank, np.empty(0, dtype=int), params, nothing).path(rng)
+        labels = None if steps.labels is None else np.where(steps.labels < 0, -1, path)
+        return replace(steps, labels=labels, path=path)
+
+    def row_means(
+        self, rows: Rows, draws: Params, log_density: Callable[[Params], Array]
+    ) -> Params:
+        """The `proportions`, and what is `derived`. The draws may hold complex steps of 1e-30."""
+        if not (self.varies or self.has_initial):
+            return {"proportions": stationary(draws["transitions"], self.k)}
+        steps, step = steps_of(rows)
+
+        def predicted(params: Params) -> Array:
+            states = self.chain(steps, step, params, log_density(params)).states()
+            return np.asarray(np.average(states.predicted[step], 0, rows.weights))
+
+        each = (select_draws(draws, d) for d in range(count_draws(draws)))
+        found = {"proportions": np.array([_with_its_slope(predicted, params) for params in each])}
+        if self.varies:
+            weights = self._weights(rows)[steps.sequence]
+            weights[steps.starts[:-1]] *= not self.has_initial
+            matrices = self.transitions.matrices(draws[self.transitions.name], steps.Z)
+            found["transitions"] = np.average(matrices, 1, weights + 1e-300)
+        return found
+
+    def fit_warnings(self, params: Params, sums: Sums) -> list[Diagnosis]:
+        if not self.varies:
+            return []
+        slopes = self.parameters[0].constraint.dense_slopes
+        information = np.linalg.eigvalsh(slopes.T @ sums["transition_information"] @ slopes)
+        diagnosis = Diagnosis(
+            "no_finite_estimate",
+            "Some move is never made, or its predictors tell perfectly when it is. So part of "
+            "transition_coef has no finite best value, and is only where EM stopped.",
+            "Drop a predictor, or use sample().",
+        )
+        return [diagnosis] * bool(information.min(initial=np.inf) < _NO_INFORMATION)
+
+
+def _with_its_slope(function: Callable[[Params], Array], params: Params) -> Array:
+    """Carry a complex step through a function that takes only real numbers."""
+    if not any(map(np.iscomplexobj, params.values())):
+        return function(params)
+    above, below = (
+        function({name: v.real + side * _SHIFT * 1e30 * v.imag for name, v in params.items()})
+        for side in (1, -1)
+    )
+    return (above + below) / 2 + 1e-30j * (above - below) / (2 * _SHIFT)

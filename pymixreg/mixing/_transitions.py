@@ -1,0 +1,164 @@
+"""The probabilities of a chain's moves: the same at every step, or logits in some predictors."""
+
+from abc import ABC, abstractmethod
+from dataclasses import dataclass
+
+import numpy as np
+
+from pymixreg._arrays import NUMPY, Array, Namespace, Sums, Tensor
+from pymixreg._data.design import Design
+from pymixreg._parameters import defaults
+from pymixreg._parameters.constraints import AgainstStaying, Constraint
+from pymixreg._parameters.layout import PAIRS, Parameter
+from pymixreg._parameters.priors import DirichletPrior
+from pymixreg._parameters.simplex import Simplex
+
+LEAST_PROBABILITY = 1e-12
+"""EM could never leave a probability of exactly 0."""
+_LONGEST_STEP = 3.0
+"""Of a logit. A longer Newton step can overshoot where the moves are nearly separated."""
+_RIDGE = 1e-9
+"""It leaves alone the coefficients of a state that no row is in."""
+
+
+def stationary(transitions: Tensor, k: int, xp: Namespace = NUMPY) -> Tensor:
+    """(..., state), for (..., from, to) matrices."""
+    return xp.inv(np.eye(k) + 1 - transitions).sum(axis=-2)
+
+
+def pull_of_the_start(transitions: Array, firsts: Array) -> Array:
+    """The gradient in (..., from, to) matrices of the log stationary probability of `firsts`."""
+    shares = stationary(transitions, firsts.shape[-1])
+    fundamental = np.eye(shares.shape[-1]) - transitions + shares[..., None, :]
+    ratios = np.divide(firsts, shares, out=np.zeros(firsts.shape), where=shares > 0)
+    return shares[..., None] * np.linalg.solve(fundamental, ratios[..., None]).mT
+
+
+class Transitions(ABC):
+    """Its sums take the expected `moves` and, for a stationary start, those states at `starts`."""
+
+    name: str
+
+    @abstractmethod
+    def describe(self, k: int) -> Parameter: ...
+
+    @abstractmethod
+    def like(self, matrix: Array) -> Array:
+        """The value that gives every step this matrix."""
+
+    @abstractmethod
+    def matrices(self, value: Tensor, Z: Tensor, xp: Namespace = NUMPY) -> Tensor:
+        """(..., step or 1, from, to)."""
+
+    @abstractmethod
+    def sums(
+        self, matrices: Array, Z: Tensor, moves: Array, starts: Array, firsts: Array | None
+    ) -> Sums: ...
+
+    @abstractmethod
+    def gradient(self, value: Array, sums: Sums) -> Array: ...
+
+    @abstractmethod
+    def maximise(self, constraint: Constraint, value: Array, sums: Sums) -> Array: ...
+
+
+class ConstantTransitions(Transitions):
+    name = "transitions"
+
+    def describe(self, k: int) -> Parameter:
+        simplex = Simplex.over(np.ones((k, k), dtype=bool))
+        return Parameter(self.name, (PAIRS,), simplex, DirichletPrior(simplex, 1.0))
+
+    def like(self, matrix: Array) -> Array:
+        return matrix
+
+    def matrices(self, value: Tensor, Z: Tensor, xp: Namespace = NUMPY) -> Tensor:
+        return value[..., None, :, :]
+
+    def sums(
+        self, matrices: Array, Z: Tensor, moves: Array, starts: Array, firsts: Array | None
+    ) -> Sums:
+        pull = (
+            0 * moves[0] if firsts is None else pull_of_the_start(matrices[0], firsts.sum(axis=0))
+        )
+        return {"moves": moves.sum(axis=0), "pull": pull}
+
+    def gradient(self, value: Array, sums: Sums) -> Array:
+        return np.asarray(sums["moves"] / (value + (value == 0)) + sums["pull"])
+
+    def maximise(self, constraint: Constraint, value: Array, sums: Sums) -> Array:
+        """The usual update divides the moves by their total. A stationary start pulls on it too.
+
+        What pulls a probability up joins the numerator, and what pulls it down the denominator. So
+        each moves with the sign of its score, and the fixed point is the maximum.
+        """
+        assert isinstance(constraint, Simplex)
+        free, moves = value * constraint.possible, sums["moves"] * constraint.possible
+        left = free.sum(axis=1, keepdims=True) + 1e-300
+        pull = sums["pull"] - (free * sums["pull"]).sum(axis=1, keepdims=True) / left
+        below = moves.sum(axis=1, keepdims=True) / left + np.maximum(-pull, 0) + 1e-300
+        return above_zero(constraint, (moves + free * np.maximum(pull, 0)) / below, value)
+
+
+def above_zero(simplex: Simplex, counts: Array, otherwise: Array) -> Array:
+    return np.maximum(simplex.most_likely(counts, otherwise), LEAST_PROBABILITY * simplex.possible)
+
+
+@dataclass(frozen=True, eq=False)
+class LogitTransitions(Transitions):
+    design: Design
+    constant: Array
+    """The working coefficients that come nearest to adding 1 at every step."""
+
+    name = "transition_coef"
+
+    def describe(self, k: int) -> Parameter:
+        q, moves = len(self.constant), ~np.eye(k, dtype=bool)
+        index = np.full((k, k, q), -1)
+        index[moves] = np.arange(k * (k - 1) * q).reshape(-1, q)
+        prior, dims = defaults.of_coefficients(index[moves]), (PAIRS, "transition_term")
+        return Parameter(self.name, dims, AgainstStaying(index), prior, self.design.basis)
+
+    def like(self, matrix: Array) -> Array:
+        return np.log(matrix / matrix.diagonal()[:, None])[..., None] * self.constant
+
+    def matrices(self, value: Tensor, Z: Tensor, xp: Namespace = NUMPY) -> Tensor:
+        logits = (value @ Z).swapaxes(-1, -2).swapaxes(-2, -3)
+        return xp.exp(logits - xp.logsumexp(logits, -1))
+
+    def sums(
+        self, matrices: Array, Z: Tensor, moves: Array, starts: Array, firsts: Array | None
+    ) -> Sums:
+        leaving = moves.sum(axis=2, keepdims=True)
+        scores = moves - leaving * matrices
+        if firsts is not None:
+            own = matrices[starts]
+            pull = own * pull_of_the_start(own, firsts)
+            scores[starts] += pull - own * pull.sum(axis=2, keepdims=True)
+            # The start counts for about as much as one move from each state that it may be in.
+            leaving[starts] += firsts[..., None]
+        k, q = matrices.shape[-1], len(Z)
+        information = np.zeros((k, k, q, k, k, q))
+        for i in range(k):
+            products = matrices[:, i].T[:, None, :] * Z
+            flat, weights = products.reshape(k * q, -1), leaving[:, i, 0]
+            block = -((flat * weights) @ flat.T).reshape(k, q, k, q)
+            block[range(k), :, range(k), :] += (products * weights) @ Z.T
+            information[i, :, :, i] = block
+        return {
+            "transition_score": np.moveaxis(scores, 0, -1) @ Z.T,
+            "transition_information": information.reshape(k * k * q, -1),
+        }
+
+    def gradient(self, value: Array, sums: Sums) -> Array:
+        return np.asarray(sums["transition_score"])
+
+    def maximise(self, constraint: Constraint, value: Array, sums: Sums) -> Array:
+        slopes, free = constraint.dense_slopes, constraint.free(value)
+        information = slopes.T @ sums["transition_information"] @ slopes + _RIDGE * np.eye(
+            len(free)
+        )
+        step = np.linalg.solve(information, sums["transition_score"].ravel() @ slopes)
+        # Under separation the reach grows with the coefficients, so they run off geometrically.
+        reach = _LONGEST_STEP + np.abs(free) / 2
+        return np.asarray(constraint.value(free + step / np.abs(step / reach).max(initial=1.0)))

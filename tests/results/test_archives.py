@@ -1,0 +1,79 @@
+"""Every result that a release has saved opens, and answers as it did. See `archive.py`."""
+
+import json
+import tarfile
+
+import numpy as np
+import pandas as pd
+import pytest
+from archive import CONTEXT, STORED, answers
+
+import pymixreg as pmr
+from pymixreg._api.sampling import chosen_priors
+
+ARCHIVES = sorted(STORED.glob("release-*.tar.xz"))
+KINDS = "fit", "bootstrap", "posterior"
+
+
+@pytest.fixture(scope="module", params=ARCHIVES, ids=lambda path: path.name)
+def folder(request, tmp_path_factory):
+    folder = tmp_path_factory.mktemp("archive")
+    with tarfile.open(request.param) as file:
+        file.extractall(folder, filter="data")
+    return folder
+
+
+def assert_answers(result, new, expected, name):
+    found = answers(result, new)
+    assert set(expected) <= set(found), name
+    for question, values in expected.items():
+        # Errors come from differences of gradients, which another machine rounds otherwise.
+        np.testing.assert_allclose(
+            found[question], values, 1e-4, 1e-7, err_msg=f"{name}: {question}"
+        )
+
+
+def test_there_is_an_archive_of_each_generation():
+    assert {"release-0.2.0-pymc5.tar.xz", "release-0.2.0-pymc6.tar.xz"} <= {
+        a.name for a in ARCHIVES
+    }
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("kind", KINDS)
+def test_archived_results_answer_as_they_did_and_can_be_saved_again(folder, kind, tmp_path):
+    expected = json.loads((folder / "answers.json").read_text())
+    names = [name for name in expected if name.split(".")[1].endswith(kind)]
+    assert len(names) > 100
+    for name in names:
+        result = pmr.load(folder / name, CONTEXT)
+        new = pd.read_parquet(folder / f"{name.split('.')[0]}.parquet")
+        assert_answers(result, new, expected[name], name)
+        if kind == "fit":
+            result.save(tmp_path / "again.nc")
+            assert_answers(pmr.load(tmp_path / "again.nc", CONTEXT), new, expected[name], name)
+
+
+def test_an_index_in_a_zone_of_dateutil_opens_as_dates(folder):
+    index = pmr.load(folder / "index-in-a-time-zone.fit.nc").classify().index
+    assert (index == pd.date_range("2020-01-01", periods=160, tz="Europe/Paris")).all()
+    assert (index.hour == 0).all()
+
+
+@pytest.mark.slow
+def test_the_priors_of_a_release_give_the_densities_that_its_samplers_recorded(folder):
+    compared = 0
+    for path in sorted(folder.glob("*.posterior.nc")):
+        posterior = pmr.load(path, CONTEXT)
+        # The scales of a family from PyMC depended on the units, and were corrected.
+        if "PyMC" in path.name:
+            continue
+        target = chosen_priors(posterior._problem, "0.2").target
+        found = target.log_densities(target.spec.layout.pack(posterior._all_draws))
+        np.testing.assert_allclose(
+            found, posterior._statistics["lp"].ravel(), 1e-6, err_msg=path.name
+        )
+        with pytest.raises(ValueError, match=r"release 0\.2 saved it"):
+            posterior.describe_priors()
+        compared += 1
+    assert compared > 65
