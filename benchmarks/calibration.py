@@ -1,19 +1,22 @@
-"""Tone's two modes over five seeds, and simulation-based calibration of both samplers.
+"""Tone's two modes over five seeds, and simulation-based calibration under the default priors.
 
 If a sampler is right, the truth's rank among its draws is uniform (Talts et al., 2018).
 """
 
+from dataclasses import replace
 from functools import cache
 
 import numpy as np
 import pandas as pd
-from common import without_doubts
+from common import parallel_lines, without_doubts
 from joblib import Parallel, delayed
 from scipy import special, stats
 
 import pymixreg as pmr
+from pymixreg._api.sampling import draw_posterior, sampling_options
 
 DATA_SETS, DRAWS, BINS = 300, 19, 10
+NAMES = "proportions", "coef", "sigma"
 
 
 def tone():
@@ -36,14 +39,9 @@ def tone():
 
 
 @cache
-def fixed_priors():
-    import pymc as pm
-
-    return {
-        "coef": pm.Normal.dist(0, 2),
-        "sigma": pm.LogNormal.dist(-0.5, 0.4),
-        "proportions": pm.Dirichlet.dist([3, 3]),
-    }
+def reference():
+    """The default priors follow the data's scale, so one data set fixes them for all the others."""
+    return pmr.Mixture("y ~ x", parallel_lines(100, np.random.default_rng(0)))
 
 
 def quantities(x, y, proportions, coef, sigma):
@@ -60,27 +58,21 @@ def quantities(x, y, proportions, coef, sigma):
 
 
 def ranks(sampler, seed):
-    rng = np.random.default_rng(seed)
-    proportions, coef, sigma = (
-        rng.dirichlet([3, 3]),
-        rng.normal(0, 2, (2, 2)),
-        rng.lognormal(-0.5, 0.4, 2),
-    )
-    x, label = rng.uniform(-1, 1, 100), rng.choice(2, 100, p=proportions)
+    rng, problem = np.random.default_rng(seed), reference()._problem
+    drawn = reference().sample_prior(draws=4, random_seed=rng).params
+    proportions, coef, sigma = (drawn[name].values[0, 0] for name in NAMES)
+    x, label = problem.table.shown()["x"].to_numpy(), rng.choice(2, 100, p=proportions)
     y = rng.normal(coef[label, 0] + coef[label, 1] * x, sigma[label])
-    options = {"draws": 10 * DRAWS, "tune": 100, "chains": 1, "progressbar": False}
-    params = (
-        pmr.Mixture.from_arrays(y, x)
-        .sample(sampler=sampler, priors=fixed_priors(), random_seed=rng, **options)
-        .params
-    )
-    thinned = [params[name].values[0, ::10] for name in ("proportions", "coef", "sigma")]
+    table = replace(problem.table, rows=replace(problem.table.rows, y=y))
+    options = sampling_options(sampler, draws=10 * DRAWS, tune=100, chains=1)
+    params = draw_posterior(replace(problem, table=table), None, None, options, rng).params
+    thinned = [params[name].values[0, ::10] for name in NAMES]
     draws = pd.DataFrame([quantities(x, y, *draw) for draw in zip(*thinned, strict=True)])
     return (draws < pd.Series(quantities(x, y, proportions, coef, sigma))).sum()
 
 
 def calibrate(sampler):
-    # Imported by name, so that each worker keeps its priors and compiles them once.
+    # Imported by name, so that each worker builds the reference model once.
     from calibration import ranks
 
     found = pd.DataFrame(
@@ -94,5 +86,5 @@ def calibrate(sampler):
 
 if __name__ == "__main__":
     tone()
-    calibrate("nuts")
-    calibrate("metropolis")
+    for name in ("auto", "nuts", "gibbs", "metropolis"):
+        calibrate(name)

@@ -22,14 +22,20 @@ class MissingPeerError(Exception):
     pass
 
 
-def three_planes(n, seed=0):
+def three_planes(n, seed=0, persistence=0.0):
     """Well-separated components in five terms, and each row's component."""
     rng = np.random.default_rng(seed)
     X, labels = rng.normal(size=(4, n)), rng.choice(3, n, p=[0.5, 0.3, 0.2])
+    if persistence:
+        labels = labels[np.maximum.accumulate(np.arange(n) * (rng.random(n) > persistence))]
     y = COEF[labels, 0] + rng.normal(size=n)
     for term, x in enumerate(X, start=1):
         y += COEF[labels, term] * x
     return pd.DataFrame({f"x{j}": x for j, x in enumerate(X)} | {"y": y}), labels
+
+
+def switching_planes(n):
+    return three_planes(n, persistence=0.9)[0]
 
 
 def parallel_lines(n, rng):
