@@ -26,6 +26,7 @@ nav:
       - A family for each component: family-lists.md
       - Fixed values and known labels: constraints.md
       - Proportions: proportions.md
+      - Markov switching: markov.md
       - Growth mixtures: growth.md
       - Latent classes and profiles: items.md
       - No parametric form: nonparametric.md
@@ -33,6 +34,7 @@ nav:
       - Fitting and starts: fitting.md
       - Uncertainty and tests: uncertainty.md
       - Reporting: reporting.md
+      - Gallery of figures: gallery.md
       - Priors and sampling: sampling.md
       - Saving results: saving.md
       - Warnings: warnings.md
@@ -48,6 +50,8 @@ nav:
       - Growth curves: examples/6-growth-curves.ipynb
       - Classes and an outcome: examples/7-classes-and-an-outcome.ipynb
       - Doctor visits: examples/8-doctor-visits.ipynb
+      - An election survey: examples/9-an-election-survey.ipynb
+      - Regimes in a series: examples/10-regimes-in-a-series.ipynb
       - Studies and reproductions: studies.md
   - About:
       - Reference: reference.md
