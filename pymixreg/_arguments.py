@@ -7,6 +7,7 @@ from typing import Any, TypeAlias
 
 import numpy as np
 
+from pymixreg._arrays import Array
 from pymixreg._messages import listing
 
 Seed: TypeAlias = int | np.random.Generator | None
@@ -64,3 +65,14 @@ def generator(random_seed: Seed, default: int | None = None) -> np.random.Genera
     if random_seed is None:
         return np.random.default_rng(default)
     return np.random.default_rng(whole_number("random_seed", random_seed, least=0))
+
+
+def finite_numbers(name: str, values: Any) -> Array:
+    """One finite number or a list of them, as a vector."""
+    try:
+        found = np.atleast_1d(np.asarray(values, dtype=float))
+    except (TypeError, ValueError):
+        found = np.empty(0)
+    if found.ndim != 1 or not found.size or not np.isfinite(found).all():
+        raise ValueError(f"{name} must be a list of finite numbers.")
+    return found

@@ -140,11 +140,3 @@ def draw_labels(probabilities: Array, rng: np.random.Generator) -> Array:
 def indicators(labels: Array, k: int) -> Array:
     """Turn (..., unit) labels into (..., component, unit) weights of 0 and 1."""
     return (labels[..., None, :] == np.arange(k)[:, None]).astype(float)
-
-
-def kaplan_meier(times: Array, ended: Array, weights: Array) -> tuple[Array, Array]:
-    """The distinct times at which a row ended, and the estimated chance of lasting beyond each."""
-    distinct, which = np.unique(times, return_inverse=True)
-    at_risk = np.bincount(which, weights)[::-1].cumsum()[::-1]
-    endings = np.bincount(which, weights * ended)
-    return distinct[endings > 0], np.cumprod(1 - endings[endings > 0] / at_risk[endings > 0])

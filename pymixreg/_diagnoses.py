@@ -11,17 +11,18 @@ Code: TypeAlias = Literal[
     # About the data.
     "rows_left_out", "repeated_index", "numbers_as_text", "similar_labels", "empty_level",
     "time_zone", "second_role", "wild_value", "fractional_weights", "uncounted_measures",
-    "not_identifiable", "unknown_group", "no_mean", "uneven_times",
+    "not_identifiable", "unknown_group", "no_mean", "uneven_times", "repeated_times",
+    "responses_left_out",
     # About a fit.
     "unsupported_k", "redundant_components", "not_converged", "point_mass", "constant_column",
     "collinear_columns", "parameter_at_limit", "lone_group", "singular_random_cov", "unseen_level",
-    "no_finite_estimate", "sem_rejections",
+    "no_finite_estimate", "sem_rejections", "inside_interval", "short_follow_up",
     # About errors and tests.
     "singular_information", "on_boundary", "no_standard_errors", "failed_replicates",
     "few_clusters", "sparse_table", "survey_criteria", "unscored_rows", "failed_samples",
     # About what is reported.
     "not_finite", "invalid_contrast", "uncertain_matching", "biased_first_step", "outside_range",
-    "undetermined_first_step",
+    "undetermined_first_step", "cured_left_out",
     # About a posterior.
     "divergences", "high_r_hat", "few_effective_draws", "uncertain_masses", "uncertain_evidence",
     "improper_prior", "unsampled_modes", "prior_conflict", "other_components", "median_for_mean",

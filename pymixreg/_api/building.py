@@ -86,7 +86,8 @@ def build(
     request = replace(
         request, missing=family._missing, measured=family._measured, initial=mixing._initial
     )
-    plan = make_plan(replace(request, special_values=family._special_values), own_columns)
+    request = replace(request, special_values=family._special_values, bottom=family._bottom)
+    plan = make_plan(request, own_columns)
     _require_own_columns(plan, frame, own_columns)
     if isinstance(family, MixedItems):
         family.require_columns(plan.responses)

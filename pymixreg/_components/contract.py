@@ -36,6 +36,10 @@ class Traits:
     smooth: bool = True
     """Whether the likelihood has no kinks, so that its curvature measures the information."""
     parametric: bool = True
+    without_mean: tuple[int, ...] = ()
+    """The components whose mean is infinite, which predictions leave out."""
+    can_draw: bool = True
+    """Whether it is known how new responses would be recorded."""
 
     @classmethod
     def of_one_family(cls, k: int, rows_needed: int, **facts: Any) -> Self:

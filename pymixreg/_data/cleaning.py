@@ -8,10 +8,10 @@ import pandas as pd
 
 from pymixreg._arrays import Array
 from pymixreg._data import text
-from pymixreg._data.columns import Reading
+from pymixreg._data.columns import LARGEST, Reading
 from pymixreg._data.limits import MOST_LEVELS_OF_TEXT
 from pymixreg._data.reading import Columns
-from pymixreg._data.request import LABELS, MEAN, RESPONSE, Plan
+from pymixreg._data.request import LABELS, MEAN, RESPONSE, UNTIL, Plan
 from pymixreg._diagnoses import Diagnosis
 from pymixreg._messages import counted, listing
 
@@ -79,9 +79,13 @@ def _incomplete(
     """The rows with a missing value. An item may be missing, but not all of them."""
     gaps = {key: column.isna().to_numpy() for key, column in columns.by_key.items()}
     # A missing label only says that the component is not known.
-    lenient = [LABELS, RESPONSE] if plan.request.keeps_gaps else [LABELS]
+    lenient = [LABELS, UNTIL, *[RESPONSE] * (plan.request.keeps_gaps or UNTIL in plan.uses)]
     needed = set(plan.keys_for(part for part in parts if part not in lenient))
     responses = [gaps[key] for key in plan.keys_for({RESPONSE}.intersection(parts))]
+    if responses and UNTIL in plan.uses:
+        # An interval needs one end.
+        has_end = (columns.by_key[plan.key_of(UNTIL)] < LARGEST).to_numpy()
+        responses = [np.any(responses, axis=0) & ~has_end]
     gaps = {key: gap for key, gap in gaps.items() if key in needed}
     missing = np.zeros(len(columns.index), dtype=bool)
     for gap in [*gaps.values(), *([np.all(responses, axis=0)] if responses else [])]:
@@ -89,10 +93,11 @@ def _incomplete(
     if not missing.any():
         return missing, columns.diagnoses
     where = listing(dict.fromkeys(readings[key].name for key, gap in gaps.items() if gap.any()))
+    where = where or ("both ends of the interval" if UNTIL in plan.uses else "every item")
     diagnosis = Diagnosis(
         "rows_left_out",
         f"Left out {counted(missing.sum(), 'row')} of {len(missing):,} with missing values "
-        f"in {where or 'every item'}: {listing(columns.index[missing])}.",
+        f"in {where}: {listing(columns.index[missing])}.",
     )
     partial_rows = np.any(responses, axis=0) & ~np.all(responses, axis=0)
     if plan.request.missing == "drop" and partial_rows.any():

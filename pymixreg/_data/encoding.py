@@ -9,6 +9,7 @@ import pandas as pd
 
 from pymixreg._arrays import Array
 from pymixreg._data import text
+from pymixreg._data.censoring import as_intervals, ends
 from pymixreg._data.columns import Reading
 from pymixreg._data.design import Design, learn_design
 from pymixreg._data.formula.learning import Training
@@ -27,6 +28,7 @@ from pymixreg._data.request import (
     RESPONSE,
     SAMPLING_WEIGHTS,
     TRIALS,
+    UNTIL,
     UPPER,
     WEIGHTS,
     Plan,
@@ -99,13 +101,26 @@ class Encoder:
     def finished(self, values: Mapping[str, Any], frame: pd.DataFrame) -> Rows:
         if RESPONSE in values and self.plan.request.kind == "regression":
             values = {**values, RESPONSE: self._unrounded(values, frame)}
+        if UNTIL in values:
+            y, until = as_intervals(values[RESPONSE], values[UNTIL], self.plan.request.bottom)
+            values = {**values, RESPONSE: y, UNTIL: until}
         return assemble(self, values, len(frame))
+
+    def outcomes(self, rows: Rows) -> dict[str, dict[Hashable, Any]]:
+        """By part, the columns from which the responses of these rows would be encoded."""
+        y, values = rows.y, dict[str, Any]()
+        if rows.event is not None:
+            values[EVENT] = rows.event.astype(int)
+        if rows.until is not None:
+            y, values[UNTIL] = (np.where(np.isinf(end), np.nan, end) for end in ends(rows))
+        named = {part: {self.plan.request.columns[part]: each} for part, each in values.items()}
+        return {RESPONSE: self.response.decode(y)} | named
 
     def _unrounded(self, values: Mapping[str, Any], frame: pd.DataFrame) -> Array:
         """Put a response back on a bound or a point mass from which single precision moved it."""
         y, plan = values[RESPONSE], self.plan
         targets: list[tuple[Any, float]] = [(each, 0.0) for each in plan.request.special_values]
-        for part in (each for each in (LOWER, UPPER) if each in values):
+        for part in (each for each in (LOWER, UPPER, UNTIL) if each in values):
             targets.append((values[part], self.readings[plan.key_of(part)].epsilon))
         narrow = [key for key in plan.keys_for([RESPONSE]) if self.readings[key].epsilon]
         error: Any = 0.0
@@ -132,13 +147,16 @@ def learn_encoder(
 ) -> tuple[Encoder, Rows]:
     codings, designs, values = {}, {}, {}
     for part, side in plan.sides.items():
-        codings[part], matrix = learn_coding(side, training_for(plan, part, training), frame.index)
+        finite = not (part == RESPONSE and UNTIL in plan.uses)
+        own = training_for(plan, part, training)
+        codings[part], matrix = learn_coding(side, own, frame.index, finite)
         if part not in (RESPONSE, OFFSET):
             options = (plan.request.shared, plan.request.ordered) if part == MEAN else ((), False)
             designs[part], matrix = learn_design(codings[part], matrix, training.weights, *options)
         elif len(matrix) != 1:
             raise ValueError(f"The {part} must be one column, not {listing(codings[part].names)}.")
-        values[part] = matrix if part in designs else matrix[0]
+        if finite:
+            values[part] = matrix if part in designs else matrix[0]
     encoder = Encoder(plan, readings, response_of(plan, readings, codings), codings, designs)
     values |= {part: encoder.values_of(part, frame) for part in plan.uses if part not in values}
     return encoder, encoder.finished(values, frame)
@@ -160,7 +178,7 @@ def response_of(
 ) -> Response:
     own = {name: readings[key] for name, key in plan.keys_of(RESPONSE).items()}
     if RESPONSE in codings:
-        return FormulaResponse(codings[RESPONSE].names, codings[RESPONSE])
+        return FormulaResponse(codings[RESPONSE].names, codings[RESPONSE], UNTIL in plan.uses)
     if plan.request.ordered:
         return OrderedLevels.of(next(iter(own.values())))
     if plan.request.kind == "items":
@@ -202,7 +220,7 @@ def assemble(encoder: Encoder, values: Mapping[str, Any], n_rows: int) -> Rows:
         group=group,
         labels=by_unit.get(LABELS),
         cluster=by_unit.get(CLUSTER),
-        **{name: values.get(name) for name in (OFFSET, LOWER, UPPER, EVENT)},
+        **{name: values.get(name) for name in (OFFSET, LOWER, UPPER, EVENT, UNTIL)},
     )
 
 

@@ -21,7 +21,7 @@ from pymixreg._data.formula import learning, probing
 from pymixreg._data.formula.learning import Training
 from pymixreg._data.limits import MOST_TERMS
 from pymixreg._data.reading import learn_readings, read, require_used_columns
-from pymixreg._data.request import LABELS, Plan
+from pymixreg._data.request import LABELS, RESPONSE, UNTIL, Plan
 from pymixreg._data.rows import Rows, concatenate
 from pymixreg._data.table import Table, learn_table, new_table, training_of
 from pymixreg._diagnoses import Diagnosis
@@ -109,7 +109,8 @@ def learn_partitions(
 
 
 def _sample(plan: Plan, share: float, piece: pd.DataFrame, position: int) -> pd.DataFrame:
-    piece = piece.dropna(subset=plan.columns_for(part for part in plan.uses if part != LABELS))
+    optional = [LABELS, UNTIL, *[RESPONSE] * (UNTIL in plan.uses)]
+    piece = piece.dropna(subset=plan.columns_for(p for p in plan.uses if p not in optional))
     if plan.weights_part is not None:
         piece = piece[piece[plan.request.columns[plan.weights_part]] != 0]
     chosen = np.random.default_rng(position).random(len(piece)) < share
@@ -117,7 +118,7 @@ def _sample(plan: Plan, share: float, piece: pd.DataFrame, position: int) -> pd.
         column = piece[name].reset_index(drop=True)
         if learn_reading(name, column, role).is_factor or name == plan.request.columns.get(LABELS):
             chosen[np.flatnonzero(~column.duplicated())[: MOST_TERMS + 2]] = True
-        else:
+        elif column.notna().any():
             chosen[[column.argmin(), column.argmax()]] = True
     # A fault in the data or in a formula is reported when the sample, or all rows, are encoded.
     with suppress(ValueError, TypeError):

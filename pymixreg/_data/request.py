@@ -22,7 +22,9 @@ ResponseKind: TypeAlias = Literal["regression", "measures", "counts", "items"]
 RESPONSE, MEAN, MIXING, OFFSET = "response", "mean", "mixing", "offset"
 GROUP, TRIALS, WEIGHTS, LABELS = "group", "trials", "freq_weights", "labels"
 CLUSTER, SAMPLING_WEIGHTS = "cluster", "sampling_weights"
-LOWER, UPPER, EVENT = "lower", "upper", "event"
+LOWER, UPPER, EVENT, UNTIL = "lower", "upper", "event", "until"
+OUTCOMES = RESPONSE, EVENT, UNTIL
+"""The parts that tell what was observed, and that a simulation draws anew."""
 RANDOM = "random"
 SEQUENCE, TIME = "sequence", "time"
 STEPS = "steps"
@@ -34,6 +36,7 @@ COLUMNS: dict[str, Role] = {
     TIME: "label",
     LOWER: "bound",
     UPPER: "bound",
+    UNTIL: "bound",
     **dict.fromkeys((TRIALS, OFFSET, WEIGHTS, SAMPLING_WEIGHTS, LABELS, EVENT), "number"),
 }
 """The arguments that name one column, and how it is read. The offset may be an expression."""
@@ -65,6 +68,8 @@ class Request:
     """Values of the response that the family tells from their neighbours, as a point mass does."""
     initial: str | None = None
     """If the rows are steps of sequences, whether their start is "stationary" or "estimated"."""
+    bottom: float | None = None
+    """The least that the family allows. An interval that begins there is open below."""
 
     @property
     def keeps_gaps(self) -> bool:
@@ -186,6 +191,9 @@ def make_plan(request: Request, columns: Sequence[Hashable]) -> Plan:
     uses |= {part: side.roles for part, side in sides.items()}
     uses[RESPONSE] = dict.fromkeys(responses, "factor" if request.kind == "items" else "number")
     uses[RESPONSE] |= {name: "number" for name in responses if name in request.measured}
+    if UNTIL in request.columns:
+        # An interval may begin at minus infinity.
+        uses[RESPONSE] = dict.fromkeys(responses, "bound")
     if request.ordered:
         if not all(each.is_column for each in sides.pop(RESPONSE).expressions.values()):
             raise ValueError("An ordinal response must be a column, and not an expression.")

@@ -9,8 +9,8 @@ import numpy as np
 import pandas as pd
 
 from pymixreg._arrays import Array
-from pymixreg._data.columns import Reading
-from pymixreg._data.formula.matrices import Coding
+from pymixreg._data.columns import LARGEST, Reading
+from pymixreg._data.formula.matrices import Coding, refuse_term
 from pymixreg._data.limits import MOST_LEVELS_OF_ITEM, MOST_ORDERED_LEVELS
 
 
@@ -64,9 +64,16 @@ class FormulaResponse(Response):
     """The left side of a formula, as a vector."""
 
     coding: Coding
+    is_lower_end: bool = False
+    """Whether it begins an interval, and so may be missing or minus infinity."""
 
     def encode(self, frame: pd.DataFrame) -> Array:
-        return self.coding.matrix(frame)[0]
+        y = self.coding.matrix(frame, finite=not self.is_lower_end)[0]
+        if self.is_lower_end:
+            is_lost = np.isnan(y) & frame.notna().all(axis=1).to_numpy()
+            is_infinite = (y == np.inf) | (frame >= LARGEST).any(axis=1).to_numpy()
+            refuse_term(self.names[0], is_lost | is_infinite, frame.index)
+        return y
 
     def placeholder(self, n_rows: int) -> Array:
         return np.ones(n_rows)

@@ -17,7 +17,7 @@ from pymixreg._data.steps import Steps
 T = TypeVar("T")
 _ROWS_A_BLOCK = 8192
 """NumPy's temporaries for so many rows stay in the cache."""
-OBSERVED = ("y", "trials", "lower", "upper", "event")
+OBSERVED = ("y", "trials", "lower", "upper", "event", "until")
 """What a distribution may read of a row."""
 _BY_ROW = (*OBSERVED, "X", "W", "offset")
 _BY_UNIT = ("Z", "weights", "labels", "cluster", "step")
@@ -66,6 +66,8 @@ class Rows:
     """The bounds at which responses are censored, if they differ between rows."""
     event: Array | None = None
     """Zero where the response is censored on the right."""
+    until: Array | None = None
+    """The other end of an interval, whose finite end is `y`. An open end is ±`LARGEST`."""
     labels: Array | None = None
     """Each unit's component where that is known, and -1 elsewhere."""
     cluster: Array | None = None
@@ -162,6 +164,14 @@ class Rows:
         """The rows alone, with their weights but nothing else that belongs to a unit."""
         by_row = {name: getattr(self, name) for name in _BY_ROW}
         return Rows(**by_row, weights=self.row_weights)
+
+    @property
+    def is_censored(self) -> bool:
+        """Whether any response can be."""
+        return any(each is not None for each in (self.lower, self.upper, self.event, self.until))
+
+    def uncensored(self) -> "Rows":
+        return replace(self, lower=None, upper=None, event=None, until=None)
 
     def where(self, kept: Array) -> "Rows":
         """Select rows by a mask. A group keeps those of its rows that are selected."""

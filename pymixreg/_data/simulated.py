@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 
 from pymixreg._arrays import Array
-from pymixreg._data.request import EVENT, GROUP, LABELS, RESPONSE, WEIGHTS, unused_name
+from pymixreg._data.request import GROUP, LABELS, RESPONSE, UNTIL, WEIGHTS, unused_name
 from pymixreg._data.rows import Rows
 from pymixreg._data.table import Table
 from pymixreg._diagnoses import Diagnosis
@@ -53,7 +53,7 @@ def _with_gaps(frame: pd.DataFrame, copies: Table, path: Array, component: str) 
     assert timeline is not None
     has_row, plan = timeline.has_row, copies.encoder.plan
     gaps = replace(copies, frame=timeline.frame[~has_row]).shown()
-    gaps = gaps.drop(columns=[name for name in plan.responses if name in gaps])
+    gaps = gaps.drop(columns=[name for name in plan.columns_for([RESPONSE, UNTIL]) if name in gaps])
     gaps[component] = path[timeline.step[~has_row]]
     if (labels := plan.request.columns.get(LABELS)) in gaps:
         gaps[labels] = np.where(gaps[labels].isna(), np.nan, gaps[component])
@@ -66,8 +66,6 @@ def _with_gaps(frame: pd.DataFrame, copies: Table, path: Array, component: str) 
 def _new_values(given: Table, copies: Table, drawn: Rows) -> dict[str, dict[Hashable, Any]]:
     """By part, the columns that the simulation has changed."""
     values: dict[str, Any] = {}
-    if drawn.event is not None:
-        values[EVENT] = drawn.event.astype(int)
     if drawn.labels is not None:
         values[LABELS] = drawn.by_row(np.where(drawn.labels < 0, np.nan, drawn.labels))
     if copies.rows.n_rows > given.rows.n_rows:
@@ -76,4 +74,4 @@ def _new_values(given: Table, copies: Table, drawn: Rows) -> dict[str, dict[Hash
             values[GROUP] = drawn.group
     columns = given.encoder.plan.request.columns
     by_part = {part: {columns[part]: each} for part, each in values.items()}
-    return {RESPONSE: given.encoder.response.decode(drawn.y)} | by_part
+    return given.encoder.outcomes(drawn) | by_part

@@ -13,6 +13,7 @@ from pymixreg._model import support
 from pymixreg._model.problem import Problem
 
 _BRIEF = Settings(tol=1e-2, max_iter=40)
+_IF_ROUNDED = "If rounding made the ties, give the intervals with Censored(..., until=)."
 
 
 def data_warnings(problem: Problem) -> list[Diagnosis]:
@@ -68,7 +69,7 @@ def _about_ties(problem: Problem, rows: Rows, which: Array, members: Array) -> D
             "point_mass",
             f"Component {listing(which)} is a point mass about its line: its rows lie exactly "
             f"on it. The other components are usable, but its width {floor}",
-            "Consider modelling those rows apart.",
+            f"Consider modelling those rows apart. {_IF_ROUNDED}",
         )
     if not spreads.any():
         remedy = "Consider modelling the tied rows apart."
@@ -76,6 +77,7 @@ def _about_ties(problem: Problem, rows: Rows, which: Array, members: Array) -> D
             remedy = "Give the tied rows a component of their own with families.PointMass."
             if rows.y.min() == 0 and not rows.y[members.any(axis=0)].any():
                 remedy += " For zeros below positive responses, see also families.Hurdle."
+            remedy += f" {_IF_ROUNDED}"
         return Diagnosis(
             "point_mass",
             f"Component {listing(which)} is a point mass: its rows are tied exactly. The "

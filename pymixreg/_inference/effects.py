@@ -16,6 +16,7 @@ from pymixreg._data.request import MIXING
 from pymixreg._data.rows import Rows
 from pymixreg._data.table import Table
 from pymixreg._diagnoses import warn
+from pymixreg._inference.predictions import among_means
 from pymixreg._messages import nearest
 from pymixreg._model import support
 from pymixreg._model.problem import Problem
@@ -32,7 +33,10 @@ class Population:
     by_component: bool
 
     @classmethod
-    def of(cls, problem: Problem, data: Any, by_component: bool, purpose: str) -> "Population":
+    def of(
+        cls, problem: Problem, data: Any, by_component: bool, purpose: str, spread: bool = False
+    ) -> "Population":
+        """With `spread`, new data need the predictors of the whole distribution."""
         if data is None:
             support.require(problem, "Simulating", purpose)
             table = problem.table
@@ -40,7 +44,9 @@ class Population:
             raise TypeError(f"{purpose} needs its data in memory. Compute the Dask frame.")
         else:
             weights = [problem.table.encoder.plan.weights_part]
-            table = problem.encode(data, proportions=not by_component, optional=weights)
+            table = problem.encode(
+                data, proportions=not by_component, spread=spread, optional=weights
+            )
             warn(table.diagnoses)
         frequencies = table.rows.frequencies
         return cls(problem, table, frequencies / frequencies.sum(), by_component)
@@ -91,8 +97,10 @@ class Population:
         return means.reshape(count_draws(draws), self.problem.k, *means.shape[1:])
 
     def _proportions(self, rows: Rows, draws: Params) -> Any:
-        mixing = self.problem.spec.mixing
-        return None if self.by_component else np.exp(mixing.log_proportions(rows, draws))
+        if self.by_component:
+            return None
+        spec = self.problem.spec
+        return among_means(spec, np.exp(spec.mixing.log_proportions(rows, draws)))
 
     def _averaged(self, values: Array, proportions: Array | None) -> Array:
         if proportions is None:

@@ -100,6 +100,6 @@ def _given(
         if by_component:
             return each
         weights = some.by_row(spec.infer_each(own, piece).responsibilities)
-        return np.einsum("dk...n,dkn->d...n", each, weights)
+        return predictions.mixed(spec, each, weights)
 
     return predictions.over_draws(spec, rows, draws, by_draw)

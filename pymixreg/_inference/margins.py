@@ -4,15 +4,18 @@ from dataclasses import replace
 
 import numpy as np
 
-from pymixreg._arrays import Array, Params, kaplan_meier, weighted_quantile
+from pymixreg._arrays import Array, Params, weighted_quantile
 from pymixreg._components.capabilities import Univariate
 from pymixreg._components.regression.distribution import Observed
+from pymixreg._data.censoring import ends
 from pymixreg._data.rows import Rows
 from pymixreg._inference import predictions
 from pymixreg._inference.bands import regression_of
 from pymixreg._model import support
 from pymixreg._model.problem import Problem
-from pymixreg._parameters.layout import count_draws, fold, select_draws
+from pymixreg._model.specification import Specification
+from pymixreg._parameters.layout import batches, count_draws, fold, select_draws
+from pymixreg.mixing._capabilities import Varying
 
 _MOST_CELLS = 20_000
 """Rows times draws, at each value of the response."""
@@ -20,19 +23,21 @@ _MOST_DRAWS = 20
 """A mean curve needs few draws, and each costs a pass at every value."""
 _MOST_COUNTS = 150
 """More bars than this cannot be seen."""
-_TIMES = 80
+_TIMES = 40
 """The points of a curve that are evenly spaced. As many again are at quantiles."""
 _BELOW, _AT, _ABOVE = range(3)
 """The order of the probabilities that `Univariate.tails` gives."""
 
 
-def _representative(problem: Problem, draws: Params) -> Rows:
+def _ungrouped(rows: Rows) -> Rows:
+    return replace(rows.ungrouped(), Z=None if rows.Z is None else rows.by_row(rows.Z))
+
+
+def representative(spec: Specification, rows: Rows, draws: Params, most: int) -> Rows:
     """Rows without groups that stand for them all, at even steps of weight along their means."""
-    rows, most = problem.table.rows, _MOST_CELLS // count_draws(draws)
-    rows = replace(rows.ungrouped(), Z=None if rows.Z is None else rows.by_row(rows.Z))
-    if rows.n_rows <= most:
+    if (rows := _ungrouped(rows)).n_rows <= most:
         return rows
-    means = predictions.means(problem.spec, rows, select_draws(draws, slice(1)), False)[0]
+    means = predictions.means(spec, rows, select_draws(draws, slice(1)), False)[0]
     order = np.argsort(means * (1 if rows.trials is None else rows.trials))
     totals = rows.frequencies[order].cumsum()
     chosen = order[totals.searchsorted((np.arange(most) + 0.5) / most * totals[-1])]
@@ -42,14 +47,16 @@ def _representative(problem: Problem, draws: Params) -> Rows:
 def _averaged(problem: Problem, draws: Params, values: Array, tail: int) -> Array:
     """(component, value): each one's proportion times one of its `tails`, averaged over rows."""
     draws = select_draws(draws, slice(None, None, 1 + count_draws(draws) // _MOST_DRAWS))
-    components, rows = problem.spec.components, _representative(problem, draws)
+    components = problem.spec.components
+    rows = representative(
+        problem.spec, problem.table.rows, draws, _MOST_CELLS // count_draws(draws)
+    )
     assert isinstance(components, Univariate)
     proportions = np.exp(problem.spec.mixing.log_proportions(rows, draws))
     weights = proportions * rows.frequencies / rows.frequencies.sum() / len(proportions)
-    uncensored = replace(rows, lower=None, upper=None, event=None)
 
     def at(value: float) -> Array:
-        chances = components.tails(replace(uncensored, y=np.full(rows.n_rows, value)), fold(draws))
+        chances = components.tails(replace(rows, y=np.full(rows.n_rows, value)), fold(draws))
         return (chances[tail].reshape(weights.shape) * weights).sum(axis=(0, 2))
 
     return np.transpose([at(value) for value in values])
@@ -72,17 +79,38 @@ def frequencies(problem: Problem, draws: Params) -> tuple[Array, Array, Array]:
     return edges[:-1] + (step - 1) / 2, seen, -np.diff(above) * rows.frequencies.sum()
 
 
-def survival(problem: Problem, draws: Params) -> tuple[Array, Array, Array, tuple[Array, Array]]:
-    """Some times, the components' survival curves, the mixture's, and Kaplan and Meier's steps."""
-    rows = support.rows_for(problem, "plot_survival()")
-    if rows.lower is not None and (rows.y <= rows.lower).any():
-        raise ValueError("The Kaplan-Meier estimate does not allow rows that are censored below.")
-    y = rows.y if rows.upper is None else np.minimum(rows.y, rows.upper)
-    ended = np.ones(len(y), dtype=bool) if rows.upper is None else y < rows.upper
-    ended &= True if rows.event is None else rows.event > 0
-    times = np.union1d(
-        np.linspace(y.min(), y.max(), _TIMES), np.quantile(y, np.linspace(0, 1, _TIMES))
-    )
-    joint = _averaged(problem, draws, times, _ABOVE)
-    proportions = sum(_averaged(problem, draws, times[:1], tail) for tail in (_BELOW, _AT, _ABOVE))
-    return times, joint / proportions, joint.sum(axis=0), kaplan_meier(y, ended, rows.frequencies)
+def times_to_plot(rows: Rows) -> Array:
+    """From the least finite end of any response to the greatest."""
+    values = np.concatenate(ends(rows))
+    values, levels = values[np.isfinite(values)], np.linspace(0, 1, _TIMES)
+    return np.union1d(np.linspace(values.min(), values.max(), _TIMES), np.quantile(values, levels))
+
+
+def distinct(rows: Rows) -> Rows:
+    """Rows without groups or responses. Those with the same predictors are one, with a weight."""
+    rows = replace(_ungrouped(rows), y=np.ones(rows.n_rows)).uncensored()
+    columns = [each for each in (rows.y, rows.X, rows.W, rows.Z, rows.offset) if each is not None]
+    _, firsts, which = np.unique(np.vstack(columns), True, True, axis=1)
+    return rows.take(firsts).with_weights(np.bincount(which.ravel(), rows.frequencies))
+
+
+def survival(spec: Specification, rows: Rows, times: Array, draws: Params) -> Array:
+    """(draw, component, time): the chance of a response above each time, averaged over the rows.
+
+    After the components comes the mixture, if the rows have the predictors of its proportions.
+    """
+    components, shares, found = spec.components, rows.frequencies / rows.frequencies.sum(), []
+    assert isinstance(components, Univariate)
+    has_proportions = rows.Z is not None or not isinstance(spec.mixing, Varying)
+    for some in np.array_split(times, -(-len(times) * rows.n_rows // _MOST_CELLS)):
+        each_row = np.tile(np.arange(rows.n_rows), len(some))
+        at, pieces = replace(rows.take(each_row), y=some.repeat(rows.n_rows)), []
+        for piece in batches(draws, spec.k * max(at.n_rows, 1)):
+            shape = count_draws(piece), spec.k, len(some), rows.n_rows
+            above = components.tails(at, fold(piece))[_ABOVE].reshape(shape)
+            if has_proportions:
+                proportions = np.exp(spec.mixing.log_proportions(rows, piece))[:, :, None]
+                above = np.hstack([above, (above * proportions).sum(axis=1, keepdims=True)])
+            pieces.append(above @ shares)
+        found.append(np.concatenate(pieces))
+    return np.concatenate(found, axis=-1).clip(0, 1)

@@ -8,6 +8,7 @@ from scipy import special
 
 from pymixreg._arrays import Array, Params, Sums, indicators
 from pymixreg._components.capabilities import Univariate
+from pymixreg._data.censoring import central
 from pymixreg._data.rows import Rows, Source, total_over
 from pymixreg._inference import states
 from pymixreg._inference.centres import centres
@@ -61,6 +62,19 @@ def proportions(spec: Specification, rows: Rows, draws: Params) -> Array:
     return np.asarray(total) / count_draws(draws)
 
 
+def among_means(spec: Specification, weights: Array) -> Array:
+    """Share (..., component, row) weights out among the components that have a mean."""
+    if not (without := spec.components.traits.without_mean):
+        return weights
+    weights = (weights + 1e-300) * np.isin(np.arange(spec.k), without, invert=True)[:, None]
+    return weights / weights.sum(axis=-2, keepdims=True)
+
+
+def mixed(spec: Specification, means: Array, weights: Array) -> Array:
+    """Average (draw, component, ..., row) means, with (draw, component, row) weights."""
+    return np.einsum("dk...n,dkn->d...n", means, among_means(spec, weights))
+
+
 def means(
     spec: Specification,
     rows: Rows,
@@ -78,9 +92,7 @@ def means(
         each = each.reshape(-1, spec.k, *each.shape[1:])
         with np.errstate(over="ignore", invalid="ignore"):
             return (
-                each
-                if by_component
-                else np.einsum("dk...n,dkn->d...n", each, proportions_by_draw(spec, some, piece))
+                each if by_component else mixed(spec, each, proportions_by_draw(spec, some, piece))
             )
 
     return over_draws(spec, rows, draws, lambda some, _, piece: by_draw(some, piece))
@@ -108,16 +120,10 @@ def over_draws(
     return values, any(is_median.any() for _, is_median in found)
 
 
-def _within_bounds(rows: Rows) -> Array:
-    """The responses. How far a censored one was recorded beyond its bound means nothing."""
-    y = rows.y if rows.lower is None else np.maximum(rows.y, rows.lower)
-    return y if rows.upper is None else np.minimum(y, rows.upper)
-
-
 def errors(spec: Specification, rows: Rows, draws: Params) -> Array:
     """How far each response is from the prediction that does not see it."""
     predicted = means(spec, rows, draws, False)[0] * (1 if rows.trials is None else rows.trials)
-    return _within_bounds(rows) - predicted
+    return central(rows) - predicted
 
 
 def predictive(spec: Specification, rows: Rows, draws: Params, rng: np.random.Generator) -> Array:
@@ -140,15 +146,15 @@ def residuals(
         below, above = (np.maximum((weights * tail).sum(0), 1e-300) for tail in (below, above))
         return np.where(below < above, special.ndtri(below), -special.ndtri(above))
     spread = spec.components.spread(rows, params) if kind == "standardized" else 1.0
-    classes = rows.by_row(spec.infer(rows, params).responsibilities.argmax(axis=0))
+    classes = rows.by_row(
+        among_means(spec, spec.infer(rows, params).responsibilities).argmax(axis=0)
+    )
     centre = spec.components.mean(rows, params) * (1 if rows.trials is None else rows.trials)
     if spec.markov:
         # These are the errors of forecasts one step ahead.
-        weights = proportions_by_draw(spec, rows, as_draws(params))[0]
+        weights = among_means(spec, proportions_by_draw(spec, rows, as_draws(params))[0])
         forecast = (weights * centre).sum(axis=0)
         variance = (weights * (spread**2 + (centre - forecast) ** 2)).sum(axis=0)
-        return (_within_bounds(rows) - forecast) / (
-            np.sqrt(variance) if kind == "standardized" else 1
-        )
-    values = (_within_bounds(rows) - centre) / np.maximum(spread, 1e-150)
+        return (central(rows) - forecast) / (np.sqrt(variance) if kind == "standardized" else 1)
+    values = (central(rows) - centre) / np.maximum(spread, 1e-150)
     return values[classes, np.arange(rows.n_rows)]

@@ -12,11 +12,10 @@ from pymixreg._data import limits
 from pymixreg._data.frames import as_new_frame
 from pymixreg._data.request import (
     CLUSTER,
-    EVENT,
     GROUP,
     LOWER,
     MIXING,
-    RESPONSE,
+    OUTCOMES,
     SAMPLING_WEIGHTS,
     TRIALS,
     UPPER,
@@ -161,23 +160,28 @@ class Problem(NamedModel):
         proportions: bool = True,
         design: bool = False,
         response: bool = False,
+        spread: bool = False,
         optional: Collection[str | None] = (),
         in_sequences: bool = True,
     ) -> Table:
         """Read new data, which need only have the columns that the question uses.
 
-        `design` stands for all that it takes to draw a response: trials, totals and groups too.
-        The `optional` parts, such as the weights, are read if the data have their columns.
+        `spread` stands for the predictors of parameters such as sigma, and for those of random
+        effects. `design` stands for all that it takes to draw a response: trials, totals and
+        groups too. The `optional` parts, such as the weights, are read if the data have their
+        columns.
         """
         plan, frame = self.table.encoder.plan, self.new_frame(data)
         parts = [*plan.request.mean_parts] if predictors else []
         if proportions:
             parts.append(MIXING)
+        if spread or design or response:
+            parts += plan.request.row_designs
         if design or response:
-            parts += [TRIALS, GROUP, LOWER, UPPER, *plan.request.row_designs]
+            parts += [TRIALS, GROUP, LOWER, UPPER]
             parts += plan.parts_of_steps(frame.columns) if in_sequences else []
         if response or (design and plan.request.kind == "counts"):
-            parts += [RESPONSE, EVENT]
+            parts += OUTCOMES
         parts += [p for p, used in plan.uses.items() if p in optional and set(used) <= {*frame}]
         table = new_table(self.table.encoder, frame, parts)
         if response:

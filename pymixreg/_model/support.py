@@ -14,6 +14,7 @@ from pymixreg._data.request import GROUP
 from pymixreg._data.responses import Items
 from pymixreg._data.rows import Rows
 from pymixreg._model.problem import Problem
+from pymixreg.families._bins import NO_RULE
 from pymixreg.mixing._capabilities import Independent
 
 
@@ -192,6 +193,7 @@ _LOCAL_INDEPENDENCE = Need(
     "is for two or more responses that the model takes to be independent within a component, and "
     "this model of the {family} family has none.",
 )
+_RULE = Need("intervals in common, if any", lambda p: p.spec.components.traits.can_draw, NO_RULE)
 _POSTERIOR = _NO_SURVEY, _LIKELIHOOD, *_ROWS
 
 METHODS: dict[str, tuple[str, tuple[Need, ...]]] = {
@@ -203,18 +205,24 @@ METHODS: dict[str, tuple[str, tuple[Need, ...]]] = {
     "Cross-validation": ("`select(by='cv')`", (_LIKELIHOOD, *_ROWS, _BLOCKS)),
     "A standard error": ("A fit's errors, intervals and Wald tests", (_LIKELIHOOD, _CURVATURE)),
     "The sandwich": ("`kind='sandwich'`", (_LIKELIHOOD, _BLOCKS, _OWN_LIKELIHOODS)),
-    "The expected information": ("`kind='expected'`", (_LIKELIHOOD, *_APART)),
+    "The expected information": ("`kind='expected'`", (_LIKELIHOOD, *_APART, _RULE)),
     "A profile interval": (
         "`summary(interval='profile')`",
         (_NO_SURVEY, _LIKELIHOOD, _CURVATURE, KEPT_ROWS),
     ),
     "A bootstrap": ("`bootstrap()`", (*_ROWS, _LIKELIHOOD, _BLOCKS, _WHOLE_WEIGHTS)),
-    "A parametric bootstrap": ("`bootstrap(kind='parametric')`", (*_POSTERIOR, _WHOLE_WEIGHTS)),
-    "A likelihood-ratio test": ("`lr_test`", (*_POSTERIOR, _WHOLE_WEIGHTS)),
+    "A parametric bootstrap": (
+        "`bootstrap(kind='parametric')`",
+        (*_POSTERIOR, _WHOLE_WEIGHTS, _RULE),
+    ),
+    "A likelihood-ratio test": ("`lr_test`", (*_POSTERIOR, _WHOLE_WEIGHTS, _RULE)),
     "test_nested()": ("`test_nested`", (_NO_SURVEY, _LIKELIHOOD, _INDEPENDENT, KEPT_ROWS)),
     "goodness_of_fit()": ("`goodness_of_fit`", (_ITEMS, *_POSTERIOR, *_APART)),
-    "bivariate_residuals()": ("`bivariate_residuals`", (_LOCAL_INDEPENDENCE, *_POSTERIOR, *_APART)),
-    "A study": ("`study`", (*_POSTERIOR, _INDEPENDENT, _WHOLE_WEIGHTS)),
+    "bivariate_residuals()": (
+        "`bivariate_residuals`",
+        (_LOCAL_INDEPENDENCE, *_POSTERIOR, *_APART, _RULE),
+    ),
+    "A study": ("`study`", (*_POSTERIOR, _INDEPENDENT, _WHOLE_WEIGHTS, _RULE)),
     "A stepwise analysis": (
         "`class_predictors`, `distal_outcome`",
         (_LIKELIHOOD, *_ROWS, _CLASSES, *_APART),
@@ -230,11 +238,12 @@ METHODS: dict[str, tuple[str, tuple[Need, ...]]] = {
     "bands()": ("`bands`, `plot_joint`, `residuals` and their plots", (_REGRESSION,)),
     "kind='assigned'": ("`bands(kind='assigned')`", (_REGRESSION, *_POSTERIOR)),
     "Simulating": ("`cdf`, and without new data `simulate`, `means` and `effects`", _ROWS),
+    "Drawing responses": ("`simulate`, `predictive` and their plots", (_RULE,)),
     "by_group": ("`predict(by_group=True)`", (_GROUPS,)),
     "plot_trajectories()": ("`plot_trajectories`", (_GROUPS, _REGRESSION)),
     "random_effects()": ("`random_effects`", (_RANDOM,)),
     "plot_rootogram()": ("`plot_rootogram`", (_REGRESSION, _COUNTS)),
-    "plot_survival()": ("`plot_survival`", (_REGRESSION, _TIMES)),
+    "survival()": ("`survival`, `plot_survival`", (_REGRESSION, _TIMES)),
     "plot_proportions()": ("`plot_proportions`", (_NO_CHAIN,)),
     "durations()": ("`durations`, `filtered=True`, `path=True`", (_MARKOV,)),
     "forecast()": ("`forecast`, `plot_states`", (_MARKOV, KEPT_ROWS)),

@@ -8,7 +8,9 @@ import pandas as pd
 from scipy import special
 
 from pymixreg._arrays import Array
+from pymixreg._data.censoring import central, survival_curve
 from pymixreg._data.grid import held_in_words
+from pymixreg._data.request import UNTIL
 from pymixreg._data.table import Table
 from pymixreg._plots import marks, style
 from pymixreg._plots.scene import censored, finish_against, mark_censored, positions
@@ -78,7 +80,7 @@ def proportions(
 def classes(ax: OptionalAxes, table: Table, codes: Array, names: list[str]) -> Axes:
     ax, rows = style.axes(ax), table.rows
     codes = np.where(np.logical_or(*censored(rows)), -1, codes)
-    marks.stacked_histogram(ax, np.atleast_2d(rows.y)[0], rows.frequencies, codes, names)
+    marks.stacked_histogram(ax, np.atleast_2d(central(rows))[0], rows.frequencies, codes, names)
     first = table.encoder.plan.request.measured or table.encoder.response.labels
     return style.finish(ax, first[0], "rows")
 
@@ -113,21 +115,25 @@ def rootogram(
 
 
 def survival(
-    ax: OptionalAxes,
-    table: Table,
-    names: list[str],
-    times: Array,
-    by_component: Array,
-    overall: Array,
-    steps: tuple[Array, Array],
+    ax: OptionalAxes, table: Table, names: list[str], times: Array, values: Array, caption: str
 ) -> Axes:
-    ax, (ends, heights) = style.axes(ax), steps
-    where, levels = np.r_[times[0], ends, times[-1]], np.r_[1.0, heights, heights[-1:]]
-    ax.step(where, levels, where="post", color="black", linewidth=1, label="Kaplan–Meier")
-    marks.curves(ax, times, by_component, names)
-    if len(by_component) > 1:
-        ax.plot(times, overall, color=style.GREY, linestyle="--", label="mixture")
-    return style.finish(ax, table.encoder.response.names[0], "probability of survival")
+    """`values` is (line[, lower, upper]) × curve × time, and the mixture's curve is the last."""
+    ax, (corners, heights, name) = style.axes(ax), survival_curve(table.rows)
+    where, levels = np.r_[times[0], corners, times[-1]], np.r_[1.0, heights, heights[-1:]]
+    # Turnbull's curve may have fallen already at the first finite end.
+    levels[0] = heights[0] if len(heights) else 1.0
+    ax.plot(where, levels, color="black", linewidth=1, label=name)
+    marks.curves(ax, times, values[0, :-1], names)
+    for j in range(len(names)):
+        marks.band(ax, times, values[:, j], j, line=False)
+    if len(names) > 1:
+        ax.plot(times, values[0, -1], color=style.GREY, linestyle="--", label="mixture")
+    if len(names) > 1 and len(values) > 1:
+        ax.fill_between(times, *values[1:, -1], color=style.GREY, alpha=0.2, lw=0)
+    label, title = table.encoder.response.names[0], caption if len(values) > 1 else None
+    if table.rows.until is not None:
+        label = f"between {label} and {table.encoder.plan.request.columns[UNTIL]}"
+    return style.finish(ax, label, "probability of survival", title)
 
 
 def history(ax: OptionalAxes, values: Array, burn_in: int | None, objective: str) -> Axes:

@@ -14,7 +14,9 @@ from pymixreg._components.multivariate.profiles import Profiles
 from pymixreg._components.nonparametric.components import Nonparametric
 from pymixreg._components.random_effects.components import RandomEffects
 from pymixreg._components.regression.components import HasRegression, Regression
+from pymixreg._data.censoring import central, ends, survival_curve
 from pymixreg._data.grid import grid, has_grid, held_in_words, main_predictor
+from pymixreg._data.request import UNTIL
 from pymixreg._data.responses import OrderedLevels
 from pymixreg._data.rows import Rows
 from pymixreg._inference import predictions
@@ -29,6 +31,9 @@ from pymixreg._plots.scene import (
     where_it_has_rows,
 )
 from pymixreg._plots.style import Axes, OptionalAxes
+
+_MOST_EDGES = 30
+"""Intervals with more distinct ends than this are pooled for a histogram."""
 
 
 def draw(scene: Scene, ax: OptionalAxes) -> Axes:
@@ -52,9 +57,15 @@ def _lines(family: Components, scene: Scene, ax: Axes, joined: bool = False) -> 
     """The rows are points or, if they are `joined`, one line for each group."""
     table, rows = scene.problem.table, scene.problem.table.rows
     x, response = main_predictor(table, scene.x, at=scene.at), table.encoder.response.names[0]
+    y = rows.y
+    if rows.until is not None:
+        y, response = (
+            central(rows),
+            f"between {response} and {table.encoder.plan.request.columns[UNTIL]}",
+        )
     if x is None:
-        return _densities(scene, ax, rows.y, response)
-    y = rows.y if rows.trials is None else rows.y / rows.trials
+        return _densities(scene, ax, y, response)
+    y = y if rows.trials is None else y / rows.trials
     if joined and rows.group is not None:
         marks.trajectories(ax, positions(table, x), y, rows.group, scene.classes, scene.names)
     else:
@@ -68,6 +79,8 @@ def _lines(family: Components, scene: Scene, ax: Axes, joined: bool = False) -> 
     factors = [name for name in levelled_names if shown[name].nunique() > 1]
     label = response if rows.trials is None else f"{response} / trials"
     caption = scene.caption if len(values) > 1 else None
+    if family.traits.without_mean:
+        caption = "\n".join(filter(None, [caption, "The lines are the mean times of the uncured"]))
     if not has_grid(table) and len(shown.columns) > 1 + len(factors):
         for j in lined:
             marks.fitted_values(ax, where, values[:, j], j)
@@ -116,6 +129,8 @@ def _exact_rows(ax: Axes, rows: Rows, y: Array) -> float:
 
     As in Kaplan and Meier's estimate, a row that is censored above passes its weight to later ones.
     """
+    if rows.until is not None:
+        return _intervals(ax, rows)
     (below, above), weights = censored(rows), rows.frequencies
     if (exact := ~(below | above)).all():
         return marks.histogram(ax, y, weights)
@@ -127,6 +142,19 @@ def _exact_rows(ax: Axes, rows: Rows, y: Array) -> float:
     masses = np.empty(len(y))
     masses[order] = hazards * np.r_[1.0, (1 - hazards).cumprod()[:-1]]
     return marks.histogram(ax, y[exact], masses[exact], 1.0)
+
+
+def _intervals(ax: Axes, rows: Rows) -> float:
+    """A histogram of Turnbull's estimate, in the data's own bins if they are few."""
+    edges = np.unique(np.round(np.concatenate(ends(rows)), 12))
+    edges, (corners, heights, _) = edges[np.isfinite(edges)], survival_curve(rows)
+    if len(edges) < 2:
+        return np.inf
+    if len(edges) > _MOST_EDGES:
+        edges = np.linspace(edges[0], edges[-1], _MOST_EDGES // 3)
+    densities = -np.diff(np.interp(edges, corners, heights)) / np.diff(edges)
+    ax.bar(edges[:-1], densities, np.diff(edges), align="edge", color="#D9D9D9", edgecolor="white")
+    return float(densities.max())
 
 
 def _densities(scene: Scene, ax: Axes, y: Array, label: object) -> Axes:
@@ -141,7 +169,7 @@ def _densities(scene: Scene, ax: Axes, y: Array, label: object) -> Axes:
     at = np.unique(np.round(at)) if spec.components.traits.discrete else at
     heights = np.zeros((count_draws(draws), spec.k, len(at)))
     # Offsets and trials differ between rows, so the curve is a mean over some of them.
-    some = replace(rows.ungrouped(), weights=None, lower=None, upper=None, event=None).thinned(30)
+    some = rows.ungrouped().uncensored().with_weights(None).thinned(30)
     alike = rows.offset is None and rows.trials is None and rows.W is None
     for i in range(n_rows := 1 if alike else some.n_rows):
         grid_rows = replace(some.take(np.full(len(at), i)), y=at.reshape(*rows.y.shape[:-1], -1))

@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 
 from pymixreg._arrays import Array, Params
+from pymixreg._data.censoring import ends
 from pymixreg._data.rows import Rows
 from pymixreg._data.table import Table
 from pymixreg._inference import predictions
@@ -71,8 +72,8 @@ class Scene:
         """The mean of (draw, ...) values and, if there are several draws, their interval."""
         if len(values) == 1:
             return values
-        ends = np.quantile(values, [(1 - self.prob) / 2, (1 + self.prob) / 2], axis=0)
-        return np.concatenate([values.mean(axis=0)[None], ends])
+        limits = np.quantile(values, [(1 - self.prob) / 2, (1 + self.prob) / 2], axis=0)
+        return np.concatenate([values.mean(axis=0)[None], limits])
 
     def show_rows(self, ax: Axes, x: Any, y: Array) -> None:
         classes = self.classes
@@ -83,9 +84,10 @@ class Scene:
 
 def censored(rows: Rows) -> tuple[Array, Array]:
     """Which rows have their true values below the recorded ones, and which above."""
-    below = np.zeros(rows.n_rows, dtype=bool) if rows.lower is None else rows.y <= rows.lower
-    above = np.zeros(rows.n_rows, dtype=bool) if rows.upper is None else rows.y >= rows.upper
-    return below, above if rows.event is None else above | (rows.event == 0)
+    if not rows.is_censored:
+        return np.zeros(rows.n_rows, dtype=bool), np.zeros(rows.n_rows, dtype=bool)
+    low, high = ends(rows)
+    return np.isinf(low), np.isinf(high)
 
 
 def mark_censored(ax: Axes, rows: Rows, x: Any, y: Array) -> None:

@@ -9,16 +9,19 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from pymixreg._arguments import probability
+from pymixreg._arguments import finite_numbers, probability
 from pymixreg._arrays import Array, Params
 from pymixreg._data.formula.names import as_spelt_in
 from pymixreg._data.grid import grid, main_predictor
+from pymixreg._data.limits import require_room
 from pymixreg._data.rows import Rows
 from pymixreg._diagnoses import Diagnosis, warn
 from pymixreg._em.checks import data_warnings
 from pymixreg._inference import bands as banding
+from pymixreg._inference import margins
 from pymixreg._inference.centres import about_medians, centres, spreads
 from pymixreg._inference.delta import Function
+from pymixreg._inference.effects import Population
 from pymixreg._messages import listing, nearest
 from pymixreg._model import support
 from pymixreg._model.problem import Problem
@@ -28,7 +31,7 @@ from pymixreg._plots.draws import joint
 from pymixreg._plots.scene import Scene
 from pymixreg._plots.style import Axes, OptionalAxes
 from pymixreg._results.printing import Printable
-from pymixreg._results.reporting import Reporting
+from pymixreg._results.reporting import COLUMNS, Reporting
 from pymixreg._storage import files, model
 from pymixreg._storage.files import FilePath
 from pymixreg._storage.format import Record
@@ -81,12 +84,21 @@ class Result(Reporting, Printable):
         withheld = "A warning about the data is left out, since it may quote their rows."
         return [Diagnosis(d.code, withheld) if d in private else d for d in self._diagnoses]
 
+    @property
+    def _about_errors(self) -> Sequence[Diagnosis]:
+        """What the user should know about the intervals of any function of the parameters."""
+        return ()
+
+    def _summarise_probabilities(self, function: Function, draws: Params, prob: float) -> Array:
+        """The four `COLUMNS` for values that are probabilities. What has no errors gets NaN."""
+        values = function(draws)
+        ends = np.quantile(values, [(1 - prob) / 2, (1 + prob) / 2], 0)
+        return np.array([values.mean(axis=0), values.std(axis=0), *ends])
+
     def _probabilities(self, function: Function, prob: float) -> Array:
         """(line[, lower, upper], value), for a function whose values are probabilities."""
-        values = function(self._draws)
-        return np.array(
-            [values.mean(axis=0), *np.quantile(values, [(1 - prob) / 2, (1 + prob) / 2], 0)]
-        )
+        values = self._summarise_probabilities(function, self._draws, prob)[[0, 2, 3]]
+        return values[:1] if np.isnan(values[1:]).all() else values
 
     def durations(self, prob: float = 0.95) -> pd.DataFrame:
         """The expected number of steps for which a Markov chain stays in each component.
@@ -116,14 +128,55 @@ class Result(Reporting, Printable):
                 table.loc[is_left, ["upper", "lower"]] = 1 / ends.T if len(ends) else np.nan
         return table
 
-    def _warn_about_means(self) -> None:
-        if regression := self._problem.spec.regression:
-            warn(regression.about_means)
+    def survival(
+        self, times: Any, data: Any = None, by_component: bool = False, prob: float = 0.95
+    ) -> pd.DataFrame:
+        """The chance of lasting past each time, averaged over the rows.
+
+        Args:
+            times: A number or a list of numbers, on the scale of the formula's left side.
+            data: The rows to average over, as for `means`. One row gives its own curve.
+            by_component: Give each component's curve, averaged over the same rows.
+            prob: The level of the intervals, which stay between 0 and 1.
+
+        Returns:
+            `estimate`, `sd`, `lower` and `upper`, by `time`, and by `component` if that is asked.
+
+        Examples:
+            >>> import pymixreg as pmr
+            >>> family = [pmr.families.Censored("weibull", event="censrec"), pmr.families.Cured()]
+            >>> fit = pmr.Mixture("recyrs ~ 1", pmr.datasets.load("bc"), family=family).fit()
+            >>> fit.survival([1, 5])["estimate"].round(2).tolist()
+            [0.91, 0.47]
+        """
+        problem, times, prob = (
+            self._problem,
+            finite_numbers("times", times),
+            probability("prob", prob),
+        )
+        support.require(problem, "survival()")
+        population = Population.of(problem, data, bool(by_component), "survival()", spread=True)
+        rows, index = margins.distinct(population.table.rows), pd.Index(times, name="time")
+        require_room(
+            2 * self.k * len(times) * count_draws(self._all_draws), "times", "Ask for fewer."
+        )
+        draws, which = self._all_draws, slice(self.k, None)
+        if by_component:
+            draws, which = self._draws, slice(self.k)
+            index = pd.MultiIndex.from_product([pd.RangeIndex(self.k, name="component"), index])
+
+        def curves(some: Params) -> Array:
+            values = margins.survival(problem.spec, rows, times, some)[:, which]
+            return values.reshape(len(values), -1)
+
+        columns = self._summarise_probabilities(curves, draws, prob)
+        warn(self._about_errors)
+        return pd.DataFrame(dict(zip(COLUMNS, columns, strict=True)), index)
 
     def _band_frame(self, data: Any, band: Callable[[Rows], Any]) -> pd.DataFrame:
         problem = self._problem
         banding.regression_of(problem)
-        self._warn_about_means()
+        warn(self._about_means)
         if data is None:
             at = grid(problem.table, main_predictor(problem.table))
         else:
@@ -134,14 +187,17 @@ class Result(Reporting, Printable):
         # A predictor may have the name of one of our own columns.
         shown.columns = [f"{c}_" if c in ("component", *values) else c for c in shown.columns]
         parts = [
-            shown.assign(component=j, **{n: v[j] for n, v in values.items()}) for j in range(self.k)
+            shown.assign(component=j, **{n: v[j] for n, v in values.items()})
+            for j in range(self.k)
+            if j not in problem.spec.components.traits.without_mean
         ]
         return pd.concat(parts, ignore_index=data is None)
 
     def _plot(
         self, ax: OptionalAxes, prob: float, band: Callable[[Rows], Any], **more: Any
     ) -> Axes:
-        self._warn_about_means()
+        # The figure itself says that the cured have no line.
+        warn(each for each in self._about_means if each.code != "cured_left_out")
         scene = Scene(self._problem, self._draws, prob, lambda at: np.array(band(at)), **more)
         return figures.draw(scene, ax)
 

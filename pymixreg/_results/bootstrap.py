@@ -142,6 +142,9 @@ class Bootstrap(DrawsResult):
             *np.quantile(values, [tail, 1 - tail], axis=0),
         ]
 
+    def _summarise_probabilities(self, function: Function, draws: Params, prob: float) -> Array:
+        return np.array(self._summarise(function, draws, pd.Index([]), prob))
+
     def test(self, values: Mapping[str, float]) -> hypotheses.ValueTest:
         """Test that parameters have stated values, against the spread of the replicates.
 

@@ -13,7 +13,7 @@ from pymixreg._arrays import Array, Params
 from pymixreg._data import simulated
 from pymixreg._data.frames import is_dask
 from pymixreg._data.grid import grid, has_grid, main_predictor
-from pymixreg._data.request import EVENT, GROUP, MIXING, RANDOM
+from pymixreg._data.request import EVENT, GROUP, MIXING, RANDOM, UNTIL
 from pymixreg._data.rows import Rows
 from pymixreg._data.table import Table, new_table
 from pymixreg._diagnoses import warn
@@ -28,6 +28,11 @@ from pymixreg._plots.scene import Scene
 from pymixreg._plots.style import Axes, OptionalAxes
 from pymixreg._results import sequences
 from pymixreg._results.base import Result
+
+_ROWS_OF_A_CURVE = 100
+"""More would not change a curve that is averaged over the rows visibly."""
+_DRAWS_OF_A_BAND = 500
+"""Each costs a pass at every time, and more would hardly move a band."""
 
 
 class RowResult(Result):
@@ -136,7 +141,7 @@ class RowResult(Result):
             >>> fit.predict(later, by_group=True).round().tolist()
             [199.0, 383.0]
         """
-        self._warn_about_means()
+        warn(self._about_means)
         draws = self._draws if by_component else self._all_draws
         if self._problem.spec.markov and not by_group:
             if by_component:
@@ -144,14 +149,14 @@ class RowResult(Result):
                     self._problem.spec, draws, True, sequences.predictable(self._problem, data)
                 )
             table, values = sequences.one_step_ahead(self._problem, data, draws)
-            return _labelled(values, False, table)
+            return _labelled(self._problem.spec, values, False, table)
         if not by_group:
             function = partial(_predictions, self._problem.spec, draws, by_component)
             return self._by_row(data, function, proportions=not by_component)
         support.require(self._problem, "by_group")
         table, values, diagnoses = groups.predict(self._problem, data, draws, by_component)
         warn(diagnoses)
-        return _labelled(values, by_component, table)
+        return _labelled(self._problem.spec, values, by_component, table)
 
     def random_effects(self, data: Any = None, by_component: bool = False) -> pd.DataFrame:
         """Predict each group's random effects: how its own line departs from its component's.
@@ -185,10 +190,13 @@ class RowResult(Result):
         return pd.DataFrame(values.reshape(len(terms), -1).T, table.group_names, terms)
 
     def _table_to_simulate(self, data: Any) -> Table:
+        support.require(self._problem, "Drawing responses")
         if data is None:
             support.require(self._problem, "Simulating")
             return self._problem.table
-        if not self._problem.has_rows and EVENT in self._problem.table.encoder.plan.request.columns:
+        if not self._problem.has_rows and self._problem.table.encoder.plan.columns_for(
+            [EVENT, UNTIL]
+        ):
             support.require(self._problem, "Simulating", "Drawing times of censoring")
         return _encoded(self._problem, data, design=True)
 
@@ -242,7 +250,7 @@ class RowResult(Result):
             [0.018, 0.035]
         """
         support.require(self._problem, "forecast()")
-        self._warn_about_means()
+        warn(self._about_means)
         return sequences.forecast(self._problem, future, self._draws, probability("prob", prob))
 
     def plot_states(self, ax: OptionalAxes = None, *, prob: float = 0.95) -> Axes:
@@ -331,7 +339,10 @@ class RowResult(Result):
                 return predictions.means(problem.spec, rows, self._draws, True)[0][None]
             points = grid(table, x, at)
             found = self.bands(points.shown(), prob)  # type: ignore[attr-defined]
-            return found[["estimate", "lower", "upper"]].to_numpy().T.reshape(3, self.k, -1)
+            values = np.zeros((3, self.k, len(points.frame)))
+            own = found[["estimate", "lower", "upper"]].to_numpy().T
+            values[:, found["component"].unique()] = own.reshape(3, -1, len(points.frame))
+            return values
 
         level = 0.95 if prob is None else probability("prob", prob)
         caption = f"Each class's mean, with its {100 * level:g}% band"
@@ -353,19 +364,39 @@ class RowResult(Result):
         found = margins.frequencies(self._problem, self._draws)
         return diagnostics.rootogram(ax, self._problem.table, self._names, *found)
 
-    def plot_survival(self, ax: OptionalAxes = None) -> Axes:
-        """Plot each component's survival curve, and the mixture's, beside Kaplan and Meier's.
+    def plot_survival(self, ax: OptionalAxes = None, *, prob: float | None = 0.95) -> Axes:
+        """Plot each component's survival curve, and the mixture's, beside one that needs no model.
 
-        A curve is the chance of a response above each value, averaged over the rows' predictors.
+        That is Kaplan and Meier's, or Turnbull's if some responses are intervals or are censored
+        below. The curves are those of `survival`, for at most 100 rows that stand for the rest.
 
         Args:
             ax: Where to draw.
+            prob: The level of the bands, or None for no bands.
 
         Returns:
             The axes.
         """
-        found = margins.survival(self._problem, self._draws)
-        return diagnostics.survival(ax, self._problem.table, self._names, *found)
+        problem, level = self._problem, 0.95 if prob is None else probability("prob", prob)
+        rows = support.rows_for(problem, "survival()", "plot_survival()")
+        times, some = margins.times_to_plot(rows), margins.distinct(rows)
+        some = margins.representative(problem.spec, some, self._draws, _ROWS_OF_A_CURVE)
+
+        def curves(draws: Params) -> Array:
+            if draws is self._draws:
+                draws = select_draws(
+                    draws, slice(None, None, 1 + count_draws(draws) // _DRAWS_OF_A_BAND)
+                )
+            return margins.survival(problem.spec, some, times, draws).reshape(
+                count_draws(draws), -1
+            )
+
+        values = self._probabilities(curves, level)[: 1 if prob is None else 3]
+        values, caption = (
+            values.reshape(len(values), -1, len(times)),
+            f"{100 * level:g}% {self._interval} bands",
+        )
+        return diagnostics.survival(ax, problem.table, self._names, times, values, caption)
 
 
 def _encoded(problem: Problem, data: Any, **needs: Any) -> Table:
@@ -411,15 +442,15 @@ def _proportions(spec: Specification, draws: Params, table: Table) -> pd.DataFra
 def _predictions(spec: Specification, draws: Params, by_component: bool, table: Table) -> Any:
     values, has_medians = predictions.means(spec, table.rows, draws, by_component, spec.prediction)
     warn(about_medians(has_medians, "some predictions"))
-    return _labelled(values, by_component, table)
+    return _labelled(spec, values, by_component, table)
 
 
-def _labelled(values: Array, by_component: bool, table: Table) -> Any:
+def _labelled(spec: Specification, values: Array, by_component: bool, table: Table) -> Any:
     response = table.encoder.response
     if values.ndim == 1:
         return pd.Series(values, table.index, name=response.names[0])
     if by_component and values.ndim == 2:
-        return _by_component(values, table)
+        return _by_component(values, table).drop(columns=list(spec.components.traits.without_mean))
     if not by_component:
         return pd.DataFrame(values.T, table.index, response.predicted)
     frames = {

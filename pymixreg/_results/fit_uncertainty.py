@@ -1,6 +1,6 @@
 """The errors, intervals, bands and Wald tests of a fit."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from functools import cached_property, partial
 from typing import Any
@@ -141,26 +141,34 @@ class Uncertainty(Result):
         lower, upper = map(problem.flatten, ends)
         return self._estimates().assign(sd=found.errors, lower=lower, upper=upper)
 
+    @property
+    def _about_errors(self) -> Sequence[Diagnosis]:
+        if reason := theory.obstacle_to_errors(self._estimate):
+            return [Diagnosis("no_standard_errors", reason)]
+        return self._covariance(None, quiet=True).diagnoses
+
     def _summarise(
         self, function: delta.Function, draws: Params, index: pd.Index, prob: float
     ) -> list[Array]:
         values = function(draws)[0]
-        if reason := theory.obstacle_to_errors(self._estimate):
-            warn([Diagnosis("no_standard_errors", reason)])
-            sd = np.full(len(values), np.nan)
-        else:
-            sd = delta.errors(function, self._estimate, self._covariance(None))
+        warn(self._about_errors)
+        sd = np.full(len(values), np.nan)
+        if not theory.obstacle_to_errors(self._estimate):
+            sd = delta.errors(function, self._estimate, self._covariance(None, quiet=True))
         margin = special.ndtri((1 + prob) / 2) * sd
         return [values, sd, values - margin, values + margin]
 
-    def _probabilities(self, function: delta.Function, prob: float) -> Array:
-        values = function(self._draws)
+    def _summarise_probabilities(
+        self, function: delta.Function, draws: Params, prob: float
+    ) -> Array:
+        values = function(draws)[0]
         if theory.obstacle_to_errors(self._estimate):
-            return values
+            return np.vstack([values, np.full((3, len(values)), np.nan)])
         errors = delta.errors(function, self._estimate, self._covariance(None, quiet=True))
+        # The error of a probability that is 0 or 1 is only rounding.
+        margins = np.where(values * (1 - values) > 1e-14, special.ndtri((1 + prob) / 2) * errors, 0)
         with np.errstate(divide="ignore", invalid="ignore"):
-            ends = interval_of_probability(values[0], special.ndtri((1 + prob) / 2) * errors)
-        return np.array([values[0], *ends])
+            return np.array([values, errors, *interval_of_probability(values, margins)])
 
     def contrasts(self, prob: float = 0.95) -> pd.DataFrame:
         """The difference in each term between each pair of components, and a test of them all.

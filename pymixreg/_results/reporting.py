@@ -58,6 +58,19 @@ class Reporting(ABC):
         columns = self._summarise(function, draws, index, probability("prob", prob))
         return pd.DataFrame(dict(zip(COLUMNS, columns, strict=True)), index)
 
+    @property
+    def _about_means(self) -> list[Diagnosis]:
+        regression = self._problem.spec.regression
+        return regression.about_means if regression else []
+
+    def _of_means(self, table: pd.DataFrame) -> pd.DataFrame:
+        """Leave out the components that have no mean, and say so."""
+        warn(self._about_means)
+        if "component" not in table.index.names:
+            return table
+        without = self._problem.spec.components.traits.without_mean
+        return table[~table.index.get_level_values("component").isin(without)]
+
     def _shown(self, draws: Params) -> Array:
         return self._problem.flatten(self._problem.spec.layout.to_user(draws))
 
@@ -143,7 +156,7 @@ class Reporting(ABC):
         def averages(draws: Params) -> Array:
             return population.average(rows, draws).reshape(count_draws(draws), -1)
 
-        return self._table(averages, self._index_of(population, {}), prob)
+        return self._of_means(self._table(averages, self._index_of(population, {}), prob))
 
     def effects(
         self, column: Hashable, data: Any = None, by_component: bool = False, prob: float = 0.95
@@ -178,9 +191,8 @@ class Reporting(ABC):
         def averages(draws: Params) -> Array:
             return effects(draws).reshape(count_draws(draws), -1)
 
-        return self._table(
-            averages, self._index_of(population, {"effect": names}), prob, bool(by_component)
-        )
+        index = self._index_of(population, {"effect": names})
+        return self._of_means(self._table(averages, index, prob, bool(by_component)))
 
     def _index_of(self, population: Population, levels: dict[str, Any]) -> pd.Index:
         indexes = [pd.Index(values, name=name) for name, values in levels.items()]

@@ -19,7 +19,7 @@ from pymixreg._data.rows import Rows
 from pymixreg._data.table import Table, steps_alone
 from pymixreg._data.timeline import Timeline
 from pymixreg._diagnoses import Diagnosis, warn
-from pymixreg._inference import states
+from pymixreg._inference import predictions, states
 from pymixreg._inference.centres import about_medians, centres
 from pymixreg._messages import counted, listing
 from pymixreg._model.problem import Problem
@@ -91,8 +91,8 @@ def _mixed(problem: Problem, rows: Rows, draws: Params, weights: Array, of: Any)
     """Average over the components with (draw, component, row) weights, and then over draws."""
     each = of(rows, fold(draws))
     with np.errstate(over="ignore", invalid="ignore"):
-        by_draw = np.einsum(
-            "dk...n,dkn->d...n", each.reshape(-1, problem.k, *each.shape[1:]), weights
+        by_draw = predictions.mixed(
+            problem.spec, each.reshape(-1, problem.k, *each.shape[1:]), weights
         )
     values, is_median = centres(by_draw)
     warn(about_medians(is_median, "some predictions"))

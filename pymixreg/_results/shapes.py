@@ -7,6 +7,7 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
+from pymixreg._arguments import finite_numbers
 from pymixreg._arrays import Array
 from pymixreg._components.nonparametric.components import KernelEstimate, Nonparametric
 from pymixreg._data.cutpoints import as_measures
@@ -45,7 +46,7 @@ class Shapes(RowResult):
         Returns:
             The densities, by `component`, `block` and `value`.
         """
-        (blocks, kernels), values = self._kernels(), _values(at)
+        (blocks, kernels), values = self._kernels(), finite_numbers("at", at)
         coords = {"component": np.arange(self.k), "block": blocks, "value": values}
         estimates = [[kernel(values) for kernel in row] for row in kernels]
         return xr.DataArray(estimates, coords, tuple(coords), name="density")
@@ -120,7 +121,7 @@ class Shapes(RowResult):
         order = np.argsort(values.ravel())[: np.isfinite(values).sum()]
         ordered = values.ravel()[order]
         totals = np.tile(responsibilities, len(values))[:, order].cumsum(axis=1)
-        at = np.unique(ordered) if at is None else _values(at)
+        at = np.unique(ordered) if at is None else finite_numbers("at", at)
         estimates = np.pad(totals / totals[:, -1:], ((0, 0), (1, 0)))[
             :, ordered.searchsorted(at, "right")
         ]
@@ -140,10 +141,3 @@ class Shapes(RowResult):
             The axes.
         """
         return diagnostics.distribution_functions(ax, self.cdf(measures), self._names)
-
-
-def _values(at: Any) -> Array:
-    values = np.atleast_1d(np.asarray(at, dtype=float))
-    if values.ndim != 1 or not values.size or not np.isfinite(values).all():
-        raise ValueError("at must be a list of finite numbers.")
-    return values

@@ -69,6 +69,7 @@ REQUEST = Fields(
         "measured": [Hashable],
         "special_values": Absent([_NUMBER]),
         "initial": Absent((_NOTHING, {"stationary", "estimated"})),
+        "bottom": Absent((_NOTHING, float)),
     },
 )
 READING = Fields(
@@ -213,7 +214,8 @@ def _option(cls: Any, *keys: str) -> Fields:
 OPTIONS = {
     "Binomial": _option(families.Binomial),
     "Categorical": _option(families.Categorical),
-    "Censored": _option(families.Censored, "family", "lower", "upper", "event"),
+    "Censored": _option(families.Censored, "family", "lower", "upper", "event", "until"),
+    "Cured": _option(families.Cured),
     "Gamma": _option(families.Gamma, "link"),
     "Hurdle": _option(families.Hurdle, "family"),
     "Kernel": _option(families.Kernel, "blocks", "bandwidth"),

@@ -16,7 +16,7 @@ import pandas as pd
 from pymixreg._arrays import Array
 from pymixreg._data.encoding import Encoder
 from pymixreg._data.limits import MOST_COEFFICIENTS, require_room_for_rows
-from pymixreg._data.request import EVENT, GROUP, MEAN, MIXING, TRIALS
+from pymixreg._data.request import EVENT, GROUP, MEAN, MIXING, TRIALS, UNTIL
 from pymixreg._data.responses import OrderedLevels
 from pymixreg._data.rows import Rows
 from pymixreg._data.table import Table
@@ -133,6 +133,7 @@ def stand_in(encoder: Encoder, family: FamilyOptions, k: int, outline: Record) -
             trials=np.full(n, 2.0) if TRIALS in request.columns else None,
             group=np.arange(n) if GROUP in request.columns else None,
             event=np.ones(n) if EVENT in request.columns else None,
+            until=y if UNTIL in request.columns else None,
         )
         return Table(rows, pd.DataFrame(index=range(n)), encoder, np.ones(n, dtype=bool))
 

@@ -30,6 +30,7 @@ VARIABLES = {
     "lower": "lower_bounds",
     "upper": "upper_bounds",
     "event": "event_values",
+    "until": "until_values",
     "weights": "weight_values",
     "labels": "known_labels",
     "group": "group_numbers",
@@ -159,8 +160,10 @@ def read_new(problem: Problem, data: Any) -> tuple[Table, bool, list[Diagnosis]]
     # The responses of a multinomial tell how many counts to draw.
     wanted += [parts.RESPONSE] * (plan.request.kind == "counts")
     table, diagnoses, has_responses = new_table(problem.table.encoder, frame, wanted), [], False
-    outcomes = parts.RESPONSE, parts.EVENT
-    if len(present(*outcomes)) == 2 and (old.steps or _all_answered(problem, frame[table.kept])):
+    outcomes = parts.OUTCOMES
+    if present(*outcomes) == list(outcomes) and (
+        old.steps or _all_answered(problem, frame[table.kept])
+    ):
         wanted += present(*outcomes, parts.WEIGHTS, parts.LABELS)
         try:
             whole = new_table(problem.table.encoder, frame, wanted)
@@ -176,6 +179,7 @@ def read_new(problem: Problem, data: Any) -> tuple[Table, bool, list[Diagnosis]]
     neutral: dict[str, Any] = {
         "group": np.arange(rows.n_rows),
         "event": np.ones(rows.n_rows),
+        "until": rows.y,
         "weights": np.ones(rows.n_units),
         "labels": np.full(rows.n_units, -1),
     }
@@ -188,5 +192,7 @@ def read_new(problem: Problem, data: Any) -> tuple[Table, bool, list[Diagnosis]]
 
 def _all_answered(problem: Problem, frame: pd.DataFrame) -> bool:
     plan = problem.table.encoder.plan
-    gaps = frame[plan.columns_for([parts.RESPONSE, parts.EVENT])].isna().to_numpy()
-    return not (gaps.all(axis=1) if plan.request.keeps_gaps else gaps).any()
+    gaps = frame[plan.columns_for(parts.OUTCOMES)].isna().to_numpy()
+    return not (
+        gaps.all(axis=1) if plan.request.keeps_gaps or parts.UNTIL in plan.uses else gaps
+    ).any()

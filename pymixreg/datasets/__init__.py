@@ -10,6 +10,10 @@ __all__ = ["load"]
 
 _CREDITS = {
     "affairs": "Fair (1978), J. Political Economy 86; via the R package AER",
+    "bc": "Sauerbrei and Royston (1999), JRSS A 162; via the R package flexsurv",
+    "cosmesis": "Beadle et al. (1984), Cancer 54; via the R package KMsurv",
+    "npreg": "Leisch (2004), J. Statistical Software 11; via the R package flexmix",
+    "pbcseq": "Murtaugh et al. (1994), Hepatology 20; via the R package survival",
     "chicks": "Crowder and Hand (1990), Analysis of Repeated Measures; via R",
     "dmft": "Böhning et al. (1999), JRSS A 162; via the R package flexmix",
     "election": "The 2000 National Election Study, University of Michigan; via the R package poLCA",
@@ -66,6 +70,10 @@ def load(name: str) -> pd.DataFrame:
               extremely well to 4 for not well; `PARTY` runs from 1, strong Democrat, to 7.
             - `"fedfunds"`: the US federal funds rate, output gap and inflation, by quarter.
             - `"galaxies"`: velocities of galaxies, in km/s.
+            - `"bc"`: time to the recurrence of breast cancer; `censrec` is 0 if censored.
+            - `"cosmesis"`: months until a breast's appearance worsened, as intervals.
+            - `"pbcseq"`: bilirubin and albumin at the visits of 312 patients with cirrhosis.
+            - `"npreg"`: a simulated normal response and a count, in two known classes.
 
     Returns:
         A new pandas frame.

@@ -1,21 +1,22 @@
-"""Responses that are known only to lie beyond a bound: tobit models and survival times."""
+"""Responses that are known only in part: tobit models, survival times and intervals."""
 
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
 
 from pymixreg._arguments import number_between
-from pymixreg._arrays import NUMPY, Array, Namespace, Tensor, kaplan_meier
-from pymixreg._components.regression.distribution import Derivatives, Distribution, Observed, Scales
-from pymixreg._data.request import EVENT, LOWER, UPPER
-from pymixreg._data.rows import Rows
+from pymixreg._arrays import NUMPY, Array, Namespace, Tensor
+from pymixreg._components.regression.distribution import Derivatives, Distribution, Observed
+from pymixreg._data.columns import LARGEST
+from pymixreg._data.request import EVENT, LOWER, UNTIL, UPPER
 from pymixreg._data.table import Table
+from pymixreg.families._bins import Bins, FollowUp
+from pymixreg.families._intervals import IntervalDistribution
 from pymixreg.families._normal import Normal
-from pymixreg.families._standard_forms import Standardisation
 from pymixreg.families._without_parameters import PointMassDistribution
-from pymixreg.families._wrapping import Wrapper, WrapperOptions, with_response
+from pymixreg.families._wrapping import Unobserved, WrapperOptions, with_response
 
 
 @dataclass(frozen=True)
@@ -24,7 +25,9 @@ class Censored(WrapperOptions):
 
     Predictions, bands and effects are of the underlying response, before it is censored. Simulated
     responses are censored at the same bounds. With `event`, each simulated row draws a time of
-    censoring from the Kaplan-Meier estimate of those times, whatever its predictors.
+    censoring from the Kaplan-Meier estimate of those times, whatever its predictors. With `until`,
+    responses can be simulated only if the rows have their intervals in common, as binned or
+    rounded data do.
 
     Args:
         family: `"normal"`, `"lognormal"` or `"weibull"`.
@@ -32,31 +35,56 @@ class Censored(WrapperOptions):
             of the formula's left side, and a column may hold minus infinity for no bound.
         upper: The same, for responses at or above it.
         event: A column that is 0 where the true value lies above the recorded one, and else 1.
+        until: A column. The true value lies between the response and it, and is exact if they are
+            equal. A missing or infinite `until` leaves the interval open above. A response that is
+            missing, or the least that the family allows, leaves it open below. It is on the scale
+            of the formula's left side, and goes with none of the other three.
+
+    Examples:
+        >>> import pymixreg as pmr
+        >>> family = pmr.families.Censored("weibull", until="upper")
+        >>> fit = pmr.Mixture("lower ~ chemo", pmr.datasets.load("cosmesis"), 1, family=family).fit()
+        >>> fit.params["coef"].values.round(2).tolist()
+        [[3.89, -0.57]]
     """
 
     lower: Any = None
     upper: Any = None
     event: Any = None
+    until: Any = field(default=None, kw_only=True)
 
     _wraps = "normal", "lognormal", "weibull"
 
     def __post_init__(self) -> None:
         super().__post_init__()
         if not self._columns:
-            raise ValueError("Censored needs at least one of lower, upper and event.")
+            raise ValueError("Censored needs at least one of lower, upper, event and until.")
+        if self.until is not None and len(self._columns) > 1:
+            raise ValueError(
+                "until goes with none of lower, upper and event. For a row that is censored on the "
+                "right, leave until missing; for one on the left, leave the response missing."
+            )
         for name, value in self._columns.items():
-            if name == EVENT and not isinstance(value, str):
-                raise TypeError(f"event must be the name of a column, not {value!r}.")
+            if name in (EVENT, UNTIL) and not isinstance(value, str):
+                raise TypeError(f"{name} must be the name of a column, not {value!r}.")
             if not isinstance(value, str):
                 number_between(name, value, -np.inf, np.inf, "[]")
 
     @property
     def _columns(self) -> dict[str, Any]:
-        given = {LOWER: self.lower, UPPER: self.upper, EVENT: self.event}
+        given = {LOWER: self.lower, UPPER: self.upper, EVENT: self.event, UNTIL: self.until}
         return {name: value for name, value in given.items() if value is not None}
+
+    @property
+    def _bottom(self) -> float | None:
+        return None if self.until is None or isinstance(self._inner, Normal) else 0.0
 
     def _check(self, table: Table) -> None:
         rows = table.rows
+        if rows.until is not None:
+            table.refuse_rows(np.abs(rows.y) >= LARGEST, "An interval must have a finite end")
+            is_reversed = (rows.until < rows.y) & (rows.until > -LARGEST)
+            table.refuse_rows(is_reversed, f"until {self.until!r} must not be below the response")
         if rows.lower is not None and rows.upper is not None:
             table.refuse_rows(rows.lower >= rows.upper, "lower must be below upper")
         if rows.event is not None:
@@ -66,12 +94,14 @@ class Censored(WrapperOptions):
 
     def _distribution(self, table: Table) -> Distribution:
         rows, inner = table.rows, self._inner._distribution(table)
+        if self.until is not None:
+            return IntervalDistribution(inner, Bins.of(rows, inner.support[0]))
         if rows.event is None:
             return CensoredDistribution(inner)
         # A row that reached its own bound was not lost to follow-up, whatever its event says.
         y = _clipped(NUMPY, Observed.of(rows))
         lost = (rows.event == 0) & (True if rows.upper is None else y < rows.upper)
-        return CensoredDistribution(inner, kaplan_meier(y, lost, rows.frequencies))
+        return CensoredDistribution(inner, FollowUp.of(y, lost, rows.frequencies, y.max()))
 
     def _examples(self, truth: Mapping[str, Any]) -> Sequence[float]:
         if any(isinstance(value, str) for value in self._columns.values()):
@@ -113,6 +143,12 @@ class CensoredPointMass(PointMassDistribution):
         exact = xp.where(xp.absolute(gap) > 0, 0.0, 1.0)
         if row.event is not None:
             exact = xp.where(row.event < 0.5, xp.where(gap > 0, 1.0, 0.0), exact)
+        if row.until is not None:
+            # An interval holds its upper end and not its lower one.
+            low, high = xp.minimum(row.y, row.until), xp.maximum(row.y, row.until)
+            return (high >= self.value) & (
+                (low < self.value) | ((low >= high) & (low <= self.value))
+            )
         bounded = replace(row, event=None)
         below, above = (lambda: xp.where(gap > 0, 0.0, 1.0)), (lambda: xp.where(gap < 0, 0.0, 1.0))
         return _by_side(xp, bounded, below, exact, above) > 0.5
@@ -132,17 +168,11 @@ class CensoredPointMass(PointMassDistribution):
 
 
 @dataclass(frozen=True, eq=False)
-class CensoredDistribution(Wrapper):
-    censoring: tuple[Array, Array] | None = None
-    """The times at which rows were censored, and the chance of being followed beyond each."""
+class CensoredDistribution(Unobserved):
+    follow_up: FollowUp | None = None
 
-    @property
-    def name(self) -> str:  # type: ignore[override]
-        return f"censored {self.inner.name}"
-
-    @property
-    def _standard(self) -> Standardisation:
-        return self.inner.standardisation  # type: ignore[attr-defined, no-any-return]
+    def with_follow_up_ended(self) -> "CensoredDistribution":
+        return replace(self, follow_up=self.follow_up and self.follow_up.ended())
 
     def log_density(self, xp: Namespace, row: Observed, *eta: Tensor) -> Tensor:
         y, form = _clipped(xp, row), self._standard.form
@@ -159,12 +189,6 @@ class CensoredDistribution(Wrapper):
         exact = _by_side(xp, row, _zero, 1.0, _zero)
         return self._standard.derivatives(xp, z, (None, chosen(1), chosen(2)), exact, *eta)
 
-    def mean(self, *eta: Array) -> Array:
-        return self.inner.mean(*eta)
-
-    def variance(self, row: Observed, *eta: Array) -> Array:
-        return self.inner.variance(row, *eta)
-
     def tails(self, row: Observed, *eta: Array) -> tuple[Array, Array, Array]:
         below, _, above = self.inner.tails(replace(row, y=_clipped(NUMPY, row)), *eta)
         return (
@@ -173,14 +197,10 @@ class CensoredDistribution(Wrapper):
             _by_side(NUMPY, row, lambda: above, above, _zero),
         )
 
-    def draw(self, rng: np.random.Generator, row: Observed, *eta: Array) -> Array:
-        return self.inner.draw(rng, row, *eta)
-
     def recorded(self, rng: np.random.Generator, row: Observed, y: Array) -> dict[str, Array]:
-        if self.censoring is None:
+        if self.follow_up is None:
             return {"y": _clipped(NUMPY, replace(row, y=y))}
-        times, beyond = self.censoring
-        ends = np.append(times, np.inf)[np.searchsorted(-beyond, -rng.random(len(y)))]
+        ends = self.follow_up.draw(rng, len(y))
         seen = _clipped(NUMPY, replace(row, y=np.minimum(y, ends)))
         within = True if row.upper is None else y < row.upper
         return {"y": seen, "event": 1.0 * ((y <= ends) & within)}
@@ -193,6 +213,3 @@ class CensoredDistribution(Wrapper):
 
     def linked(self, row: Observed) -> Array:
         return self.inner.linked(replace(row, y=_clipped(NUMPY, row)))
-
-    def scales(self, rows: Rows, linked: Array) -> Scales:
-        return self.inner.scales(rows, linked)

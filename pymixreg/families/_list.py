@@ -11,13 +11,15 @@ from pymixreg._components.contract import Components
 from pymixreg._components.regression.components import Regression
 from pymixreg._components.regression.distribution import Derivatives, Distribution, Observed, Scales
 from pymixreg._components.regression.scales import scales_on
+from pymixreg._data.request import LOWER
 from pymixreg._data.rows import Rows
 from pymixreg._data.table import Table
 from pymixreg.families._censored import CensoredPointMass
+from pymixreg.families._cured import Cured, CuredDistribution
 from pymixreg.families._names import named
 from pymixreg.families._options import FamilyOptions, RegressionOptions, is_count, require
 from pymixreg.families._without_parameters import Noise, PointMass, PointMassDistribution
-from pymixreg.families._wrapping import Wrapper, typical_response, with_response
+from pymixreg.families._wrapping import Unobserved, Wrapper, typical_response, with_response
 
 
 @dataclass(frozen=True)
@@ -34,7 +36,7 @@ class FamilyList(RegressionOptions):
         return cls(tuple(members))
 
     def __post_init__(self) -> None:
-        fitted = [each for each in self.members if not isinstance(each, PointMass | Noise)]
+        fitted = [each for each in self.members if not isinstance(each, PointMass | Noise | Cured)]
         if not fitted:
             raise ValueError("family must list at least one family that has parameters.")
         for name in ("_shareable", "_varying", "_in_mean"):
@@ -51,10 +53,19 @@ class FamilyList(RegressionOptions):
                 "The families in a list must all be censored in the same way, since censoring is "
                 "a fact about the data. A PointMass is censored with them, but Noise cannot be."
             )
+        if self.members.count(Cured()) > 1:
+            raise ValueError(
+                "family lists Cured more than once, and no data could tell those apart."
+            )
+        if Cured() in self.members and not self._columns.keys() - {LOWER}:
+            raise ValueError(
+                "Cured needs responses that may be censored on the right. Give it beside a family "
+                "such as Censored('weibull', event='status')."
+            )
 
     @property
     def _spread(self) -> list[RegressionOptions]:
-        return [each for each in self.members if not isinstance(each, PointMass)]
+        return [each for each in self.members if not isinstance(each, PointMass | Cured)]
 
     @property
     def _columns(self) -> dict[str, Any]:
@@ -63,6 +74,11 @@ class FamilyList(RegressionOptions):
     @property
     def _special_values(self) -> tuple[float, ...]:
         return tuple(value for each in self.members for value in each._special_values)
+
+    @property
+    def _bottom(self) -> float | None:
+        bottoms = {each._bottom for each in self._spread}
+        return bottoms.pop() if len(bottoms) == 1 else None
 
     def _settled(self, table: Table) -> FamilyOptions:
         return FamilyList.of([each._settled(table) for each in self.members])
@@ -74,7 +90,11 @@ class FamilyList(RegressionOptions):
         """Members that are equal get the same object, by which they are known to be alike."""
         firsts = [self.members.index(each) for each in self.members]
         known = {j: self.members[j]._distribution(table) for j in set(firsts)}
-        spread = [each for each in known.values() if each.has_parameters or not each.atoms]
+        if Cured() in self.members:
+            known |= {
+                j: d.with_follow_up_ended() for j, d in known.items() if isinstance(d, Unobserved)
+            }
+        spread = [d for d in known.values() if d.has_parameters or (d.has_mean and not d.atoms)]
         if len({each.discrete for each in spread}) > 1:
             raise ValueError(
                 "family mixes continuous and discrete families, whose densities cannot be "
@@ -100,6 +120,11 @@ class FamilyList(RegressionOptions):
         require(table, possible, "be a value that one of the families can have")
 
     def _bind(self, table: Table, k: int) -> Components:
+        if (
+            Cured() in self.members
+            and not CuredDistribution().is_exact(Observed.of(table.rows)).any()
+        ):
+            raise ValueError("No response is censored on the right, so no row can be Cured.")
         return Regression.bind(self._distributions(table), table).with_k(k)
 
     def _examples(self, truth: Mapping[str, Any]) -> Sequence[float]:
@@ -167,6 +192,9 @@ class Within(Wrapper):
 
     def is_exact(self, row: Observed) -> Array:
         return self.holds(NUMPY, row) & self.inner.is_exact(row)
+
+    def tells_width(self, row: Observed) -> Array:
+        return self.holds(NUMPY, row) & self.inner.tells_width(row)
 
     def linked(self, row: Observed) -> Array:
         """A response that it cannot have is put among those that it can."""

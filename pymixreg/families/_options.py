@@ -44,6 +44,11 @@ class FamilyOptions(ABC):
         """Values of the response that it tells from their neighbours, as a point mass does."""
         return ()
 
+    @property
+    def _bottom(self) -> float | None:
+        """If responses are intervals, the least value that the family allows, if it has one."""
+        return None
+
     def _least_parameters(self, n_responses: int, k: int, shared: Collection[str]) -> int:
         """A count that needs no data, by which a model that is too large is refused at once."""
         return 0

@@ -87,7 +87,7 @@ class Noise(RegressionOptions):
         return self.lower, self.upper
 
 
-class _WithoutParameters(Distribution, ABC):
+class WithoutParameters(Distribution, ABC):
     has_parameters = False
 
     def linked(self, row: Observed) -> Array:
@@ -98,7 +98,7 @@ class _WithoutParameters(Distribution, ABC):
 
 
 @dataclass(frozen=True)
-class PointMassDistribution(_WithoutParameters):
+class PointMassDistribution(WithoutParameters):
     value: float
 
     name = "point mass"
@@ -133,7 +133,7 @@ class PointMassDistribution(_WithoutParameters):
 
 
 @dataclass(frozen=True)
-class NoiseDistribution(_WithoutParameters):
+class NoiseDistribution(WithoutParameters):
     low: float
     high: float
     gaps: tuple[float, float] = (0.0, 0.0)

@@ -1,14 +1,18 @@
 """What the families that change another family have in common."""
 
-from abc import ABC
+from abc import ABC, abstractmethod
 from dataclasses import dataclass, replace
 from typing import Any, ClassVar
 
+import numpy as np
+
 from pymixreg._arrays import Array, Tensor
-from pymixreg._components.regression.distribution import Distribution, Observed
+from pymixreg._components.regression.distribution import Distribution, Observed, Scales
+from pymixreg._data.rows import Rows
 from pymixreg._data.table import Table
 from pymixreg.families._names import one_of_these
 from pymixreg.families._options import RegressionOptions
+from pymixreg.families._standard_forms import Standardisation
 
 
 @dataclass(frozen=True)
@@ -63,6 +67,10 @@ class Wrapper(Distribution, ABC):
     def in_place_of_mean(self) -> str | None:
         return self.inner.in_place_of_mean
 
+    @property
+    def can_record(self) -> bool:
+        return self.inner.can_record
+
     def in_scipy(self, row: Observed, *eta: Array) -> Any:
         return None
 
@@ -71,6 +79,35 @@ class Wrapper(Distribution, ABC):
 
     def repeats(self, row: Observed) -> Tensor:
         return self.inner.repeats(row)
+
+
+@dataclass(frozen=True)
+class Unobserved(Wrapper, ABC):
+    """The distribution inside is that of a true value, which the data record only in part."""
+
+    @property
+    def name(self) -> str:  # type: ignore[override]
+        return f"censored {self.inner.name}"
+
+    @property
+    def _standard(self) -> Standardisation:
+        return self.inner.standardisation  # type: ignore[attr-defined, no-any-return]
+
+    @abstractmethod
+    def with_follow_up_ended(self) -> "Unobserved":
+        """The same distribution beside a cured component, whose rows must all be censored."""
+
+    def mean(self, *eta: Array) -> Array:
+        return self.inner.mean(*eta)
+
+    def variance(self, row: Observed, *eta: Array) -> Array:
+        return self.inner.variance(row, *eta)
+
+    def draw(self, rng: np.random.Generator, row: Observed, *eta: Array) -> Array:
+        return self.inner.draw(rng, row, *eta)
+
+    def scales(self, rows: Rows, linked: Array) -> Scales:
+        return self.inner.scales(rows, linked)
 
 
 def typical_response(distribution: Distribution) -> float:

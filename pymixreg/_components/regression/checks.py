@@ -25,7 +25,7 @@ def require_variation(table: Table, distributions: Sequence[Distribution]) -> No
         name = table.encoder.response.names[0]
         raise ValueError(f"The response {name!r} is constant: every value is {y[0]:g}.")
     for each in distributions:
-        if not each.is_exact(Observed.of(table.rows)).any():
+        if not each.tells_width(Observed.of(table.rows)).any():
             raise ValueError(
                 f"No response is a value of the {each.name} family's own: each is censored, or "
                 "outside its range."
@@ -129,7 +129,7 @@ def about_the_fit(
         means = "Its fitted means are usable, but those coefficients are"
         if predictor is not regression.predictors[0]:
             cause = f"{predictor.name} is at the end of its range for some of its rows"
-        elif any(each is not None for each in (rows.lower, rows.upper, rows.event)):
+        elif rows.is_censored:
             cause = "its responses are all censored, or all those with some value of a predictor"
             means = "Its means there could lie anywhere beyond the bound, and are"
         diagnoses.append(

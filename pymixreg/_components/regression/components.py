@@ -11,7 +11,7 @@ import numpy as np
 from pymixreg._arrays import NUMPY, Array, Namespace, Params, Sums, Tensor
 from pymixreg._components.capabilities import Compiled, Continuous, FitChecks, OwnStarts, Univariate
 from pymixreg._components.contract import Components, Traits
-from pymixreg._components.regression import checks
+from pymixreg._components.regression import censoring_checks, checks
 from pymixreg._components.regression.compiled import RegressionPass
 from pymixreg._components.regression.distribution import Distribution, Observed
 from pymixreg._components.regression.parts import Family, with_length
@@ -24,6 +24,7 @@ from pymixreg._data.request import formula_part
 from pymixreg._data.rows import Rows
 from pymixreg._data.table import Table
 from pymixreg._diagnoses import Diagnosis
+from pymixreg._messages import listing
 
 
 class HasRegression(ABC):
@@ -75,6 +76,10 @@ class Regression(Widths, Compiled, Univariate, Continuous, OwnStarts, FitChecks,
             exact_m_step=in_closed_form and weighted_alike,
             discrete=self.response.discrete,
             smooth=all(part.distribution.smooth for part in self.parts),
+            without_mean=tuple(
+                j for j, f in enumerate(self.families) if not f.distribution.has_mean
+            ),
+            can_draw=self.response.can_record,
         )
 
     # The definition of the model, in NumPy or PyTensor.
@@ -184,15 +189,24 @@ class Regression(Widths, Compiled, Univariate, Continuous, OwnStarts, FitChecks,
         return self._by_part(rows, params, lambda d, *eta: d.spread(Observed.of(rows), *eta))
 
     def fit_warnings(self, table: Table, params: Params, sums: Sums) -> list[Diagnosis]:
-        return checks.about_the_fit(self, table.rows, params, sums)
+        return [
+            *checks.about_the_fit(self, table.rows, params, sums),
+            *censoring_checks.about_the_fit(self, table.rows, params),
+        ]
 
     def data_warnings(self, table: Table) -> list[Diagnosis]:
-        return checks.about_the_data(self, table)
+        return checks.about_the_data(self, table) + censoring_checks.about_the_data(table)
 
     @property
     def about_means(self) -> list[Diagnosis]:
         """What the user should know about predictions and bands."""
-        return [
+        cured = Diagnosis(
+            "cured_left_out",
+            f"Component {listing(self.traits.without_mean)} is cured, so its mean time is "
+            "infinite. These means are of the uncured alone.",
+            "survival() includes the cured.",
+        )
+        return [cured] * bool(self.traits.without_mean) + [
             Diagnosis(
                 "no_mean",
                 f"PyMC knows no mean of the {each.name} distribution, so predictions and bands are "
@@ -218,6 +232,7 @@ class Regression(Widths, Compiled, Univariate, Continuous, OwnStarts, FitChecks,
 
     def count_densities(self, rows: Rows) -> Array:
         spread = [p.distribution for p in self.parts if p.slots or not p.distribution.atoms]
+        spread = [each for each in spread if each.has_mean]
         exact = [each.is_exact(Observed.of(rows)) for each in spread if not each.discrete]
         return np.any([np.zeros(rows.n_rows), *exact], axis=0)
 

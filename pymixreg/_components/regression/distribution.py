@@ -25,6 +25,7 @@ class Observed:
     lower: Tensor | None = None
     upper: Tensor | None = None
     event: Tensor | None = None
+    until: Tensor | None = None
 
     @classmethod
     def of(cls, rows: Rows) -> "Observed":
@@ -101,6 +102,8 @@ class Distribution(ABC):
     expects_far_values: ClassVar[bool] = False
     """Whether a response very far from the others is no sign of an error in the data."""
     has_parameters: ClassVar[bool] = True
+    has_mean: ClassVar[bool] = True
+    """If not, predictions leave its components out, and `mean` gives zero."""
     smooth: ClassVar[bool] = True
     """Whether the log density has no kink in its parameters, as the Laplace has at its centre."""
     support: ClassVar[tuple[float, float]] = (-np.inf, np.inf)
@@ -188,8 +191,17 @@ class Distribution(ABC):
         return None
 
     def is_exact(self, row: Observed) -> Array:
-        """Which responses are values of the distribution's own, and so tell of its width."""
+        """Which responses are values of the distribution's own."""
         return np.ones(len(row.y), dtype=bool)
+
+    def tells_width(self, row: Observed) -> Array:
+        """Which responses tell of the distribution's width. One beyond a bound hardly does."""
+        return self.is_exact(row)
+
+    @property
+    def can_record(self) -> bool:
+        """Whether the data give `recorded` a rule."""
+        return True
 
     def is_censored(self, xp: Namespace, row: Observed) -> Tensor:
         """Which responses stand for a range of values, or None if none can."""

@@ -144,10 +144,15 @@ class Part:
 
 
 def with_length(families: Sequence[Family], k: int) -> tuple[Family, ...]:
-    """Vary how many times the first family that has parameters is repeated."""
+    """Vary how many times the first family that has parameters is repeated.
+
+    Where that would leave none of it, a cured component goes instead.
+    """
     first = next(each for each in families if each.scales is not None)
     places = [j for j, each in enumerate(families) if each is first]
     count = k - len(families) + len(places)
+    if count < 1 and len(rest := [f for f in families if f.distribution.has_mean]) < len(families):
+        return with_length(rest, k)
     if count < 1:
         raise UnsupportedError(f"k={k} leaves no {first.distribution.name} component in the list.")
     kept = [each for j, each in enumerate(families) if j not in places[count:]]

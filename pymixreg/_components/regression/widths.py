@@ -74,7 +74,7 @@ class Widths(LinearPredictors, Collapsible, BoundedRatio):
         return self.k > 1 and self.min_ratio == 0 and bool(self.own_widths.any())
 
     def exact_rows(self, rows: Rows) -> Array:
-        return self.response.is_exact(Observed.of(rows))
+        return self.response.tells_width(Observed.of(rows))
 
     def collapsed(self, rows: Rows, params: Params) -> Array:
         result, coef = np.zeros(self.k, dtype=bool), self.coefficients(params)
@@ -89,7 +89,9 @@ class Widths(LinearPredictors, Collapsible, BoundedRatio):
                     )
                 narrow &= np.abs(found.scores[width.position]) < _ON_THE_LINE
                 narrow &= part.distribution.is_exact(Observed.of(rows))
-            result[part.components] = narrow.any(axis=1)
+            # Without exact rows the likelihood is bounded, however narrow a component is.
+            if narrow.any() and part.distribution.is_exact(Observed.of(rows)).any():
+                result[part.components] = narrow.any(axis=1)
         return result
 
     def widen(

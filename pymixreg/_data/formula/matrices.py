@@ -1,7 +1,7 @@
 """From one side of a formula to a matrix of finite numbers."""
 
 import math
-from collections.abc import Collection, Iterator
+from collections.abc import Collection, Hashable, Iterator
 from contextlib import suppress
 from dataclasses import dataclass, replace
 from typing import Any
@@ -41,9 +41,9 @@ class Coding:
         """Whether it has a value on other rows than those of the fit."""
         return all(each.only_for is None for each in self.side.expressions.values())
 
-    def matrix(self, frame: pd.DataFrame) -> Array:
-        """A new (column, row) array."""
-        matrix = _matrix(self.side, self.spec, self.values(frame), frame.index)[1]
+    def matrix(self, frame: pd.DataFrame, finite: bool = True) -> Array:
+        """A new (column, row) array. Unless it must be `finite`, the caller checks it."""
+        matrix = _matrix(self.side, self.spec, self.values(frame), frame.index, finite)[1]
         if len(matrix) != len(self.names):
             raise ValueError(f"The formula gives {len(matrix)} terms, and gave {len(self.names)}.")
         return matrix
@@ -57,7 +57,9 @@ class Coding:
             yield text, learning.evaluate(expression, plain, frame.index)
 
 
-def learn_coding(side: Side, training: Training, index: pd.Index) -> tuple[Coding, Array]:
+def learn_coding(
+    side: Side, training: Training, index: pd.Index, finite: bool = True
+) -> tuple[Coding, Array]:
     """Fix a side on the data of the fit, and give its matrix. `index` names rows in an error."""
     if len(index) > _MANY_ROWS:
         require_modest_width(side, _widths_on_few_rows(side, training), len(index))
@@ -69,7 +71,7 @@ def learn_coding(side: Side, training: Training, index: pd.Index) -> tuple[Codin
     require_few_factors(side, [t for t, v in values.items() if probing.levels_of(v) is not None])
     simple = all(str(term) == "1" or _is_plain(term, values) for term in side.terms)
     spec = None if simple else ModelSpec(SimpleFormula(side.terms), na_action="ignore")
-    spec, matrix = _matrix(side, spec, values, index)
+    spec, matrix = _matrix(side, spec, values, index, finite)
     require_size(len(matrix), len(index), "The formula")
     places = [[j] if simple else spec.term_indices[term] for j, term in enumerate(side.terms)]
     return Coding(side, spec, _names(side, spec), tuple(places)), matrix
@@ -88,7 +90,9 @@ def _names(side: Side, spec: Any) -> tuple[str, ...]:
     return tuple("Intercept" if str(term) == "1" else term.factors[0].expr for term in side.terms)
 
 
-def _matrix(side: Side, spec: Any, values: dict[str, Any], index: pd.Index) -> tuple[Any, Array]:
+def _matrix(
+    side: Side, spec: Any, values: dict[str, Any], index: pd.Index, finite: bool
+) -> tuple[Any, Array]:
     try:
         with np.errstate(all="ignore"):
             if spec is None:
@@ -106,11 +110,14 @@ def _matrix(side: Side, spec: Any, values: dict[str, Any], index: pd.Index) -> t
             row[:] = np.asarray(columns.pop(0), dtype=float)
     except (FormulaicError, ValueError, TypeError, LookupError) as error:
         raise ValueError(f"The formula cannot be evaluated on the data: {error}") from error
-    for name, row in zip(_names(side, spec), matrix, strict=True):
-        finite = np.isfinite(row)
-        if not finite.all():
-            raise ValueError(f"Term {name!r} is not finite in row {listing(index[~finite])}.")
+    for name, row in zip(_names(side, spec), matrix, strict=True) if finite else ():
+        refuse_term(name, ~np.isfinite(row), index)
     return spec, matrix
+
+
+def refuse_term(name: Hashable, is_not_finite: Array, index: pd.Index) -> None:
+    if is_not_finite.any():
+        raise ValueError(f"Term {name!r} is not finite in row {listing(index[is_not_finite])}.")
 
 
 def _width(values: Any) -> int:
