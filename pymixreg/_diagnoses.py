@@ -49,6 +49,10 @@ class Diagnosis:
         """The same diagnosis, for a result that holds fits at several k."""
         return replace(self, message=f"At k={k}: {self.message}")
 
+    def of_response(self, name: str) -> Self:
+        """The same diagnosis, for a model of several responses."""
+        return replace(self, message=f"For the response {name!r}: {self.message}")
+
     def advising(self, remedy: str) -> Self:
         """The same diagnosis with one more remedy."""
         return replace(self, remedy=f"{self.remedy} {remedy}".strip())

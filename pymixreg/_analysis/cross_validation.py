@@ -9,7 +9,7 @@ from pymixreg._api import fitting
 from pymixreg._arrays import Array, indicators
 from pymixreg._data.design import Design
 from pymixreg._data.limits import require_room
-from pymixreg._data.request import MEAN, MIXING
+from pymixreg._data.request import MEAN, MIXING, base_of, owner_of
 from pymixreg._data.rows import Rows
 from pymixreg._data.table import Table
 from pymixreg._diagnoses import Diagnosis
@@ -82,6 +82,8 @@ def _fold(table: Table, train: Array, test: Array) -> Fold:
     unscored = np.zeros(rows.n_rows, dtype=bool)
     for part, design in table.encoder.designs.items():
         working, by_unit = _working(table, part), part == MIXING
+        if owner := owner_of(part):
+            working = np.where(table.of_response(owner).kept, working, 0.0)
         if found := design.narrowed(working, train if by_unit else rows.by_row(train)):
             narrowed[part], beyond = found[:2], found[2]
             unscored |= rows.by_row(beyond) if by_unit else beyond
@@ -129,7 +131,7 @@ def _training_problem(problem: Problem, fold: Fold) -> tuple[Problem, Rows]:
     others = [values[part] for part in table.encoder.plan.request.row_designs]
     rows = replace(
         table.rows,
-        X=values.get(MEAN, table.rows.X),
+        X=np.vstack([values.get(p, table.rows.X) for p in table.encoder.plan.request.mean_designs]),
         Z=values.get(MIXING, table.rows.Z),
         W=np.concatenate(others) if others else None,
     )
@@ -142,8 +144,7 @@ def _training_problem(problem: Problem, fold: Fold) -> tuple[Problem, Rows]:
 
 
 def _working(table: Table, part: str) -> Array:
-    """The working predictors of one design."""
     rows = table.rows
-    values = rows.X if part == MEAN else rows.Z if part == MIXING else rows.W
+    values = rows.Z if part == MIXING else rows.X if base_of(part) == MEAN else rows.W
     assert values is not None
-    return values if part in (MEAN, MIXING) else values[table.encoder.place_of(part)]
+    return values if part == MIXING else values[table.encoder.place_of(part)]

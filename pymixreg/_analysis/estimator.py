@@ -14,7 +14,8 @@ from sklearn.utils.validation import (
 )
 
 from pymixreg._api import fitting
-from pymixreg._api.building import about_fractional_weights, build, family_options
+from pymixreg._api.building import about_fractional_weights, build
+from pymixreg._api.responses import family_options
 from pymixreg._arguments import whole_number
 from pymixreg._arrays import NUMPY, Array
 from pymixreg._compat.sklearn import checked_weights

@@ -9,8 +9,8 @@ import pandas as pd
 
 from pymixreg._analysis.study_table import Outcome, Study, tabulate
 from pymixreg._api import fitting
-from pymixreg._api.building import family_options
 from pymixreg._api.mixture import Mixture
+from pymixreg._api.responses import family_options
 from pymixreg._arguments import Seed, generator, probability, repetitions, whole_number, workers
 from pymixreg._arrays import Params
 from pymixreg._data.formula.parsing import split

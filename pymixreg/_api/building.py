@@ -9,6 +9,7 @@ import numpy as np
 import pandas as pd
 
 from pymixreg._api import constraints
+from pymixreg._api.responses import Arguments, describe, family_options
 from pymixreg._arguments import whole_number
 from pymixreg._arrays import Array
 from pymixreg._data.formula.parsing import quote
@@ -19,14 +20,10 @@ from pymixreg._data.request import (
     COLUMNS,
     GROUP,
     MIXING,
-    OFFSET,
-    RANDOM,
     SAMPLING_WEIGHTS,
-    TRIALS,
     WEIGHTS,
     Plan,
-    Request,
-    formula_part,
+    base_of,
     make_plan,
     unused_name,
 )
@@ -35,12 +32,8 @@ from pymixreg._diagnoses import Diagnosis
 from pymixreg._messages import nearest
 from pymixreg._model.named_restrictions import NamedRestrictions
 from pymixreg._model.problem import Problem
-from pymixreg.families._list import FamilyList
 from pymixreg.families._mixed_items import MixedItems
-from pymixreg.families._names import named
-from pymixreg.families._normal import Normal
 from pymixreg.families._options import FamilyOptions
-from pymixreg.families._random_effects import NormalWithRandomEffects
 from pymixreg.mixing._constant import Constant
 from pymixreg.mixing._contract import MixingOptions
 from pymixreg.mixing._logistic import Logistic
@@ -59,35 +52,29 @@ def build(
     **columns: Any,
 ) -> Problem:
     """`columns` holds the arguments that name a column, such as group and freq_weights."""
-    k = _components(k, family)
-    family, mixing = family_options(family), _mixing_options(mixing)
-    shared, partly_shared = constraints.read_shared(shared)
+    if (k := whole_number("k", k)) > MOST_COMPONENTS:
+        raise ValueError(f"k is {k:,}, and the limit is {MOST_COMPONENTS}.")
+    mixing, (shared, partly_shared) = _mixing_options(mixing), constraints.read_shared(shared)
     if not isinstance(formula, str):
         if not isinstance(formula, Iterable) or isinstance(formula, pd.DataFrame | Mapping):
             raise TypeError("formula must be a string such as 'y ~ x', or a list of columns.")
         formula = list(formula)
     columns = {name: value for name, value in columns.items() if value is not None}
-    _require_suitable(columns, family)
-    if random is not None:
-        family = _with_random_effects(family, random, formulas, columns)
+    if WEIGHTS in columns and SAMPLING_WEIGHTS in columns:
+        raise ValueError("Give freq_weights or sampling_weights, but not both.")
     partitioned = is_dask(data)
-    if partitioned:
-        _require_summable(family, mixing, columns)
     frame = data if partitioned else as_frame(data)
     own_columns = list(frame.columns)
+    given = Arguments(formula, family, shared, formulas, random, columns)
+    family, request = describe(given, k, own_columns)
+    if partitioned:
+        _require_summable(family, mixing, columns)
     if not isinstance(formula, str):
         require_few_parameters(k, family._least_parameters(len(formula), k, shared))
-    frame, names, constants = _with_columns(frame, columns | family._columns | mixing._columns)
+    frame, names, constants = _with_columns(frame, {**request.columns, **mixing._columns})
     designs = {} if mixing._predictors is None else {MIXING: mixing._predictors}
-    designs |= constraints.read_formulas(formulas, family)
-    designs |= {} if random is None else {RANDOM: random}
-    in_mean = tuple(part for part in map(formula_part, family._in_mean) if part in designs)
-    request = Request(formula, family._response, shared, designs, names, in_mean, family._ordered)
-    request = replace(
-        request, missing=family._missing, measured=family._measured, initial=mixing._initial
-    )
-    request = replace(request, special_values=family._special_values, bottom=family._bottom)
-    plan = make_plan(request, own_columns)
+    request = replace(request, designs={**designs, **request.designs}, columns=names)
+    plan = make_plan(replace(request, initial=mixing._initial), own_columns)
     _require_own_columns(plan, frame, own_columns)
     if isinstance(family, MixedItems):
         family.require_columns(plan.responses)
@@ -105,49 +92,6 @@ def build(
     return Problem.bind(
         table, k, family, mixing, constants=constants, named_restrictions=named_restrictions, **more
     )
-
-
-def _components(k: Any, family: Any) -> int:
-    if whole_number("k", k) > MOST_COMPONENTS:
-        raise ValueError(f"k is {k:,}, and the limit is {MOST_COMPONENTS}.")
-    if isinstance(family, list | tuple) and len(family) != k:
-        raise ValueError(f"family lists {len(family)} families, so k must be that, and not {k}.")
-    return int(k)
-
-
-def _require_suitable(columns: Collection[str], family: FamilyOptions) -> None:
-    if TRIALS in columns and not family._takes_trials:
-        raise ValueError("trials is only for family='binomial'.")
-    if OFFSET in columns and family._response != "regression":
-        raise ValueError("offset is only for regressions.")
-    if WEIGHTS in columns and SAMPLING_WEIGHTS in columns:
-        raise ValueError("Give freq_weights or sampling_weights, but not both.")
-
-
-def _with_random_effects(
-    family: FamilyOptions, random: Any, formulas: Any, columns: Collection[str]
-) -> FamilyOptions:
-    if not isinstance(random, str):
-        raise TypeError(f"random must be a formula such as '~ 1' or '~ day', not {random!r}.")
-    if "|" in random:
-        raise ValueError(
-            f"random {random!r} must hold only the terms, as '~ day' does. Give the column that "
-            "names the subjects as group=."
-        )
-    if GROUP not in columns:
-        raise ValueError("random needs group=, the column that says whose effects a row has.")
-    if not isinstance(family, Normal):
-        raise ValueError(
-            "random is only for family='normal', where the effects can be integrated out exactly. "
-            "Other families would need an approximate likelihood. Transform the response, as in "
-            "'log(y) ~ x', or use group= alone."
-        )
-    if formulas:
-        raise ValueError(
-            "random cannot be combined with formulas, since the effects are integrated out for a "
-            "sigma that is the same in all the rows of a component."
-        )
-    return NormalWithRandomEffects()
 
 
 def about_weights(problem: Problem) -> list[Diagnosis]:
@@ -179,12 +123,6 @@ def about_fractional_weights(
     ]
 
 
-def family_options(family: Any) -> FamilyOptions:
-    if isinstance(family, Mapping):
-        return MixedItems.of(family)
-    return FamilyList.of(family) if isinstance(family, list | tuple) else named(family)
-
-
 def _mixing_options(mixing: Any) -> MixingOptions:
     if mixing is None:
         return Constant()
@@ -207,7 +145,7 @@ def _with_columns(
             continue
         named = [each for each in given.values() if isinstance(each, str)]
         name = unused_name(argument, [*frame.columns, *named])
-        if isinstance(value, Real) and COLUMNS[argument] != "label":
+        if isinstance(value, Real) and COLUMNS[base_of(argument)] != "label":
             value = constants[name] = float(value)
         elif is_dask(frame):
             raise TypeError(f"With a Dask frame, {argument} must be the name of a column.")
@@ -240,7 +178,7 @@ def _require_summable(
     family: FamilyOptions, mixing: MixingOptions, columns: Collection[str]
 ) -> None:
     if family._response != "regression":
-        raise ValueError("A Dask frame is for the regression families. Compute it, or a sample.")
+        raise ValueError("A Dask frame is for one regression formula. Compute it, or a sample.")
     if CLUSTER in columns or SAMPLING_WEIGHTS in columns:
         raise ValueError("A survey design needs all rows at once. Compute the Dask frame.")
     if GROUP in columns or not isinstance(mixing, Constant | Logistic):

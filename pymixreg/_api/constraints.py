@@ -6,10 +6,13 @@ from typing import Any
 import numpy as np
 
 from pymixreg._arguments import number_between, whole_number
+from pymixreg._data.encoding import Encoder
 from pymixreg._data.formula.names import as_spelt_in, term_positions
+from pymixreg._data.joint import JointEncoder
 from pymixreg._data.request import formula_part
 from pymixreg._data.table import Table
 from pymixreg._messages import nearest
+from pymixreg.families._joint import JointFamilies
 from pymixreg.families._options import FamilyOptions
 
 
@@ -41,18 +44,32 @@ def _listed(name: str, components: Any) -> tuple[int, ...]:
     return tuple(numbers)
 
 
+def spellings(name: str, prefix: str) -> list[str]:
+    """What a name may mean to one of several responses: `y_x` is its term x, and so is `x`."""
+    return list(dict.fromkeys([name, name.removeprefix(prefix)]))
+
+
 def require_shareable(names: Iterable[str], table: Table, family: FamilyOptions) -> None:
-    design, designs = table.encoder.design, table.encoder.designs
-    spellings = [] if design is None else term_positions(design.coding)
-    terms = [term for term in spellings if design is not None and design.places(term)]
-    varying = [f"{name}_coef" for name in family._varying if formula_part(name) in designs]
-    known = [*family._shareable, *varying, *terms]
+    members = [(table.encoder, family)]
+    if isinstance(family, JointFamilies) and isinstance(table.encoder, JointEncoder):
+        members = list(zip(table.encoder.members.values(), family.members.values(), strict=True))
+    known = {encoder.plan.prefix: _shareable(encoder, own) for encoder, own in members}
     for name in names:
-        if name not in known and as_spelt_in(terms, name) not in terms:
+        if not any(
+            as_spelt_in(own, n) in own for p, own in known.items() for n in spellings(name, p)
+        ):
+            choices = [prefix + each for prefix, own in known.items() for each in own]
             raise ValueError(
                 f"shared names {name!r}, which this model lacks or cannot share. "
-                f"{nearest(name, known)}"
+                f"{nearest(name, choices)}"
             )
+
+
+def _shareable(encoder: Encoder, family: FamilyOptions) -> list[str]:
+    design = encoder.design
+    terms = [] if design is None else [t for t in term_positions(design.coding) if design.places(t)]
+    varying = [f"{n}_coef" for n in family._varying if formula_part(n) in encoder.designs]
+    return [*family._shareable, *varying, *terms]
 
 
 def read_fixed(fixed: Any) -> dict[str, float]:

@@ -26,8 +26,9 @@ class Mixture(Sampling, Plugin, Printable):
 
     Args:
         formula: A formulaic formula such as `"y ~ x + C(site)"` or `"y ~ 1"`, or a list of
-            response columns for a model without predictors. A name is a column, or else one of
-            formulaic's transforms, or else a variable or function of yours, which is copied now.
+            response columns for a model without predictors, or a list of formulas for responses
+            that share their component and are independent within it. A name is a column, or else
+            one of formulaic's transforms, or else a variable or function of yours, copied now.
             `.` stands for the columns that no other argument names.
         data: A pandas, polars or Dask frame, or a dict of columns. It is never changed.
         k: The number of components.
@@ -36,7 +37,9 @@ class Mixture(Sampling, Plugin, Printable):
             several responses, `"mvnormal"`, `"categorical"` or `"multinomial"`. It may also be an
             object from `pmr.families`, or a list of k regression families, one a component. With a
             list of response columns, a mapping such as `{"height": "normal", "smoker":
-            "categorical"}` gives each column its own family.
+            "categorical"}` gives each column its own family. With a list of formulas, a mapping
+            gives any response a regression family other than the normal. `trials`, `offset` and
+            `random` are then mappings by response too, and parameters have names such as `y_sigma`.
         mixing: None for constant proportions, `"~ z"` for a multinomial logit, or an object from
             `pmr.mixing`, such as `Markov()` for components that persist in time.
         shared: What all components have in common: names of parameters, such as `"sigma"` and
@@ -106,7 +109,7 @@ class Mixture(Sampling, Plugin, Printable):
         labels: Any = None,
         cluster: Any = None,
         sampling_weights: Any = None,
-        random: str | None = None,
+        random: str | Mapping[str, str] | None = None,
     ) -> None:
         columns = {"group": group, "trials": trials, "offset": offset, "freq_weights": freq_weights}
         columns |= {"labels": labels, "cluster": cluster, "sampling_weights": sampling_weights}

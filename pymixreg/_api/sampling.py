@@ -61,7 +61,8 @@ def chosen_priors(problem: Problem, priors: Any) -> ChosenPriors:
         spec = replace(spec, released_priors=True)
     if given is not None and not isinstance(given, Mapping):
         raise TypeError("priors must map parameter names to distributions, like pm.Normal.dist().")
-    if given and "random_cov" in given and isinstance(spec.components, GroupEffects):
+    names_effects = any(str(key).endswith("random_cov") for key in given or ())
+    if names_effects and isinstance(spec.components, GroupEffects):
         spec = replace(spec, components=spec.components.for_a_prior_on_effects())
     problem = problem if spec is problem.spec else replace(problem, spec=spec)
     return ChosenPriors(problem, given_priors(problem, given), priors or {})

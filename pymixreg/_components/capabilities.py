@@ -140,3 +140,10 @@ class SeveralResponses:
     def deviations(self, params: Params) -> Array:
         """(component, measure): the standard deviations."""
         return np.empty((len(params["probs"]), 0))
+
+    def residuals(self, rows: Rows, params: Params) -> Array:
+        """(component, column, row), with anything at a gap. Those of measures are standardised."""
+        assert isinstance(self, Components)
+        found, deviations = rows.y - self.mean(rows, params), self.deviations(params)
+        found[:, : deviations.shape[1]] /= deviations[..., None]
+        return np.asarray(found)

@@ -1,6 +1,6 @@
 """The second stage: from converted columns to a frame of floats and factors, in usable rows."""
 
-from collections.abc import Collection, Hashable, Mapping
+from collections.abc import Collection, Hashable, Iterable, Mapping
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -11,7 +11,7 @@ from pymixreg._data import text
 from pymixreg._data.columns import LARGEST, Reading
 from pymixreg._data.limits import MOST_LEVELS_OF_TEXT
 from pymixreg._data.reading import Columns
-from pymixreg._data.request import LABELS, MEAN, RESPONSE, UNTIL, Plan
+from pymixreg._data.request import LABELS, MEAN, RESPONSE, UNTIL, Plan, base_of, owner_of
 from pymixreg._diagnoses import Diagnosis
 from pymixreg._messages import counted, listing
 
@@ -73,42 +73,76 @@ def clean(
     return Clean(frame, fixed, ~left_out, tuple(diagnoses))
 
 
+def _has_response(plan: Plan, frame: pd.DataFrame) -> Array:
+    """Items need one answer, and an interval needs one end."""
+    known = [frame[key].notna().to_numpy() for key in plan.keys_for([RESPONSE])]
+    has_one = np.any(known, axis=0) if plan.request.keeps_gaps else np.all(known, axis=0)
+    if UNTIL in plan.uses:
+        has_one |= (frame[plan.key_of(UNTIL)] < LARGEST).to_numpy()
+    return np.asarray(has_one)
+
+
+def _needed_keys(plan: Plan, parts: Iterable[str]) -> list[Hashable]:
+    """Those that a row must have, besides a response. A missing label is an unknown component."""
+    return plan.keys_for(part for part in parts if part not in (LABELS, RESPONSE, UNTIL))
+
+
+def usable_for(plan: Plan, frame: pd.DataFrame, parts: Collection[str]) -> Array:
+    """Which rows have all that some parts of a model of one formula need."""
+    usable = np.ones(len(frame), dtype=bool)
+    for key in _needed_keys(plan, parts):
+        usable &= frame[key].notna().to_numpy()
+    return usable & _has_response(plan, frame) if RESPONSE in parts else usable
+
+
 def _incomplete(
     plan: Plan, columns: Columns, readings: Mapping[Hashable, Reading], parts: Collection[str]
 ) -> tuple[Array, list[Diagnosis]]:
-    """The rows with a missing value. An item may be missing, but not all of them."""
-    gaps = {key: column.isna().to_numpy() for key, column in columns.by_key.items()}
-    # A missing label only says that the component is not known.
-    lenient = [LABELS, UNTIL, *[RESPONSE] * (plan.request.keeps_gaps or UNTIL in plan.uses)]
-    needed = set(plan.keys_for(part for part in parts if part not in lenient))
-    responses = [gaps[key] for key in plan.keys_for({RESPONSE}.intersection(parts))]
-    if responses and UNTIL in plan.uses:
-        # An interval needs one end.
-        has_end = (columns.by_key[plan.key_of(UNTIL)] < LARGEST).to_numpy()
-        responses = [np.any(responses, axis=0) & ~has_end]
-    gaps = {key: gap for key, gap in gaps.items() if key in needed}
-    missing = np.zeros(len(columns.index), dtype=bool)
-    for gap in [*gaps.values(), *([np.all(responses, axis=0)] if responses else [])]:
-        missing |= gap
+    """The rows with a missing value. Of several responses, a row needs only one."""
+    frame = pd.DataFrame(columns.by_key, pd.RangeIndex(len(columns.index)), copy=False)
+    parts, diagnoses = plan.parts_for(parts), list(columns.diagnoses)
+    common = [part for part in parts if not owner_of(part) and part in plan.uses]
+    missing, by_response = ~usable_for(plan, frame, common), []
+    for name, member in plan.members.items():
+        own = [base_of(part) for part in parts if owner_of(part) == name]
+        by_response.append(usable := usable_for(member, frame, own))
+        if RESPONSE in own and (is_lost := _has_response(member, frame) & ~usable).any():
+            lacking = _with_gaps(frame[is_lost], _needed_keys(member, own), readings)
+            message = (
+                f"Left out the response {name!r} in {counted(is_lost.sum(), 'row')} with missing "
+                f"values in {lacking}: {listing(columns.index[is_lost])}."
+            )
+            diagnoses.append(Diagnosis("responses_left_out", message))
+    if by_response:
+        missing |= ~np.any(by_response, axis=0)
     if not missing.any():
-        return missing, columns.diagnoses
-    where = listing(dict.fromkeys(readings[key].name for key, gap in gaps.items() if gap.any()))
-    where = where or ("both ends of the interval" if UNTIL in plan.uses else "every item")
+        return missing, diagnoses
+    is_whole = RESPONSE in common and not plan.request.keeps_gaps
+    named = {*_needed_keys(plan, common), *(plan.keys_for([RESPONSE]) if is_whole else ())}
+    where = _with_gaps(frame[missing], [key for key in frame if key in named], readings)
     diagnosis = Diagnosis(
         "rows_left_out",
-        f"Left out {counted(missing.sum(), 'row')} of {len(missing):,} with missing values "
-        f"in {where}: {listing(columns.index[missing])}.",
+        f"Left out {counted(missing.sum(), 'row')} of {len(missing):,} with missing values in "
+        f"{where or ('every response' if plan.members else 'every item')}: "
+        f"{listing(columns.index[missing])}.",
     )
-    partial_rows = np.any(responses, axis=0) & ~np.all(responses, axis=0)
-    if plan.request.missing == "drop" and partial_rows.any():
-        diagnosis = diagnosis.advising(
-            "To use the columns that they have, choose MultivariateNormal(missing='keep')."
-        )
-    return missing, [*columns.diagnoses, diagnosis]
+    if plan.request.missing == "drop" and is_whole:
+        gaps = frame[plan.keys_for([RESPONSE])].isna()
+        if (gaps.any(axis=1) & ~gaps.all(axis=1)).any():
+            diagnosis = diagnosis.advising(
+                "To use the columns that they have, choose MultivariateNormal(missing='keep')."
+            )
+    return missing, [*diagnoses, diagnosis]
+
+
+def _with_gaps(
+    frame: pd.DataFrame, keys: list[Hashable], readings: Mapping[Hashable, Reading]
+) -> str:
+    return listing(dict.fromkeys(readings[key].name for key in keys if frame[key].isna().any()))
 
 
 def require_usable_factors(plan: Plan, readings: Mapping[Hashable, Reading]) -> None:
-    for part in (MEAN, *plan.request.designs):
+    for part in plan.parts_for([MEAN, *plan.request.designs]):
         for name, key in plan.keys_of(part).items():
             reading = readings[key]
             if not reading.is_factor:
@@ -134,8 +168,8 @@ def about_levels(plan: Plan, given: pd.DataFrame, cleaned: Clean) -> list[Diagno
         elif reading.kind == "label" and cleaned.frame[key].dtype.kind in "OU":
             labels = text.factorize(cleaned.frame[key])[1]
             diagnoses += text.about_spelling(reading.name, labels, cased=True)
-    if plan.request.ordered:
-        reading = cleaned.readings[plan.key_of(RESPONSE)]
+    for own in (each for each in (plan, *plan.members.values()) if each.request.ordered):
+        reading = cleaned.readings[own.key_of(RESPONSE)]
         declared = getattr(given[reading.name].dtype, "categories", ())
         if empty := [level for level in declared if level not in reading.levels]:
             diagnoses.append(

@@ -1,6 +1,6 @@
 """The third stage: from a clean frame to the arrays of each part of the model."""
 
-from collections.abc import Callable, Collection, Hashable, Mapping
+from collections.abc import Callable, Collection, Hashable, Iterable, Mapping
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -32,6 +32,7 @@ from pymixreg._data.request import (
     UPPER,
     WEIGHTS,
     Plan,
+    base_of,
 )
 from pymixreg._data.responses import (
     FormulaResponse,
@@ -75,8 +76,9 @@ class Encoder:
         return self.designs.get(MIXING)
 
     def place_of(self, part: str) -> slice:
-        """Which rows of `Rows.W` hold a design."""
-        parts = self.plan.request.row_designs
+        """Which rows of `Rows.W` hold a design, or of `Rows.X` if it is that of a mean."""
+        request = self.plan.request
+        parts = request.mean_designs if base_of(part) == MEAN else request.row_designs
         first = sum(len(self.designs[each].terms) for each in parts[: parts.index(part)])
         return slice(first, first + len(self.designs[part].terms))
 
@@ -145,11 +147,21 @@ def view_of(plan: Plan, part: str, frame: pd.DataFrame) -> pd.DataFrame:
 def learn_encoder(
     plan: Plan, readings: dict[Hashable, Reading], frame: pd.DataFrame, training: Training
 ) -> tuple[Encoder, Rows]:
+    codings, designs, values = learn_parts(plan, plan.sides, training, frame.index)
+    encoder = Encoder(plan, readings, response_of(plan, readings, codings), codings, designs)
+    values |= {part: encoder.values_of(part, frame) for part in plan.uses if part not in values}
+    return encoder, encoder.finished(values, frame)
+
+
+def learn_parts(
+    plan: Plan, parts: Iterable[str], training: Training, index: pd.Index
+) -> tuple[dict[str, Coding], dict[str, Design], dict[str, Any]]:
+    """Fix the formulas of some parts, and give those values that are already final."""
     codings, designs, values = {}, {}, {}
-    for part, side in plan.sides.items():
+    for part in parts:
         finite = not (part == RESPONSE and UNTIL in plan.uses)
         own = training_for(plan, part, training)
-        codings[part], matrix = learn_coding(side, own, frame.index, finite)
+        codings[part], matrix = learn_coding(plan.sides[part], own, index, finite)
         if part not in (RESPONSE, OFFSET):
             options = (plan.request.shared, plan.request.ordered) if part == MEAN else ((), False)
             designs[part], matrix = learn_design(codings[part], matrix, training.weights, *options)
@@ -157,9 +169,7 @@ def learn_encoder(
             raise ValueError(f"The {part} must be one column, not {listing(codings[part].names)}.")
         if finite:
             values[part] = matrix if part in designs else matrix[0]
-    encoder = Encoder(plan, readings, response_of(plan, readings, codings), codings, designs)
-    values |= {part: encoder.values_of(part, frame) for part in plan.uses if part not in values}
-    return encoder, encoder.finished(values, frame)
+    return codings, designs, values
 
 
 def training_for(plan: Plan, part: str, whole: Training) -> Training:

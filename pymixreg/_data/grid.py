@@ -43,6 +43,7 @@ def main_predictor(
 def has_grid(table: Table, parts: Collection[str] | None = None) -> bool:
     """Whether some parts have values between the rows of the fit, as a rank or a lag has not."""
     parts = table.encoder.plan.request.mean_parts if parts is None else parts
+    parts = table.encoder.plan.parts_for(parts)
     return all(each.portable for part, each in table.encoder.codings.items() if part in parts)
 
 
@@ -116,8 +117,10 @@ def _values(
     if (levels := levels_of_column(encoder, keys)) is not None:
         return levels
     column = table.frame[keys[0]]
+    # Among several responses, a row may lack the predictors of those that it lacks.
+    column, weights = column.dropna(), table.rows.frequencies[column.notna().to_numpy()]
     if not varied:
-        values = weighted_quantile(column.to_numpy(), [0.5], table.rows.row_weights)
+        values = weighted_quantile(column.to_numpy(), [0.5], weights)
     elif _is_coded(encoder, parts, name):
         values = np.unique(column)
     else:
@@ -144,6 +147,10 @@ def levels_of_column(encoder: Encoder, keys: list[Hashable]) -> pd.DataFrame | N
 
 def _is_coded(encoder: Encoder, parts: Collection[str], name: Hashable) -> bool:
     """Whether the formula makes levels of a number, between which there is nothing to draw."""
-    sides = [coding.side for part, coding in encoder.codings.items() if part in parts]
+    sides = [
+        coding.side
+        for part, coding in encoder.codings.items()
+        if part in encoder.plan.parts_for(parts)
+    ]
     expressions = [each for side in sides for each in side.expressions.values()]
     return any(name in each.roles and each.levels is not None for each in expressions)

@@ -16,6 +16,8 @@ MOST_ORDERED_LEVELS = 25
 """Each threshold adds to the compiled density, whose time to compile grows quickly."""
 MOST_RANDOM_TERMS = 6
 """Their small matrices are written out entry by entry in compiled code."""
+MOST_FORMULAS = 30
+"""Their densities are compiled as one, whose time to compile grows with their number."""
 MOST_PARAMETERS = 20_000
 """Their covariance matrix takes 3 GB."""
 MOST_COEFFICIENTS = 2_000

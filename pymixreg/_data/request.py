@@ -6,18 +6,21 @@ entry in `COLUMNS`; `encoding.assemble` then says where its values go.
 
 Two parts may read one column in different ways, as a factor and as a number. Each way then has a
 *key* of its own in the clean frame, so that no part sees what another has made of the column.
+
+In a model of several formulas, each response *owns* its parts, under names such as "mean of y".
 """
 
 from collections.abc import Collection, Hashable, Iterable, Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field, replace
 from functools import cached_property
-from typing import Any, Literal, TypeAlias
+from typing import Any, Literal, TypeAlias, TypeVar
 
 from pymixreg._data.columns import Role
 from pymixreg._data.formula.parsing import Side, quote, side_of, single_side, split
 from pymixreg._messages import listing
 
-ResponseKind: TypeAlias = Literal["regression", "measures", "counts", "items"]
+ResponseKind: TypeAlias = Literal["regression", "measures", "counts", "items", "joint"]
+T = TypeVar("T")
 
 RESPONSE, MEAN, MIXING, OFFSET = "response", "mean", "mixing", "offset"
 GROUP, TRIALS, WEIGHTS, LABELS = "group", "trials", "freq_weights", "labels"
@@ -47,6 +50,24 @@ def formula_part(parameter: str) -> str:
     return f"formulas[{parameter!r}]"
 
 
+def owned(part: str, response: str | None) -> str:
+    return part if response is None else f"{part} of {response}"
+
+
+def base_of(part: str) -> str:
+    """The name of a part without that of its owner."""
+    return part.partition(" of ")[0]
+
+
+def owner_of(part: str) -> str | None:
+    return part.partition(" of ")[2] or None
+
+
+def seen_by(response: str, by_part: Mapping[str, T]) -> dict[str, T]:
+    """One response's own parts and those of the whole model, as a model of it alone names them."""
+    return {base_of(p): each for p, each in by_part.items() if owner_of(p) in (None, response)}
+
+
 @dataclass(frozen=True, eq=False)
 class Request:
     formula: str | Sequence[Hashable]
@@ -70,15 +91,22 @@ class Request:
     """If the rows are steps of sequences, whether their start is "stationary" or "estimated"."""
     bottom: float | None = None
     """The least that the family allows. An interval that begins there is open below."""
+    members: "Mapping[str, Request]" = field(default_factory=dict)
+    """For each of several formulas, by its response: its request without designs or columns."""
 
     @property
     def keeps_gaps(self) -> bool:
         """Whether a row counts although some of its responses are missing."""
-        return self.kind == "items" or self.missing == "keep"
+        return self.kind in ("items", "joint") or self.missing == "keep"
 
     @property
     def mean_parts(self) -> tuple[str, ...]:
         return MEAN, OFFSET, *self.in_mean
+
+    @property
+    def mean_designs(self) -> list[str]:
+        """The designs that `Rows.X` holds, in its order."""
+        return [owned(MEAN, name) for name in self.members] or [MEAN]
 
     @property
     def row_designs(self) -> list[str]:
@@ -97,15 +125,44 @@ class Plan:
     """The columns of every part."""
     columns: tuple[Hashable, ...] = ()
     """All the columns of the data, in the order that `.` gives them."""
+    whole: "Plan | None" = None
+    """If this is for one of several responses, the plan of them all, whose keys it uses."""
+    prefix: str = ""
+    """What the names of that response's parameters begin with."""
+
+    @cached_property
+    def members(self) -> dict[str, "Plan"]:
+        """For each of several responses, the plan of a model of it alone."""
+        plans, request = {}, self.request
+        for name, own in request.members.items():
+            designs, columns = seen_by(name, request.designs), seen_by(name, request.columns)
+            own = replace(own, designs=designs, columns=columns, initial=request.initial)
+            parts = seen_by(name, self.sides), seen_by(name, self.uses)
+            plans[name] = Plan(own, *parts, self.columns, self, f"{name}_")
+        return plans
+
+    def parts_for(self, parts: Iterable[str]) -> list[str]:
+        """A part such as the mean stands for that of each response too."""
+        owned_parts = [each for each in self.uses if owner_of(each)]
+        each = ([part, *(p for p in owned_parts if base_of(p) == part)] for part in parts)
+        return list(dict.fromkeys(part for own in each for part in own))
+
+    def _roles(self, parts: Iterable[str]) -> dict[Hashable, Role]:
+        used = (self.uses.get(part, {}) for part in self.parts_for(parts))
+        return {name: role for each in used for name, role in each.items()}
 
     @property
     def responses(self) -> dict[Hashable, Role]:
-        return self.uses[RESPONSE]
+        return self._roles([RESPONSE])
+
+    def has_responses(self, columns: Collection[Hashable]) -> bool:
+        """Whether data with these columns have the response, or one of several formulas."""
+        plans = self.members.values() or [self]
+        return any(all(name in columns for name in each.responses) for each in plans)
 
     @property
     def predictors(self) -> dict[Hashable, Role]:
-        parts = MEAN, *self.request.in_mean
-        return {name: role for part in parts for name, role in self.uses.get(part, {}).items()}
+        return self._roles([MEAN, *self.request.in_mean])
 
     @property
     def mixing_predictors(self) -> dict[Hashable, Role]:
@@ -118,10 +175,12 @@ class Plan:
     @cached_property
     def _key_of(self) -> dict[tuple[Hashable, Role], Hashable]:
         """A column keeps its own name in the form that a plot would show: that of a predictor."""
+        if self.whole is not None:
+            return self.whole._key_of
         first = [MEAN, *self.request.in_mean, *self.request.designs, OFFSET, RESPONSE]
         keys: dict[tuple[Hashable, Role], Hashable] = {}
         names, taken = set(self.columns_for(self.uses)), set[Hashable]()
-        for part in [*first, *self.uses]:
+        for part in [*self.parts_for(first), *self.uses]:
             for name, role in self.uses.get(part, {}).items():
                 if (name, role) not in keys:
                     key = unused_name(f"{name} as {role}", names | taken) if name in taken else name
@@ -134,7 +193,8 @@ class Plan:
         return {name: self._key_of[name, role] for name, role in self.uses.get(part, {}).items()}
 
     def keys_for(self, parts: Iterable[str]) -> list[Hashable]:
-        return list(dict.fromkeys(key for part in parts for key in self.keys_of(part).values()))
+        each = (self.keys_of(part).values() for part in self.parts_for(parts))
+        return list(dict.fromkeys(key for keys in each for key in keys))
 
     def key_of(self, argument: str) -> Hashable:
         """The key of the one column that an argument such as `group` names."""
@@ -158,7 +218,7 @@ class Plan:
         ]
 
     def columns_for(self, parts: Iterable[str]) -> list[Hashable]:
-        return list(dict.fromkeys(name for part in parts for name in self.uses.get(part, ())))
+        return list(self._roles(parts))
 
 
 def unused_name(name: str, taken: Collection[Hashable]) -> str:
@@ -170,16 +230,19 @@ def unused_name(name: str, taken: Collection[Hashable]) -> str:
 def make_plan(request: Request, columns: Sequence[Hashable]) -> Plan:
     """`columns` are the user's own, without those that hold an argument's array or number."""
     sides: dict[str, Side] = {}
-    uses = {part: {name: COLUMNS[part]} for part, name in request.columns.items()}
-    if OFFSET in request.columns:
-        sides[OFFSET] = single_side(request.columns[OFFSET], columns)
-        uses[OFFSET] = sides[OFFSET].roles
+    uses = {part: {name: COLUMNS[base_of(part)]} for part, name in request.columns.items()}
+    for part in (each for each in request.columns if base_of(each) == OFFSET):
+        sides[part] = single_side(request.columns[part], columns)
+        uses[part] = sides[part].roles
     named = {name for used in uses.values() for name in used}
-    dot = [name for name in columns if name not in named]
+    dot, responses = [name for name in columns if name not in named], {}
 
-    main, responses = _main_sides(request, columns, dot)
-    sides |= main
-    dot = [name for name in dot if name not in responses]
+    members: dict[Any, Request] = dict(request.members) or {None: request}
+    for owner, own in members.items():
+        others = [name for name in dot if name == owner or name not in request.members]
+        main, responses[owner] = _main_sides(own, columns, others)
+        sides |= {owned(part, owner): side for part, side in main.items()}
+    dot = [name for name in dot if not any(name in each for each in responses.values())]
     for part, design in request.designs.items():
         if isinstance(design, str):
             left, right = split(design, dot, part)
@@ -189,15 +252,17 @@ def make_plan(request: Request, columns: Sequence[Hashable]) -> Plan:
         else:
             uses[part] = dict.fromkeys(design, "predictor")
     uses |= {part: side.roles for part, side in sides.items()}
-    uses[RESPONSE] = dict.fromkeys(responses, "factor" if request.kind == "items" else "number")
-    uses[RESPONSE] |= {name: "number" for name in responses if name in request.measured}
-    if UNTIL in request.columns:
-        # An interval may begin at minus infinity.
-        uses[RESPONSE] = dict.fromkeys(responses, "bound")
-    if request.ordered:
-        if not all(each.is_column for each in sides.pop(RESPONSE).expressions.values()):
-            raise ValueError("An ordinal response must be a column, and not an expression.")
-        uses[RESPONSE] = dict.fromkeys(responses, "ordered")
+    for owner, own in members.items():
+        part, names = owned(RESPONSE, owner), responses[owner]
+        uses[part] = dict.fromkeys(names, "factor" if own.kind == "items" else "number")
+        uses[part] |= {name: "number" for name in names if name in own.measured}
+        if owned(UNTIL, owner) in request.columns:
+            # An interval may begin at minus infinity.
+            uses[part] = dict.fromkeys(names, "bound")
+        if own.ordered:
+            if not all(each.is_column for each in sides.pop(part).expressions.values()):
+                raise ValueError("An ordinal response must be a column, and not an expression.")
+            uses[part] = dict.fromkeys(names, "ordered")
     return Plan(request, sides, uses, tuple(columns))
 
 
@@ -239,5 +304,5 @@ def _require_one_response(terms: Any) -> None:
         raise ValueError(
             f"This family takes one response, not {listing(map(str, terms))}. For a binomial, "
             "give the successes as the response and the totals as trials=. For several measures, "
-            "choose family='mvnormal', 'categorical' or 'multinomial', or a family for each."
+            "choose family='mvnormal', 'categorical' or 'multinomial', or a list of formulas."
         )

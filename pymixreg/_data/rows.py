@@ -180,6 +180,11 @@ class Rows:
             return self._select(rows, rows, None)
         return self._select(rows, *np.unique(self.group[rows], return_inverse=True))
 
+    def answered(self) -> tuple[Tensor, "Rows"]:
+        """The positions of the rows that have their one response, and those rows."""
+        has_one = ~np.isnan(self.y)
+        return np.flatnonzero(has_one), self if has_one.all() else self.where(has_one)
+
     def with_weights(self, weights: Array | None) -> "Rows":
         return replace(self, weights=weights)
 

@@ -14,6 +14,7 @@ from pymixreg._data.cleaning import Clean, about_levels, clean, require_usable_f
 from pymixreg._data.columns import Reading
 from pymixreg._data.encoding import Encoder, learn_encoder
 from pymixreg._data.formula.learning import Training
+from pymixreg._data.joint import JointEncoder, learn_joint_encoder
 from pymixreg._data.limits import require_room_for_items
 from pymixreg._data.reading import Columns, learn_readings, read
 from pymixreg._data.request import GROUP, RESPONSE, SAMPLING_WEIGHTS, SEQUENCE, STEPS, Plan
@@ -32,7 +33,7 @@ class Table:
     """By key. A predictor's key is its own name."""
     encoder: Encoder
     kept: Array
-    """Which rows of the user's data these are."""
+    """Which rows of the user's data these are; or for one of several responses, of the whole table."""
     diagnoses: tuple[Diagnosis, ...] = ()
     timeline: Timeline | None = None
     """If the rows are of sequences, all their steps."""
@@ -75,6 +76,18 @@ class Table:
         """Select units by position. A group that is named twice becomes two groups in `rows`."""
         frame = self.frame.iloc[replace(self.rows, y=np.arange(self.rows.n_rows)).take(units).y]
         return Table(self.rows.take(units), frame, self.encoder, np.ones(len(frame), bool))
+
+    def of_response(self, name: str) -> "Table":
+        """The rows that have one of several responses, as a model of it alone would hold them."""
+        assert isinstance(self.encoder, JointEncoder)
+        (at, rows), encoder = (
+            self.encoder.portions[name].answered(self.rows),
+            self.encoder.members[name],
+        )
+        keys = [key for key in self.frame.columns if key in encoder.readings]
+        return Table(
+            rows, self.frame[keys].iloc[at], encoder, np.isin(np.arange(len(self.frame)), at)
+        )
 
     def expanded(self) -> "Table":
         """Turn whole-number weights into repeated units. Other weights stay."""
@@ -131,7 +144,8 @@ def learn_table(
     if plan.request.kind == "items":
         items = [cleaned.readings[key] for key in plan.keys_for([RESPONSE])]
         require_room_for_items([i.levels for i in items if i.is_factor], k, len(cleaned.frame))
-    encoder, rows = learn_encoder(plan, cleaned.readings, cleaned.frame, training(plan, cleaned))
+    learn = learn_joint_encoder if plan.members else learn_encoder
+    encoder, rows = learn(plan, cleaned.readings, cleaned.frame, training(plan, cleaned))
     if rows.cluster is not None and not rows.cluster.any():
         raise ValueError("cluster needs at least two clusters, but the data have one.")
     diagnoses = *cleaned.diagnoses, *about_levels(plan, frame, cleaned)

@@ -41,10 +41,16 @@ def about_the_end(problem: Problem, solution: Solution, settings: Settings) -> l
                 either(remedies),
             )
         )
-    elif (collapsed := spec.collapsed(solution.sample, params)).any():
-        responsibilities = spec.infer(solution.sample, params).responsibilities
-        tied = solution.sample.by_row(responsibilities[collapsed] > 0.5)
-        diagnoses.append(_about_ties(problem, solution.sample, np.flatnonzero(collapsed), tied))
+    elif spec.collapsed(solution.sample, params).any():
+        members = solution.sample.by_row(spec.infer(solution.sample, params).responsibilities > 0.5)
+        problems = problem.by_response.values() or [problem]
+        for one, (own, at, rows) in zip(
+            problems, spec.with_own_rows(solution.sample), strict=False
+        ):
+            if (collapsed := own.collapsed(rows, params)).any():
+                diagnoses.append(
+                    _about_ties(one, rows, np.flatnonzero(collapsed), members[collapsed][:, at])
+                )
     if not best.converged:
         diagnoses.append(
             Diagnosis(

@@ -24,18 +24,22 @@ _LEAST_SHARE = 1e-3
 
 
 def unseen_levels(problem: Problem, params: Params) -> list[Diagnosis]:
+    if problem.by_response:
+        return [
+            d.of_response(n)
+            for n, own in problem.by_response.items()
+            for d in unseen_levels(own, params)
+        ]
     spec, family, rows = problem.spec, problem.spec.regression, problem.table.rows
     if family is None or spec.k == 1:
         return []
     if not (cells := list(_cells(problem.table, family.design))):
         return []
-    responsibilities = spec.infer(rows, params).responsibilities
+    whole = problem.whole or problem
+    by_unit = whole.spec.infer(whole.table.rows, params).responsibilities
+    responsibilities = problem.among_own_rows(whole.table.rows.by_row(by_unit))
     # The table of a Dask frame is only a sample of it.
-    members = (
-        rows.by_row(rows.weighted(responsibilities))
-        * problem.source.total_weight
-        / rows.total_weight
-    )
+    members = responsibilities * rows.frequencies * problem.source.total_weight / rows.total_weight
     thin = [
         np.any([(np.bincount(codes, own) < _LEAST_ROWS)[codes] for codes in cells], axis=0)
         for own in members

@@ -56,7 +56,10 @@ def conclude(
     if end.emptied:
         return end
     params = spec.layout.unpack(state)
-    if spec.regression and (turned := spec.regression.in_first_period(rows, params)) is not params:
+    turned = params
+    for own, _, some in spec.with_own_rows(rows):
+        turned = own.regression.in_first_period(some, turned) if own.regression else turned
+    if turned is not params:
         end = replace(end, free=spec.layout.pack(turned))
     if (twin := position_of(spec, known, end)) is not None:
         return replace(end, verdict=known[twin].verdict)

@@ -1,6 +1,9 @@
 """Which maxima are real. Every rule here compares like with like, so none depends on units."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
+from functools import partial
+from typing import Any
 
 import numpy as np
 from scipy import special
@@ -55,6 +58,26 @@ def judge(spec: Specification, rows: Rows, params: Params) -> Verdict | None:
         1.0, rows.total_weight / rows.n_units
     ):
         return EMPTIED
+    each = (
+        _judge_widths(own, some, params, members[:, at], partial(_responsibilities, spec, rows, at))
+        for own, at, some in spec.with_own_rows(rows)
+    )
+    return min(filter(None, each), key=lambda verdict: verdict.kind != "collapsed", default=None)
+
+
+def _responsibilities(spec: Specification, rows: Rows, at: Any, params: Params) -> Array:
+    return rows.by_row(spec.infer(rows, params).responsibilities)[:, at]
+
+
+def _judge_widths(
+    spec: Specification,
+    rows: Rows,
+    params: Params,
+    members: Array,
+    infer: Callable[[Params], Array],
+) -> Verdict | None:
+    """For one response. `infer` gives its rows' responsibilities, which rest on all the responses."""
+    family, counts = spec.components, members.sum(axis=1)
     if not isinstance(family, Collapsible):
         return None
     collapsed = family.collapsed(rows, params)
@@ -70,14 +93,14 @@ def judge(spec: Specification, rows: Rows, params: Params) -> Verdict | None:
         return None
 
     spare = members @ family.exact_rows(rows) - family.traits.rows_to_fit
-    for j in np.flatnonzero((spare < ENOUGH) & ~collapsed).tolist():
+    for j in np.flatnonzero((spare < ENOUGH) & ~collapsed & (counts > 0)).tolist():
         others = np.where(collapsed | (np.arange(spec.k) == j), 0.0, counts)
         if not others.any():
             continue
         ratio, widened = family.widen(rows, params, j, members[j], others / others.sum())
         if ratio < NARROW and _could_be_chance(counts.sum(), counts[j], spare[j], ratio):
             # Rows that lie far from all others would be a component at any width.
-            kept = rows.by_row(spec.infer(rows, widened).responsibilities)[j] @ members[j]
+            kept = infer(widened)[j] @ members[j]
             if kept < _SEPARATED * counts[j]:
                 reason = f"{counts[j]:.3g} rows make a component {1 / ratio:,.0f} times narrower"
                 return Verdict("spurious", f"{reason} than the rest")

@@ -29,14 +29,19 @@ def regression_of(problem: Problem, called: str | None = None) -> Regression:
 
 
 def wald(
-    estimate: Estimate, covariance: Covariance, at: Rows, prob: float, simultaneous: bool
+    problem: Problem,
+    estimate: Estimate,
+    covariance: Covariance,
+    at: Rows,
+    prob: float,
+    simultaneous: bool,
 ) -> Band:
     """Pointwise, or Working and Hotelling's: for the whole of each line, one line at a time.
 
     A band is formed on a scale where it cannot leave the range of the mean. That is the linear
     predictor, if the mean depends on nothing else.
     """
-    regression, layout = regression_of(estimate.problem), estimate.problem.spec.layout
+    regression, layout = regression_of(problem), estimate.problem.spec.layout
     coef = regression.coefficients(estimate.params)
     by_free = regression.coefficient_slopes(layout, estimate.free)
     means = regression.mean(at, estimate.params)
@@ -83,9 +88,11 @@ def _within(support: tuple[float, float], estimate: Array, margin: Array) -> tup
     return low + (high - low) * lower, low + (high - low) * upper
 
 
-def assigned(estimate: Estimate, at: Rows, prob: float, simultaneous: bool) -> Band:
+def assigned(
+    problem: Problem, estimate: Estimate, at: Rows, prob: float, simultaneous: bool
+) -> Band:
     """Least squares on each component's own rows, as if they were known to be its own."""
-    problem, family = estimate.problem, regression_of(estimate.problem)
+    family = regression_of(problem)
     if not isinstance(family.response, NormalDistribution):
         raise ValueError(f"kind='assigned' is for the normal family, not the {family.name}.")
     if family.formulas or family.restrictions.fixed or family is not problem.spec.components:
@@ -93,10 +100,12 @@ def assigned(estimate: Estimate, at: Rows, prob: float, simultaneous: bool) -> B
             "kind='assigned' fits plain regressions, with no fixed, formulas or random."
         )
     rows, p = problem.table.rows, len(at.X)
-    classes = problem.spec.infer(rows, estimate.params).responsibilities.argmax(axis=0)
+    whole = estimate.problem
+    by_unit = whole.spec.infer(whole.table.rows, estimate.params).responsibilities
+    classes = problem.among_own_rows(whole.table.rows.by_row(by_unit.argmax(axis=0)))
     y, centres, margins = family.linked_response(rows), [], []
     for j in range(problem.k):
-        weights = rows.by_row(rows.weighted(1.0 * (classes == j)))
+        weights = rows.frequencies * (classes == j)
         gram, spare = (rows.X * weights) @ rows.X.T, weights.sum() - p
         if spare <= 0 or np.linalg.matrix_rank(gram) < p:
             raise ValueError(
@@ -108,7 +117,7 @@ def assigned(estimate: Estimate, at: Rows, prob: float, simultaneous: bool) -> B
         multiple = degrees * special.fdtri(degrees, spare, prob)
         centres.append(coef)
         margins.append(np.sqrt(multiple * variance * (at.X * np.linalg.solve(gram, at.X)).sum(0)))
-    centre = family.mean(at, estimate.params | {"coef": np.array(centres)})
+    centre = family.mean(at, estimate.params | {family.parameters[0].name: np.array(centres)})
     return centre, centre - margins, centre + margins
 
 

@@ -26,7 +26,13 @@ def terms(problem: Problem) -> dict[str, dict[int, int]]:
         if name in chosen and problem.constraints[name].distinct_entry(entry) == entry:
             dims = zip(problem.dims[name][1:], entry[1:], strict=True)
             label = ", ".join(str(problem.coords[dim][i]) for dim, i in dims)
-            label = label if [name] == coefficients[:1] else f"{name}[{label}]" if label else name
+            label = (
+                label
+                if [name] == coefficients[:1] and not problem.spec.joint
+                else f"{name}[{label}]"
+                if label
+                else name
+            )
             found.setdefault(label, {})[entry[0]] = position
     return found
 

@@ -84,9 +84,7 @@ class Pairs:
         components = self.spec.components
         assert isinstance(components, SeveralResponses)
         seen = self.answered(rows).repeat([each.stop - each.start for each in self.columns], axis=0)
-        residuals = np.where(seen, rows.y - components.mean(rows, params), 0.0)
-        residuals[:, : self.n_measures] /= components.deviations(params)[..., None]
-        return residuals
+        return np.where(seen, components.residuals(rows, params), 0.0)
 
     def _precisions(self, rows: Rows, free: Array) -> dict[tuple[int, int], Array]:
         """With the classes and the parameters known, a score's variance has a closed form.

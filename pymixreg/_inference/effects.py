@@ -37,6 +37,7 @@ class Population:
         cls, problem: Problem, data: Any, by_component: bool, purpose: str, spread: bool = False
     ) -> "Population":
         """With `spread`, new data need the predictors of the whole distribution."""
+        support.require(problem, "means()", purpose)
         if data is None:
             support.require(problem, "Simulating", purpose)
             table = problem.table

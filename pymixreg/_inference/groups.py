@@ -4,10 +4,11 @@ from collections.abc import Iterator
 from typing import Any
 
 import numpy as np
+from scipy import linalg
 
 from pymixreg._arrays import Array, Params
 from pymixreg._components.capabilities import GroupEffects
-from pymixreg._data.request import RANDOM
+from pymixreg._data.request import RANDOM, UNTIL, base_of
 from pymixreg._data.rows import Rows
 from pymixreg._data.table import Table
 from pymixreg._diagnoses import Diagnosis
@@ -37,7 +38,8 @@ def random_effects(spec: Specification, table: Table, draws: Params, by_componen
         total = total + (
             each.sum(0) if by_component else np.einsum("dkqg,dkg->qg", each, responsibilities)
         )
-    return table.encoder.designs[RANDOM].basis @ total / count_draws(draws)
+    bases = (each.basis for part, each in table.encoder.designs.items() if base_of(part) == RANDOM)
+    return linalg.block_diag(*bases) @ total / count_draws(draws)
 
 
 def predict(
@@ -77,9 +79,12 @@ def predict(
 def _responses_in(problem: Problem, data: Any) -> Iterator[Table]:
     """The rows of new data that have a response, if any do."""
     plan, frame = problem.table.encoder.plan, problem.new_frame(data)
-    if all(name in frame for name in plan.responses):
-        seen = frame[list(plan.responses)].notna()
-        usable = seen.any(axis=1) if plan.request.keeps_gaps else seen.all(axis=1)
+    if plan.has_responses(frame.columns):
+        frame = problem.with_blanks(frame)
+        seen = frame[[*plan.responses, *plan.columns_for([UNTIL])]].notna()
+        usable = (
+            seen.any(axis=1) if plan.request.keeps_gaps or UNTIL in plan.uses else seen.all(axis=1)
+        )
         if usable.any():
             yield problem.encode(frame[usable.to_numpy()], response=True)
 

@@ -12,6 +12,7 @@ from pymixreg._data.censoring import central
 from pymixreg._data.rows import Rows, Source, total_over
 from pymixreg._inference import states
 from pymixreg._inference.centres import centres
+from pymixreg._model.problem import Problem
 from pymixreg._model.specification import Specification
 from pymixreg._parameters.layout import as_draws, batches, count_draws, fold, select_draws
 
@@ -24,6 +25,12 @@ def responsibilities(spec: Specification, rows: Rows, draws: Params) -> Array:
     pieces = batches(draws, spec.k * rows.y.size)
     total = sum(spec.infer_each(rows, piece).responsibilities.sum(axis=0) for piece in pieces)
     return rows.by_row(np.asarray(total) / count_draws(draws))
+
+
+def own_responsibilities(problem: Problem, draws: Params) -> Array:
+    """For the rows of a model. Those of one of several responses rest on all the responses."""
+    whole = problem.whole or problem
+    return problem.among_own_rows(responsibilities(whole.spec, whole.table.rows, draws))
 
 
 def assignments(spec: Specification, source: Source, draws: Params) -> Array:
@@ -72,6 +79,12 @@ def among_means(spec: Specification, weights: Array) -> Array:
 
 def mixed(spec: Specification, means: Array, weights: Array) -> Array:
     """Average (draw, component, ..., row) means, with (draw, component, row) weights."""
+    if spec.joint:
+        each = (mixed(own, means[:, :, i], weights) for i, own in enumerate(spec.by_response))
+        return np.stack(list(each), axis=1)
+    if without := list(spec.components.traits.without_mean):
+        means = means.copy()
+        means[:, without] = 0.0
     return np.einsum("dk...n,dkn->d...n", means, among_means(spec, weights))
 
 
@@ -133,26 +146,30 @@ def predictive(spec: Specification, rows: Rows, draws: Params, rng: np.random.Ge
 
 
 def residuals(
-    spec: Specification, rows: Rows, params: Params, kind: str, rng: np.random.Generator
+    problem: Problem, rows: Rows, params: Params, kind: str, rng: np.random.Generator
 ) -> Array:
+    spec = problem.spec
     assert isinstance(spec.components, Univariate)
+    # For one of several responses, the others tell of the components too.
+    whole, all_rows = (
+        (problem.whole.spec, problem.whole.table.rows) if problem.whole else (spec, rows)
+    )
+    before = problem.among_own_rows(proportions_by_draw(whole, all_rows, as_draws(params))[0])
     if kind == "quantile":
         below, at, above = spec.components.tails(rows, params)
         # Dunn and Smyth (1996): spread the probability of a count, or of a censored response,
         # evenly over its range, to make it continuous.
         share = rng.random(rows.n_rows)
         below, above = below + (1 - share) * at, above + share * at
-        weights = proportions_by_draw(spec, rows, as_draws(params))[0]
-        below, above = (np.maximum((weights * tail).sum(0), 1e-300) for tail in (below, above))
+        below, above = (np.maximum((before * tail).sum(0), 1e-300) for tail in (below, above))
         return np.where(below < above, special.ndtri(below), -special.ndtri(above))
     spread = spec.components.spread(rows, params) if kind == "standardized" else 1.0
-    classes = rows.by_row(
-        among_means(spec, spec.infer(rows, params).responsibilities).argmax(axis=0)
-    )
+    after = problem.among_own_rows(all_rows.by_row(whole.infer(all_rows, params).responsibilities))
+    classes = among_means(spec, after).argmax(axis=0)
     centre = spec.components.mean(rows, params) * (1 if rows.trials is None else rows.trials)
     if spec.markov:
         # These are the errors of forecasts one step ahead.
-        weights = among_means(spec, proportions_by_draw(spec, rows, as_draws(params))[0])
+        weights = among_means(spec, before)
         forecast = (weights * centre).sum(axis=0)
         variance = (weights * (spread**2 + (centre - forecast) ** 2)).sum(axis=0)
         return (central(rows) - forecast) / (np.sqrt(variance) if kind == "standardized" else 1)

@@ -115,7 +115,8 @@ def _logit_information(probabilities: Array, Z: Array, weights: Array) -> Array:
 def dependence_on_predictors(first: FirstStep) -> Wald | None:
     """A score test that the classes depend on predictors which the first step's mixing lacks."""
     rows, mixing = first.rows, first.estimate.problem.spec.mixing
-    X = rows.X if rows.W is None else np.vstack([rows.X, rows.W])
+    # Among several responses, a row may lack some predictors.
+    X = np.nan_to_num(rows.X if rows.W is None else np.vstack([rows.X, rows.W]))
     if not len(X):
         return None
     X = rows.by_unit(X) / rows.by_unit(np.ones((1, rows.n_rows)))

@@ -28,11 +28,11 @@ class NamedRestrictions:
         The restrictions are for the same model `resized` to any k. There the bare name of a
         parameter stands for the entries of all its components.
         """
-        shared = []
-        for name, components in self.shared.items():
-            regression, own = problem.spec.regression, name in problem.spec.layout.by_name
-            parameter, terms = (name, None) if own or not regression else regression.entries(name)
-            shared.append(SharedEntries(parameter, components, terms))
+        shared = [
+            SharedEntries(parameter, components, terms)
+            for name, components in self.shared.items()
+            for parameter, terms in problem.spec.entries(name)
+        ]
         fixed = [
             each
             for name, value in self.fixed.items()

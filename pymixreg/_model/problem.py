@@ -2,11 +2,13 @@
 
 from collections.abc import Collection, Hashable, Mapping
 from dataclasses import dataclass, field, replace
+from functools import cached_property
 from typing import Any, ClassVar
 
 import numpy as np
 import pandas as pd
 
+from pymixreg._arrays import Array
 from pymixreg._components.passes import Pass
 from pymixreg._data import limits
 from pymixreg._data.frames import as_new_frame
@@ -19,6 +21,7 @@ from pymixreg._data.request import (
     SAMPLING_WEIGHTS,
     TRIALS,
     UPPER,
+    owner_of,
 )
 from pymixreg._data.rows import Rows, Source
 from pymixreg._data.table import Table, new_table
@@ -27,6 +30,7 @@ from pymixreg._model.named_restrictions import NamedRestrictions
 from pymixreg._model.naming import NamedModel
 from pymixreg._model.specification import Specification
 from pymixreg._parameters.restrictions import Restrictions
+from pymixreg.families._joint import JointFamilies
 from pymixreg.families._options import FamilyOptions
 from pymixreg.mixing._contract import MixingOptions
 
@@ -39,6 +43,8 @@ class Problem(NamedModel):
     constants: Mapping[Hashable, float] = field(default_factory=dict)
     """Columns that the user gave as one number, and that new data therefore need not have."""
     named_restrictions: NamedRestrictions = field(default_factory=NamedRestrictions)
+    whole: "Problem | None" = None
+    """If this is one of several responses, the model of them all, which alone tells the classes."""
 
     has_rows: ClassVar[bool] = True
     """False for a result that was saved without its data."""
@@ -125,9 +131,32 @@ class Problem(NamedModel):
             named_restrictions=self.named_restrictions,
         )
 
+    @cached_property
+    def by_response(self) -> dict[str, "Problem"]:
+        """For each of several formulas, the model of its response alone."""
+        if not isinstance(self.family_options, JointFamilies):
+            return {}
+        found, members = {}, self.family_options.members.items()
+        for (name, family), spec in zip(members, self.spec.by_response, strict=True):
+            table = self.table.of_response(name)
+            source = table.rows if self.has_rows else self.source
+            found[name] = replace(
+                self, spec=spec, table=table, source=source, family_options=family, whole=self
+            )
+        return found
+
+    def among_own_rows(self, by_row: Array) -> Array:
+        """From values for the rows of the whole model to those for the rows of this one."""
+        return by_row if self.whole is None else by_row[..., self.table.kept]
+
     @property
     def partitioned(self) -> bool:
         return not isinstance(self.source, Rows)
+
+    @property
+    def for_workers(self) -> "Problem":
+        """Workers need the model, but not the partitions of the fit."""
+        return replace(self, source=self.table.rows) if self.partitioned else self
 
     @property
     def survey(self) -> list[str]:
@@ -152,6 +181,18 @@ class Problem(NamedModel):
         plan = self.table.encoder.plan
         frame = as_new_frame(data, list(plan.predictors or plan.responses))
         return frame.assign(**{str(name): value for name, value in self.constants.items()})
+
+    def with_blanks(
+        self, frame: pd.DataFrame, responses: Collection[str] | None = None
+    ) -> pd.DataFrame:
+        """Add the columns of some of several responses; by default, of those that the data lack."""
+        plan = self.table.encoder.plan
+        if responses is None:
+            lacking = [n for n, own in plan.members.items() if not own.has_responses(frame.columns)]
+            responses = lacking if len(lacking) < len(plan.members) else []
+        names = plan.columns_for(part for part in plan.uses if owner_of(part) in responses)
+        blanks = [name for name in names if name not in frame]
+        return frame.assign(**{str(name): None for name in blanks}) if blanks else frame
 
     def encode(
         self,
@@ -183,7 +224,7 @@ class Problem(NamedModel):
         if response or (design and plan.request.kind == "counts"):
             parts += OUTCOMES
         parts += [p for p, used in plan.uses.items() if p in optional and set(used) <= {*frame}]
-        table = new_table(self.table.encoder, frame, parts)
+        table = new_table(self.table.encoder, self.with_blanks(frame) if response else frame, parts)
         if response:
             self.family_options._check(table)
             self.require_possible(table)

@@ -3,6 +3,7 @@
 from collections.abc import Callable
 from dataclasses import dataclass, fields, replace
 from functools import cached_property, partial
+from typing import Any
 
 import numpy as np
 from scipy import special
@@ -23,6 +24,7 @@ from pymixreg._components.capabilities import (
     Univariate,
 )
 from pymixreg._components.contract import Components
+from pymixreg._components.joint.components import Joint
 from pymixreg._components.passes import Pass
 from pymixreg._components.regression.components import HasRegression, Regression
 from pymixreg._data.rows import Rows, Source, total_over
@@ -86,6 +88,41 @@ class Specification:
         """The regression that gives the components' means, if they have one."""
         return self.components.regression if isinstance(self.components, HasRegression) else None
 
+    @property
+    def joint(self) -> Joint | None:
+        return self.components if isinstance(self.components, Joint) else None
+
+    @cached_property
+    def by_response(self) -> tuple["Specification", ...]:
+        """A model of each response that has a formula of its own, or else only this one."""
+        if self.joint is None:
+            return (self,)
+        return tuple(replace(self, components=each) for each in self.joint.members.values())
+
+    def with_own_rows(self, rows: Rows) -> list[tuple["Specification", Any, Rows]]:
+        """Each of `by_response`, with the positions of the rows that have it, and those rows."""
+        if self.joint is None:
+            return [(self, slice(None), rows)]
+        pairs = zip(self.by_response, self.joint.portions.values(), strict=True)
+        found = [(own, *portion.answered(rows)) for own, portion in pairs]
+        return [each for each in found if len(each[1])]
+
+    @cached_property
+    def regressions(self) -> list[Regression]:
+        return [each.regression for each in self.by_response if each.regression]
+
+    def entries(self, name: str) -> list[tuple[str, tuple[int, ...] | None]]:
+        """The parameters that the name of one, or of a term, stands for; and which entries if not all."""
+        if name in self.layout.by_name or not self.regressions:
+            return [(name, None)]
+        found: list[tuple[str, tuple[int, ...] | None]] = []
+        for each in self.regressions:
+            if each.prefix + name in self.layout.by_name:
+                found.append((each.prefix + name, None))
+            else:
+                found += map(each.entries, dict.fromkeys([name, name.removeprefix(each.prefix)]))
+        return [each for each in found if each[1] != ()]
+
     @cached_property
     def fast(self) -> Pass:
         components = self.components
@@ -97,16 +134,21 @@ class Specification:
     @property
     def derived(self) -> tuple[Parameter, ...]:
         """What results show besides the parameters, as means over the rows."""
-        return tuple(each for own in (self.markov, self.regression) if own for each in own.derived)
+        return tuple(
+            each for own in (self.markov, *self.regressions) if own for each in own.derived
+        )
 
     def collapsed(self, rows: Rows, params: Params) -> Array:
-        if isinstance(self.components, Collapsible):
-            return self.components.collapsed(rows, params)
-        return np.zeros(self.k, dtype=bool)
+        found = np.zeros(self.k, dtype=bool)
+        for own, _, some in self.with_own_rows(rows):
+            if isinstance(own.components, Collapsible):
+                found |= own.components.collapsed(some, params)
+        return found
 
     @property
     def unbounded(self) -> bool:
-        return isinstance(self.components, Collapsible) and self.components.unbounded
+        each = (own.components for own in self.by_response)
+        return any(isinstance(own, Collapsible) and own.unbounded for own in each)
 
     @property
     def takes_min_sigma_ratio(self) -> bool:
@@ -297,7 +339,9 @@ class Specification:
         return draws | {name: np.concatenate([each[name] for each in pieces]) for name in pieces[0]}
 
     def _row_means(self, rows: Rows, draws: Params) -> Params:
-        means = self.regression.row_means(rows, fold(draws)) if self.regression else {}
+        means: Params = {}
+        for own, _, some in self.with_own_rows(rows):
+            means |= own.regression.row_means(some, fold(draws)) if own.regression else {}
         means = {name: each.reshape(-1, self.k) for name, each in means.items()}
         if "proportions" in draws or self.integrated:
             return means

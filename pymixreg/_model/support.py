@@ -139,6 +139,16 @@ _COMPARABLE = Need(
 _CLASSES = Need(
     "two components or more", lambda p: p.k > 1, "needs at least two classes, and this fit has k=1."
 )
+_ONE_FORMULA = Need(
+    "one response at a time",
+    lambda p: not p.spec.joint,
+    "is for one response at a time. Choose one with response(name).",
+)
+_FORMULAS = Need(
+    "a list of formulas",
+    lambda p: p.spec.joint,
+    "is for a model with a list of formulas, such as ['y ~ x', 'z ~ 1'].",
+)
 _REGRESSION = Need(
     "a regression",
     lambda p: p.spec.regression and isinstance(p.spec.components, Univariate),
@@ -159,7 +169,7 @@ _GROUPS = Need(
 )
 _RANDOM = Need(
     "`random`",
-    lambda p: isinstance(p.spec.components, GroupEffects),
+    lambda p: any(isinstance(each.components, GroupEffects) for each in p.spec.by_response),
     "does not apply: this model has no random effects. Give Mixture group= and random=.",
 )
 _KERNELS = Need(
@@ -235,15 +245,23 @@ METHODS: dict[str, tuple[str, tuple[Need, ...]]] = {
     ),
     "n_occupied()": ("`n_occupied`", (*_POSTERIOR, _WHOLE_WEIGHTS, _NO_CHAIN)),
     "similarity()": ("`similarity`", (_NO_SURVEY, _LIKELIHOOD, _INDEPENDENT)),
-    "bands()": ("`bands`, `plot_joint`, `residuals` and their plots", (_REGRESSION,)),
-    "kind='assigned'": ("`bands(kind='assigned')`", (_REGRESSION, *_POSTERIOR)),
+    "bands()": (
+        "`bands`, `plot_joint`, `residuals` and their plots",
+        (
+            _ONE_FORMULA,
+            _REGRESSION,
+        ),
+    ),
+    "kind='assigned'": ("`bands(kind='assigned')`", (_ONE_FORMULA, _REGRESSION, *_POSTERIOR)),
     "Simulating": ("`cdf`, and without new data `simulate`, `means` and `effects`", _ROWS),
     "Drawing responses": ("`simulate`, `predictive` and their plots", (_RULE,)),
+    "means()": ("`means`, `effects`", (_ONE_FORMULA,)),
+    "response()": ("`response`", (_FORMULAS,)),
     "by_group": ("`predict(by_group=True)`", (_GROUPS,)),
-    "plot_trajectories()": ("`plot_trajectories`", (_GROUPS, _REGRESSION)),
+    "plot_trajectories()": ("`plot_trajectories`", (_GROUPS, _ONE_FORMULA, _REGRESSION)),
     "random_effects()": ("`random_effects`", (_RANDOM,)),
-    "plot_rootogram()": ("`plot_rootogram`", (_REGRESSION, _COUNTS)),
-    "survival()": ("`survival`, `plot_survival`", (_REGRESSION, _TIMES)),
+    "plot_rootogram()": ("`plot_rootogram`", (_ONE_FORMULA, _REGRESSION, _COUNTS)),
+    "survival()": ("`survival`, `plot_survival`", (_ONE_FORMULA, _REGRESSION, _TIMES)),
     "plot_proportions()": ("`plot_proportions`", (_NO_CHAIN,)),
     "durations()": ("`durations`, `filtered=True`, `path=True`", (_MARKOV,)),
     "forecast()": ("`forecast`, `plot_states`", (_MARKOV, KEPT_ROWS)),

@@ -318,6 +318,12 @@ class Probability(Linked):
         return "it must lie between 0 and 1" if ((held <= 0) | (held >= 1)).any() else None
 
 
+def interval_of_survival(estimate: Array, margin: Array) -> tuple[Array, Array]:
+    """On the log of the cumulative hazard, which stays well behaved far into the tail."""
+    factor = np.exp(np.where(margin == 0, 0.0, margin / (estimate * -np.log(estimate))))
+    return estimate**factor, estimate ** (1 / factor)
+
+
 def interval_of_probability(estimate: Array, margin: Array) -> tuple[Array, Array]:
     centre, reach = special.logit(estimate), margin / (estimate * (1 - estimate))
     lower, upper = (

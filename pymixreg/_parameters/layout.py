@@ -4,9 +4,9 @@ That vector is the state of EM, the space of the samplers, and what information 
 """
 
 from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import Any
+from typing import Any, Self
 
 import numpy as np
 
@@ -31,6 +31,9 @@ class Parameter:
     """Takes coefficients of the working predictors to those of the user's."""
     hidden: bool = False
     """Part of the state of EM, but of no result."""
+
+    def prefixed(self, prefix: str) -> Self:
+        return replace(self, name=prefix + self.name, dims=tuple(prefix + d for d in self.dims))
 
     def to_user(self, value: Tensor) -> Tensor:
         return self.constraint.exactly(value if self.basis is None else value @ self.basis.T)

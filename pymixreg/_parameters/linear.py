@@ -24,6 +24,8 @@ class Piece:
     """The range of those values that a step keeps to."""
     together: bool = False
     """Whether that limit is for the coordinates of all the components at once."""
+    apart: bool = False
+    """Whether each coordinate has a limit of its own instead, as `Linear.owner` describes."""
 
 
 def linear_form(pieces: Sequence[Piece]) -> Linear:
@@ -38,7 +40,7 @@ def linear_form(pieces: Sequence[Piece]) -> Linear:
         served = np.zeros(piece.constraint.size, dtype=np.int64)
         np.bitwise_or.at(served, place, 0 if piece.together else 1 << component)
         _, leaders, which = np.unique(served, return_index=True, return_inverse=True)
-        owners.append(first + leaders[which])
+        owners.append(np.where(piece.apart, -1, first + leaders[which]))
         column, first = column + piece.origin.shape[1], first + piece.constraint.size
     entries, places, slopes = map(np.concatenate, zip(*triplets, strict=True))
     order = np.argsort(entries, kind="stable")

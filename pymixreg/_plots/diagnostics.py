@@ -132,7 +132,7 @@ def survival(
         ax.fill_between(times, *values[1:, -1], color=style.GREY, alpha=0.2, lw=0)
     label, title = table.encoder.response.names[0], caption if len(values) > 1 else None
     if table.rows.until is not None:
-        label = f"between {label} and {table.encoder.plan.request.columns[UNTIL]}"
+        label = f"value between {label} and {table.encoder.plan.request.columns[UNTIL]}"
     return style.finish(ax, label, "probability of survival", title)
 
 

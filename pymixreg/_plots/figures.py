@@ -61,7 +61,7 @@ def _lines(family: Components, scene: Scene, ax: Axes, joined: bool = False) -> 
     if rows.until is not None:
         y, response = (
             central(rows),
-            f"between {response} and {table.encoder.plan.request.columns[UNTIL]}",
+            f"value between {response} and {table.encoder.plan.request.columns[UNTIL]}",
         )
     if x is None:
         return _densities(scene, ax, y, response)

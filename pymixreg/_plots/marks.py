@@ -90,11 +90,10 @@ def fitted_values(ax: Axes, x: Any, values: Array, j: int) -> None:
 def intervals(ax: Axes, x: Array, values: Array, j: int, k: int, label: str | None = None) -> None:
     """The same as `band`, at separate positions, with the components side by side."""
     x = x + 0.3 * (j - (k - 1) / 2) / k
-    join = "-" if label else ""
     ax.plot(
         x,
         values[0],
-        join,
+        linestyle="-" if label else "none",
         color=style.colour(j),
         marker=style.marker(j),
         mec="black",

@@ -56,8 +56,7 @@ class Scene:
 
     @cached_property
     def classes(self) -> Array:
-        rows = self.problem.table.rows
-        classes = predictions.responsibilities(self.problem.spec, rows, self.few_draws).argmax(0)
+        classes = predictions.own_responsibilities(self.problem, self.few_draws).argmax(0)
         return classes if self.trimmed is None else np.where(self.trimmed, -1, classes)
 
     @property

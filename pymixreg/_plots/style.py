@@ -75,6 +75,24 @@ def axes(ax: OptionalAxes) -> Axes:
     return pyplot.subplots(layout="constrained")[1]
 
 
+def panels(ax: OptionalAxes, count: int) -> tuple[Axes, list[Axes]]:
+    """Axes without a frame, and so many insets of theirs, in rows of up to three."""
+    n_columns = 2 if count == 4 else min(count, 3)
+    n_rows = math.ceil(count / n_columns)
+    if ax is None:
+        from matplotlib import pyplot
+
+        ax = pyplot.subplots(figsize=(5.5 * n_columns, 4.5 * n_rows), layout="constrained")[1]
+    ax.set_axis_off()
+    # Each cell keeps margins for its panel's labels and title.
+    size = 0.84 / n_columns, 0.76 / n_rows
+    corners = (
+        ((i % n_columns + 0.13) / n_columns, 1 - (i // n_columns + 0.88) / n_rows)
+        for i in range(count)
+    )
+    return ax, [ax.inset_axes((*corner, *size)) for corner in corners]
+
+
 def make_room(ax: Axes, points: float) -> None:
     """Raise the top of the axes, so that so many points of it are free of data."""
     (low, high), ticks = ax.get_ylim(), ax.get_yticks()

@@ -1,9 +1,10 @@
 """What fits, bootstraps and posteriors have in common."""
 
+import copy
 from abc import abstractmethod
 from collections.abc import Callable, Hashable, Mapping, Sequence
 from functools import partial
-from typing import Any
+from typing import Any, Self, TypeAlias
 
 import numpy as np
 import pandas as pd
@@ -25,16 +26,21 @@ from pymixreg._inference.effects import Population
 from pymixreg._messages import listing, nearest
 from pymixreg._model import support
 from pymixreg._model.problem import Problem
+from pymixreg._parameters.constraints import interval_of_probability, interval_of_survival
 from pymixreg._parameters.layout import count_draws, select_draws
-from pymixreg._plots import figures
+from pymixreg._plots import figures, style
 from pymixreg._plots.draws import joint
 from pymixreg._plots.scene import Scene
 from pymixreg._plots.style import Axes, OptionalAxes
 from pymixreg._results.printing import Printable
 from pymixreg._results.reporting import COLUMNS, Reporting
+from pymixreg._results.responses import Response
 from pymixreg._storage import files, model
 from pymixreg._storage.files import FilePath
 from pymixreg._storage.format import Record
+
+Interval: TypeAlias = Callable[[Array, Array], tuple[Array, Array]]
+"""From estimates and margins of error to lower and upper ends."""
 
 
 class Result(Reporting, Printable):
@@ -89,15 +95,19 @@ class Result(Reporting, Printable):
         """What the user should know about the intervals of any function of the parameters."""
         return ()
 
-    def _summarise_probabilities(self, function: Function, draws: Params, prob: float) -> Array:
-        """The four `COLUMNS` for values that are probabilities. What has no errors gets NaN."""
+    def _summarise_probabilities(
+        self, function: Function, draws: Params, prob: float, interval: Interval
+    ) -> Array:
+        """The four `COLUMNS` for probabilities. A fit makes an `interval` of each one's error."""
         values = function(draws)
         ends = np.quantile(values, [(1 - prob) / 2, (1 + prob) / 2], 0)
         return np.array([values.mean(axis=0), values.std(axis=0), *ends])
 
-    def _probabilities(self, function: Function, prob: float) -> Array:
+    def _probabilities(
+        self, function: Function, prob: float, interval: Interval = interval_of_probability
+    ) -> Array:
         """(line[, lower, upper], value), for a function whose values are probabilities."""
-        values = self._summarise_probabilities(function, self._draws, prob)[[0, 2, 3]]
+        values = self._summarise_probabilities(function, self._draws, prob, interval)[[0, 2, 3]]
         return values[:1] if np.isnan(values[1:]).all() else values
 
     def durations(self, prob: float = 0.95) -> pd.DataFrame:
@@ -128,6 +138,51 @@ class Result(Reporting, Printable):
                 table.loc[is_left, ["upper", "lower"]] = 1 / ends.T if len(ends) else np.nan
         return table
 
+    def response(self, name: str) -> Response:
+        """A view of one response, in a model with a list of formulas.
+
+        Args:
+            name: The first column on the left side of its formula.
+
+        Returns:
+            The view, which has the usual `predict`, `bands`, `effects`, `residuals` and plots.
+
+        Examples:
+            >>> import pymixreg as pmr
+            >>> data, family = pmr.datasets.load("npreg"), {"yp": "poisson"}
+            >>> fit = pmr.Mixture(["yn ~ x + I(x**2)", "yp ~ x"], data, family=family).fit()
+            >>> fit.response("yp").predict({"x": [0]}, by_component=True).round(1).values.tolist()
+            [[7.0, 2.8]]
+        """
+        support.require(self._problem, "response()")
+        if not isinstance(name, str) or name not in self._problem.by_response:
+            raise ValueError(
+                f"There is no response {name!r}. {nearest(name, list(self._problem.by_response))}"
+            )
+        return Response(self, name)
+
+    def _of_response(self, name: str) -> Self:
+        """The same estimates or draws, whose model of the rows is that of one response."""
+        alone = copy.copy(self)
+        alone._problem = self._problem.by_response[name]
+        return alone
+
+    def _plot_responses(self, ax: OptionalAxes, x: Any, at: Any, **options: Any) -> Axes:
+        """A panel for each response. `x` and `at` apply to those that have such predictors."""
+        table = self._problem.table
+        grid(table, main_predictor(table, x, at=at), at)
+        ax, panels = style.panels(ax, len(self._problem.by_response))
+        for (name, problem), panel in zip(self._problem.by_response.items(), panels, strict=True):
+            plan = problem.table.encoder.plan
+            held = {
+                c: v
+                for c, v in (at or {}).items()
+                if c in plan.columns_for(plan.request.mean_parts)
+            }
+            own = x if x in plan.predictors else None
+            self.response(name).plot(panel, x=own, at=held or None, **options)
+        return ax
+
     def survival(
         self, times: Any, data: Any = None, by_component: bool = False, prob: float = 0.95
     ) -> pd.DataFrame:
@@ -137,7 +192,7 @@ class Result(Reporting, Printable):
             times: A number or a list of numbers, on the scale of the formula's left side.
             data: The rows to average over, as for `means`. One row gives its own curve.
             by_component: Give each component's curve, averaged over the same rows.
-            prob: The level of the intervals, which stay between 0 and 1.
+            prob: The level of the intervals. A fit forms them on the log of the cumulative hazard.
 
         Returns:
             `estimate`, `sd`, `lower` and `upper`, by `time`, and by `component` if that is asked.
@@ -169,7 +224,7 @@ class Result(Reporting, Printable):
             values = margins.survival(problem.spec, rows, times, some)[:, which]
             return values.reshape(len(values), -1)
 
-        columns = self._summarise_probabilities(curves, draws, prob)
+        columns = self._summarise_probabilities(curves, draws, prob, interval_of_survival)
         warn(self._about_errors)
         return pd.DataFrame(dict(zip(COLUMNS, columns, strict=True)), index)
 
@@ -281,6 +336,8 @@ class DrawsResult(Result):
         remark: str = "",
         modes: Any = (),
     ) -> Axes:
+        if self._problem.by_response:
+            return self._plot_responses(ax, x, at, prob=prob, simultaneous=simultaneous)
         band = partial(self._band, probability("prob", prob), simultaneous)
         kind = f"simultaneous {self._interval}" if simultaneous else self._interval
         caption = f"{100 * prob:g}% {kind} bands{remark}"

@@ -20,7 +20,7 @@ from pymixreg._inference.resampling import Replicate
 from pymixreg._messages import UnsupportedError, listing
 from pymixreg._model.problem import Problem
 from pymixreg._parameters.layout import as_draws, count_draws, select_draws, stack_draws
-from pymixreg._results.base import DrawsResult, dataset_of
+from pymixreg._results.base import DrawsResult, Interval, dataset_of
 from pymixreg._results.printing import Line, describe, with_summary
 from pymixreg._storage import estimates, model
 from pymixreg._storage.format import Record
@@ -142,7 +142,9 @@ class Bootstrap(DrawsResult):
             *np.quantile(values, [tail, 1 - tail], axis=0),
         ]
 
-    def _summarise_probabilities(self, function: Function, draws: Params, prob: float) -> Array:
+    def _summarise_probabilities(
+        self, function: Function, draws: Params, prob: float, interval: Interval
+    ) -> Array:
         return np.array(self._summarise(function, draws, pd.Index([]), prob))
 
     def test(self, values: Mapping[str, float]) -> hypotheses.ValueTest:

@@ -1,7 +1,6 @@
 """What fits and posteriors can say of each row: its class, its prediction, and plots of them."""
 
 from collections.abc import Callable, Hashable, Mapping
-from dataclasses import replace
 from functools import partial
 from typing import Any
 
@@ -13,15 +12,17 @@ from pymixreg._arrays import Array, Params
 from pymixreg._data import simulated
 from pymixreg._data.frames import is_dask
 from pymixreg._data.grid import grid, has_grid, main_predictor
-from pymixreg._data.request import EVENT, GROUP, MIXING, RANDOM, UNTIL
+from pymixreg._data.request import EVENT, GROUP, MIXING, RANDOM, UNTIL, base_of, owner_of
 from pymixreg._data.rows import Rows
 from pymixreg._data.table import Table, new_table
-from pymixreg._diagnoses import warn
+from pymixreg._diagnoses import Diagnosis, warn
 from pymixreg._inference import groups, margins, predictions
 from pymixreg._inference.centres import about_medians
+from pymixreg._messages import listing
 from pymixreg._model import support
 from pymixreg._model.problem import Problem
 from pymixreg._model.specification import Specification
+from pymixreg._parameters.constraints import interval_of_survival
 from pymixreg._parameters.layout import count_draws, select_draws
 from pymixreg._plots import diagnostics, figures, states
 from pymixreg._plots.scene import Scene
@@ -141,18 +142,27 @@ class RowResult(Result):
             >>> fit.predict(later, by_group=True).round().tolist()
             [199.0, 383.0]
         """
-        warn(self._about_means)
+        found = self._predict(data, by_component, by_group)
+        warn([*self._about_means, *(_about_gaps(found) if self._problem.by_response else ())])
+        return found
+
+    def _predict_rows(self, data: Any, by_component: bool) -> Any:
+        """Predict each row from its own predictors alone."""
         draws = self._draws if by_component else self._all_draws
-        if self._problem.spec.markov and not by_group:
+        function = partial(_predictions, self._problem.spec, draws, by_component)
+        return self._by_row(data, function, proportions=not by_component)
+
+    def _predict(self, data: Any, by_component: bool, by_group: bool) -> Any:
+        if not (by_group or self._problem.spec.markov):
+            return self._predict_rows(data, by_component)
+        draws = self._draws if by_component else self._all_draws
+        if not by_group:
             if by_component:
                 return _predictions(
                     self._problem.spec, draws, True, sequences.predictable(self._problem, data)
                 )
             table, values = sequences.one_step_ahead(self._problem, data, draws)
             return _labelled(self._problem.spec, values, False, table)
-        if not by_group:
-            function = partial(_predictions, self._problem.spec, draws, by_component)
-            return self._by_row(data, function, proportions=not by_component)
         support.require(self._problem, "by_group")
         table, values, diagnoses = groups.predict(self._problem, data, draws, by_component)
         warn(diagnoses)
@@ -171,7 +181,7 @@ class RowResult(Result):
 
         Returns:
             A frame with a row for each group, and a column for each term of `random` or for each
-            component and term.
+            component and term. With a list of formulas, the columns also name the response.
 
         Examples:
             >>> import pymixreg as pmr
@@ -184,9 +194,17 @@ class RowResult(Result):
         support.require(problem, "random_effects()")
         table = problem.table if data is None else _encoded(problem, data, response=True)
         values = groups.random_effects(problem.spec, table, self._draws, by_component)
-        terms = pd.Index(table.encoder.designs[RANDOM].terms, name="random_term")
-        if by_component:
-            terms = pd.MultiIndex.from_product([pd.RangeIndex(self.k, name="component"), terms])
+        designs = {p: each for p, each in table.encoder.designs.items() if base_of(p) == RANDOM}
+        cells = [
+            (j, owner_of(p), t)
+            for j in range(self.k if by_component else 1)
+            for p, each in designs.items()
+            for t in each.terms
+        ]
+        terms = pd.MultiIndex.from_tuples(cells, names=["component", "response", "random_term"])
+        terms = terms.droplevel(
+            ["component"] * (not by_component) + ["response"] * (not problem.by_response)
+        )
         return pd.DataFrame(values.reshape(len(terms), -1).T, table.group_names, terms)
 
     def _table_to_simulate(self, data: Any) -> Table:
@@ -391,12 +409,26 @@ class RowResult(Result):
                 count_draws(draws), -1
             )
 
-        values = self._probabilities(curves, level)[: 1 if prob is None else 3]
+        values = self._probabilities(curves, level, interval_of_survival)[
+            : 1 if prob is None else 3
+        ]
         values, caption = (
             values.reshape(len(values), -1, len(times)),
             f"{100 * level:g}% {self._interval} bands",
         )
         return diagnostics.survival(ax, problem.table, self._names, times, values, caption)
+
+
+def _about_gaps(predicted: pd.DataFrame) -> list[Diagnosis]:
+    if not (has_gap := predicted.isna().any(axis=1).to_numpy()).any():
+        return []
+    message = "Some responses are predicted as NaN, since their predictors are missing"
+    remedy = "response(name).predict() has only the rows that it can predict."
+    return [
+        Diagnosis(
+            "responses_left_out", f"{message}, in row {listing(predicted.index[has_gap])}.", remedy
+        )
+    ]
 
 
 def _encoded(problem: Problem, data: Any, **needs: Any) -> Table:
@@ -417,9 +449,7 @@ def _lazily(
             "The rows of a group are classified together, and a Dask frame may hold them in "
             "different partitions. Compute the frame."
         )
-    # The workers need the model, but not the partitions of the fit.
-    blank = replace(problem, source=problem.table.rows) if problem.partitioned else problem
-    encode: Callable[[Any], Table] = partial(_encoded, blank, **needs)
+    encode: Callable[[Any], Table] = partial(_encoded, problem.for_workers, **needs)
     if data is None:
         data, encode = problem.source.frame, partial(new_table, encoder)  # type: ignore[attr-defined]
     columns = encoder.plan.columns_for(encoder.plan.uses)

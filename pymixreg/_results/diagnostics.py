@@ -16,7 +16,7 @@ from pymixreg._em.starts import moments
 from pymixreg._em.starts.given import labels_by_row
 from pymixreg._inference import predictions
 from pymixreg._model import support
-from pymixreg._model.specification import Specification
+from pymixreg._model.problem import Problem
 from pymixreg._plots import diagnostics
 from pymixreg._plots.scene import positions
 from pymixreg._plots.style import Axes, OptionalAxes
@@ -44,13 +44,13 @@ class Diagnostics(RowResult):
         support.require(self._problem, "bands()", "residuals()")
         seed = int(generator(random_seed, default=0).integers(2**32))
         return self._by_row(
-            None, partial(_residuals, self._problem.spec, self._estimate.params, kind, seed)
+            None, partial(_residuals, self._problem.for_workers, self._estimate.params, kind, seed)
         )
 
     def _own(self) -> tuple[Table, Any]:
         """The rows to plot, with their (component, row) responsibilities."""
         table = self._problem.table
-        return table, predictions.responsibilities(self._problem.spec, table.rows, self._draws)
+        return table, predictions.own_responsibilities(self._problem, self._draws)
 
     def plot_residuals(self, ax: OptionalAxes = None, *, x: Hashable | None = None) -> Axes:
         """Plot the standardised residuals against a predictor.
@@ -65,8 +65,10 @@ class Diagnostics(RowResult):
             The axes.
         """
         support.require(self._problem, "bands()", "residuals()")
-        (table, responsibilities), spec = self._own(), self._problem.spec
-        values = _residuals(spec, self._estimate.params, "standardized", 0, table).to_numpy()
+        table, responsibilities = self._own()
+        values = _residuals(
+            self._problem, self._estimate.params, "standardized", 0, table
+        ).to_numpy()
         return diagnostics.residuals(
             ax, table, main_predictor(table, x), values, responsibilities.argmax(0), self._names
         )
@@ -83,8 +85,8 @@ class Diagnostics(RowResult):
             The axes.
         """
         support.require(self._problem, "bands()", "residuals()")
-        (table, responsibilities), spec = self._own(), self._problem.spec
-        values = _residuals(spec, self._estimate.params, "quantile", 0, table).to_numpy()
+        table, responsibilities = self._own()
+        values = _residuals(self._problem, self._estimate.params, "quantile", 0, table).to_numpy()
         return diagnostics.quantiles(ax, table, values, responsibilities.argmax(0), self._names)
 
     def running_responsibilities(self, x: Hashable | None = None) -> pd.DataFrame:
@@ -150,7 +152,8 @@ class Diagnostics(RowResult):
                 labels_by_row(self._problem, classes, "classes"), sort=True
             )
             names = [str(label) for label in labels]
-        return diagnostics.classes(ax, table, codes, names)
+        first = next(iter(self._problem.by_response.values()), self._problem)
+        return diagnostics.classes(ax, first.table, first.among_own_rows(codes), names)
 
     def plot_history(self, ax: OptionalAxes = None) -> Axes:
         """Plot the objective at each iteration.
@@ -230,8 +233,6 @@ def _running_mean(x: Array, values: Array, weights: Array) -> tuple[Array, Array
     return order, window[1:] / window[0]
 
 
-def _residuals(
-    spec: Specification, params: Params, kind: str, seed: int, table: Table
-) -> pd.Series:
-    values = predictions.residuals(spec, table.rows, params, kind, np.random.default_rng(seed))
+def _residuals(problem: Problem, params: Params, kind: str, seed: int, table: Table) -> pd.Series:
+    values = predictions.residuals(problem, table.rows, params, kind, np.random.default_rng(seed))
     return pd.Series(values, table.index, name="residual")

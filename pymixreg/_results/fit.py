@@ -134,11 +134,11 @@ class Fit(Checks, OtherVariables, Uncertainty, Criteria, Diagnostics, Shapes, Cl
 
     @property
     def _trimmed(self) -> Array:
-        rows, kept = self._problem.table.rows, self._estimate.counted
+        rows, kept = self._estimate.problem.table.rows, self._estimate.counted
         if not self._estimate.settings.trim:
-            return np.zeros(rows.n_rows, dtype=bool)
+            return np.zeros(self._problem.table.rows.n_rows, dtype=bool)
         assert isinstance(kept, Rows)
-        return kept.frequencies < rows.frequencies * (1 - 1e-9)
+        return self._problem.among_own_rows(kept.frequencies < rows.frequencies * (1 - 1e-9))
 
     def responsibilities(self, data: Any = None, *, filtered: bool = False) -> pd.DataFrame:
         """Each row's probability of belonging to each component, given its response.
@@ -235,6 +235,8 @@ class Fit(Checks, OtherVariables, Uncertainty, Criteria, Diagnostics, Shapes, Cl
         Returns:
             The axes.
         """
+        if self._problem.by_response:
+            return self._plot_responses(ax, x, at, prob=prob, simultaneous=simultaneous, kind=kind)
         level = 0.95 if prob is None else probability("prob", prob)
 
         is_plain = prob is None or bool(theory.obstacle_to_errors(self._estimate))

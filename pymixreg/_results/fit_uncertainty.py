@@ -20,9 +20,8 @@ from pymixreg._inference import contrasts, delta, hypotheses, profile
 from pymixreg._inference import covariance as theory
 from pymixreg._messages import listing
 from pymixreg._model import support
-from pymixreg._parameters.constraints import interval_of_probability
 from pymixreg._parameters.layout import as_draws
-from pymixreg._results.base import Result, summary_frame
+from pymixreg._results.base import Interval, Result, summary_frame
 
 
 class Uncertainty(Result):
@@ -159,16 +158,18 @@ class Uncertainty(Result):
         return [values, sd, values - margin, values + margin]
 
     def _summarise_probabilities(
-        self, function: delta.Function, draws: Params, prob: float
+        self, function: delta.Function, draws: Params, prob: float, interval: Interval
     ) -> Array:
         values = function(draws)[0]
         if theory.obstacle_to_errors(self._estimate):
             return np.vstack([values, np.full((3, len(values)), np.nan)])
         errors = delta.errors(function, self._estimate, self._covariance(None, quiet=True))
         # The error of a probability that is 0 or 1 is only rounding.
-        margins = np.where(values * (1 - values) > 1e-14, special.ndtri((1 + prob) / 2) * errors, 0)
-        with np.errstate(divide="ignore", invalid="ignore"):
-            return np.array([values, errors, *interval_of_probability(values, margins)])
+        margins = np.where(
+            (values > 0) & (values < 1 - 1e-14), special.ndtri((1 + prob) / 2) * errors, 0
+        )
+        with np.errstate(all="ignore"):
+            return np.array([values, errors, *interval(values, margins)])
 
     def contrasts(self, prob: float = 0.95) -> pd.DataFrame:
         """The difference in each term between each pair of components, and a test of them all.
@@ -225,8 +226,10 @@ class Uncertainty(Result):
     def _band(self, prob: float, simultaneous: bool, kind: str | None, at: Rows) -> banding.Band:
         if kind is not None and one_of("kind", kind, (*theory.KINDS, "assigned")) == "assigned":
             theory.require_theory(self._estimate, "kind='assigned'")
-            return banding.assigned(self._estimate, at, prob, simultaneous)
-        return banding.wald(self._estimate, self._covariance(kind), at, prob, simultaneous)
+            return banding.assigned(self._problem, self._estimate, at, prob, simultaneous)
+        return banding.wald(
+            self._problem, self._estimate, self._covariance(kind), at, prob, simultaneous
+        )
 
     def bands(
         self,

@@ -45,7 +45,11 @@ def describe(problem: Problem) -> list[Line]:
     request, spec = problem.table.encoder.plan.request, problem.spec
     formula = request.formula
     if not isinstance(formula, str):
-        formula = f"{len(formula)} columns" if len(formula) > 4 else ", ".join(map(str, formula))
+        formula = (
+            f"{len(formula)} columns"
+            if len(formula) > 4 and not spec.joint
+            else ", ".join(map(str, formula))
+        )
     details = [f"k={spec.k}", f"{spec.components.name} family", f"n = {problem.size_in_words}"]
     if spec.mixing.name != "constant":
         details.append(f"{spec.mixing.name} proportions")

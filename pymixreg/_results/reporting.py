@@ -60,8 +60,7 @@ class Reporting(ABC):
 
     @property
     def _about_means(self) -> list[Diagnosis]:
-        regression = self._problem.spec.regression
-        return regression.about_means if regression else []
+        return [each for own in self._problem.spec.regressions for each in own.about_means]
 
     def _of_means(self, table: pd.DataFrame) -> pd.DataFrame:
         """Leave out the components that have no mean, and say so."""

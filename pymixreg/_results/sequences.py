@@ -37,7 +37,7 @@ def _evidence(problem: Problem, data: Any, is_needed: bool) -> tuple[Timeline, R
     if data is not None:
         frame = problem.new_frame(data)
         try:
-            if not is_needed and not all(name in frame for name in encoder.plan.responses):
+            if not is_needed and not encoder.plan.has_responses(frame.columns):
                 raise NoRowsError
             table = problem.encode(frame, response=True)
         except NoRowsError:
@@ -79,7 +79,7 @@ def predictable(problem: Problem, data: Any) -> Table:
     assert timeline is not None
     kept, frame = timeline.has_row, timeline.frame
     if not kept.all() and has_grid(table):
-        kept = frame[encoder.plan.keys_for(parts)].notna().all(axis=1).to_numpy()
+        kept = frame[encoder.plan.keys_for(parts)].notna().all(axis=1).to_numpy() | kept
         rows = encoder.rows_of(frame[kept], parts)
     if not kept.all():
         message = f"Left out {counted((~kept).sum(), 'row')} that cannot be predicted"

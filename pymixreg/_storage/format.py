@@ -13,7 +13,7 @@ import pandas as pd
 from pymixreg import families, mixing
 from pymixreg._data.columns import Reading, Role
 from pymixreg._data.design import Design
-from pymixreg._data.limits import MOST_COMPONENTS, MOST_TERMS
+from pymixreg._data.limits import MOST_COMPONENTS, MOST_FORMULAS, MOST_TERMS
 from pymixreg._data.request import Request, ResponseKind
 from pymixreg._diagnoses import Code, Diagnosis
 from pymixreg._em.steps import Settings
@@ -34,7 +34,7 @@ VERSION = 2
 """Raise it only for a change that an earlier release would misread."""
 
 _NOTHING, _NUMBER, _ROLE = type(None), (int, float), set(get_args(Role))
-_MOST_PARTS = 40
+_MOST_PARTS = 10 * MOST_FORMULAS
 """More formulas and special columns than any model can have."""
 _PARAMS, _VECTOR, _MATRIX = Map(str, Numbers()), Numbers(1), Numbers(2)
 
@@ -103,6 +103,7 @@ _MODEL = {
     "min_sigma_ratio": _NUMBER,
     "encoder": {
         "request": REQUEST,
+        "members": Absent(Map(str, REQUEST, MOST_FORMULAS)),
         "uses": Map(str, Map(Hashable, _ROLE), _MOST_PARTS),
         "readings": [READING],
         "keys": Absent([Hashable]),
@@ -244,8 +245,8 @@ OPTIONS = {
     "Constant": _option(Constant),
     "Logistic": _option(Logistic, "formula"),
 }
-"""What the user wrote as `family=` or `mixing=`. `FamilyList` and `FromPyMC` have records of their
-own."""
+"""What the user wrote as `family=` or `mixing=`. `FamilyList`, `JointFamilies` and `FromPyMC` have
+records of their own."""
 
 _PHRASES: dict[str, Code] = {
     "is a point mass": "point_mass",

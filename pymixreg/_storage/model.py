@@ -11,6 +11,7 @@ from pymixreg._arrays import Array, Params
 from pymixreg._components.passes import Pass
 from pymixreg._data import limits
 from pymixreg._data.encoding import Encoder, response_of
+from pymixreg._data.joint import JointEncoder
 from pymixreg._data.request import RESPONSE, Plan
 from pymixreg._data.table import Table
 from pymixreg._model.problem import Problem
@@ -87,6 +88,10 @@ def _require_room(encoder: Encoder, family: Any, k: int, n_rows: int) -> None:
     """The limits that `Mixture` sets, before any rows are encoded or made up."""
     response, request = encoder.response, encoder.plan.request
     require(family._response == request.kind and family._ordered == request.ordered, "the family")
+    if isinstance(encoder, JointEncoder):
+        require(list(family.members) == list(encoder.members), "the responses")
+        for name, member in encoder.members.items():
+            _require_room(member, family.members[name], k, n_rows)
     limits.require_few_parameters(k, family._least_parameters(response.width, k, request.shared))
     limits.require_few_parameters(1, response.width // 2)
     if request.kind == "items":
@@ -128,6 +133,9 @@ def _check(problem: Problem, params: Params) -> float:
 def _encoder_record(encoder: Encoder) -> Record:
     return {
         "request": stored.REQUEST.record_of(encoder.plan.request),
+        "members": {
+            n: stored.REQUEST.record_of(r) for n, r in encoder.plan.request.members.items()
+        },
         "uses": encoder.plan.uses,
         "readings": [stored.READING.record_of(each) for each in encoder.readings.values()],
         "keys": list(encoder.readings),
@@ -146,10 +154,11 @@ def _encoder(record: Record, context: Mapping[str, Any]) -> Encoder:
         keys = [each.name for each in readings]
         roles = {name: role for used in uses.values() for name, role in used.items()}
         uses = {part: {name: roles[name] for name in used} for part, used in uses.items()}
-    plan, by_key = (
-        Plan(stored.REQUEST.build(record["request"]), sides, uses),
-        dict(zip(keys, readings, strict=True)),
-    )
+    members = {name: stored.REQUEST.build(each) for name, each in record.get("members", {}).items()}
+    plan = Plan(stored.REQUEST.build(record["request"], members=members), sides, uses)
+    by_key = dict(zip(keys, readings, strict=True))
+    require(bool(members) == (plan.request.kind == "joint"), "the responses")
+    require(all(each.kind == "regression" for each in members.values()), "the responses")
     require(set(plan.sources) == set(by_key), "the columns")
     require(all(each.is_factor == (each.levels is not None) for each in readings), "the levels")
     require(all(each.origin is not None for each in readings if each.kind == "date"), "a date")
@@ -161,4 +170,6 @@ def _encoder(record: Record, context: Mapping[str, Any]) -> Encoder:
         require(each.terms == each.coding.names[each.centred :], "the terms of a design")
         size, has_mask = len(each.terms), each.shared.dtype == bool
         require(has_mask and (*each.shared.shape, *each.basis.shape) == (size,) * 3, "a design")
+    if members:
+        return JointEncoder.of(plan, by_key, codings, designs)
     return Encoder(plan, by_key, response_of(plan, by_key, codings), codings, designs)

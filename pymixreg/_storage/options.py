@@ -4,10 +4,11 @@ from collections.abc import Mapping
 from typing import Any
 
 from pymixreg import families
-from pymixreg._data.limits import MOST_COMPONENTS
+from pymixreg._data.limits import MOST_COMPONENTS, MOST_FORMULAS
 from pymixreg._storage import format as stored
 from pymixreg._storage.format import Record
 from pymixreg._storage.schema import require
+from pymixreg.families._joint import JointFamilies
 from pymixreg.families._list import FamilyList
 from pymixreg.families._options import FamilyOptions
 
@@ -22,6 +23,9 @@ def record_of(options: Any, given: list[Any] | None = None) -> Record:
         return {"class": "FromPyMC", "name": name, "links": options.links}
     if isinstance(options, FamilyList):
         return {"class": "FamilyList", "members": [record_of(m, given) for m in options.members]}
+    if isinstance(options, JointFamilies):
+        members = {name: record_of(each, given) for name, each in options.members.items()}
+        return {"class": "JointFamilies", "members": members}
     name = next((name for name, each in stored.OPTIONS.items() if each.cls is type(options)), "")
     if not name:
         raise TypeError(f"{options!r} is not one of pymixreg's own options, so it cannot be saved.")
@@ -37,6 +41,11 @@ def options_from(record: Record, context: Mapping[str, Any]) -> Any:
     if record["class"] == "FamilyList":
         require(len(record["members"]) <= MOST_COMPONENTS, "the number of families")
         return FamilyList.of([options_from(each, context) for each in record["members"]])
+    if record["class"] == "JointFamilies":
+        require(len(record["members"]) <= MOST_FORMULAS, "the number of families")
+        return JointFamilies(
+            {n: options_from(each, context) for n, each in record["members"].items()}
+        )
     if record["class"] not in stored.OPTIONS:
         raise ValueError(f"The saved model uses {record['class']}. Upgrade pymixreg to load it.")
     inner = {name: options_from(each, context) for name, each in record["families"].items()}

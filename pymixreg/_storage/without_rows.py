@@ -7,16 +7,18 @@ whatever asks for the rows is refused.
 
 from collections.abc import Callable, Hashable
 from contextlib import suppress
-from dataclasses import dataclass, fields
+from dataclasses import dataclass, fields, replace
 from typing import Any, NoReturn
 
 import numpy as np
 import pandas as pd
 
 from pymixreg._arrays import Array
+from pymixreg._data.columns import LARGEST
 from pymixreg._data.encoding import Encoder
+from pymixreg._data.joint import JointEncoder, stacked
 from pymixreg._data.limits import MOST_COEFFICIENTS, require_room_for_rows
-from pymixreg._data.request import EVENT, GROUP, MEAN, MIXING, TRIALS, UNTIL
+from pymixreg._data.request import EVENT, GROUP, MEAN, MIXING, TRIALS, UNTIL, UPPER
 from pymixreg._data.responses import OrderedLevels
 from pymixreg._data.rows import Rows
 from pymixreg._data.table import Table
@@ -24,6 +26,7 @@ from pymixreg._model import support
 from pymixreg._model.problem import Problem
 from pymixreg._storage.format import Record
 from pymixreg._storage.schema import require
+from pymixreg.families._joint import JointFamilies
 from pymixreg.families._list import FamilyList
 from pymixreg.families._options import FamilyOptions, RegressionOptions
 
@@ -62,6 +65,10 @@ class TableWithoutRows(Table):
         if name in ("rows", "frame", "kept"):
             refuse()
         raise AttributeError(name)
+
+    def of_response(self, name: str) -> Table:
+        assert isinstance(self.encoder, JointEncoder)
+        return TableWithoutRows(self.encoder.members[name])
 
 
 @dataclass(frozen=True, eq=False, kw_only=True, repr=False)
@@ -111,16 +118,30 @@ def emptied(problem: Problem, outline: Record) -> Problem:
 
 def stand_in(encoder: Encoder, family: FamilyOptions, k: int, outline: Record) -> Table:
     """Enough made-up rows for any model of these terms. Working predictors are orthonormal."""
-    rng, request = np.random.default_rng(0), encoder.plan.request
-    widths = {part: len(design.terms) for part, design in encoder.designs.items()}
+    request, widths = (
+        encoder.plan.request,
+        {p: len(each.terms) for p, each in encoder.designs.items()},
+    )
     mean, sd, response = outline["mean"], outline["sd"], encoder.response
     require(len(mean) == len(sd) == response.width and len(outline["size"]) == 3, "the outline")
     n_parameters = k * (sum(widths.values()) + response.width * (request.kind == "measures"))
     n = 100 + 4 * k + sum(widths.values()) + min(4 * n_parameters, 2 * MOST_COEFFICIENTS)
     n += 2 * n_parameters * (request.kind == "measures")
     require_room_for_rows(n, response.width + sum(widths.values()), "The saved model")
+    if not (isinstance(encoder, JointEncoder) and isinstance(family, JointFamilies)):
+        return _made_up(encoder, family, n, mean, sd)
+    pairs = enumerate(zip(encoder.members.values(), family.members.values(), strict=True))
+    each = [_made_up(*pair, n, mean[[i]], sd[[i]]) for i, pair in pairs]
+    return replace(
+        each[0], rows=stacked(each[0].rows, [vars(own.rows) for own in each]), encoder=encoder
+    )
+
+
+def _made_up(encoder: Encoder, family: FamilyOptions, n: int, mean: Array, sd: Array) -> Table:
+    rng, request, response = np.random.default_rng(0), encoder.plan.request, encoder.response
     designs = {
-        p: np.linalg.qr(rng.normal(size=(n, w)))[0].T * np.sqrt(n) for p, w in widths.items()
+        part: np.linalg.qr(rng.normal(size=(n, len(each.terms))))[0].T * np.sqrt(n)
+        for part, each in encoder.designs.items()
     }
     others = [designs[part] for part in request.row_designs]
 
@@ -132,8 +153,9 @@ def stand_in(encoder: Encoder, family: FamilyOptions, k: int, outline: Record) -
             W=np.concatenate(others) if others else None,
             trials=np.full(n, 2.0) if TRIALS in request.columns else None,
             group=np.arange(n) if GROUP in request.columns else None,
-            event=np.ones(n) if EVENT in request.columns else None,
-            until=y if UNTIL in request.columns else None,
+            event=1.0 * (np.arange(n) % 7 > 0) if EVENT in request.columns else None,
+            until=np.where(np.arange(n) % 7, y, LARGEST) if UNTIL in request.columns else None,
+            upper=np.where(np.arange(n) % 7, LARGEST, y) if UPPER in request.columns else None,
         )
         return Table(rows, pd.DataFrame(index=range(n)), encoder, np.ones(n, dtype=bool))
 

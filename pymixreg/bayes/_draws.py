@@ -78,7 +78,7 @@ class Found:
         return (
             any(np.array_equal(v.to_numpy(), rows.y.T, equal_nan=True) for v in own)
             * (self.scope + EXCHANGEABLE_SETS in constants),
-            np.array_equal(constants.get(f"{self.scope}design", ()), rows.X),
+            np.array_equal(constants.get(f"{self.scope}design", ()), rows.X, equal_nan=True),
             len(self.variables),
             sum(self._has_shape(by_name[name]) for name in self.variables),
             sum(split(name)[0] == self.scope for name in self.variables.values()),

@@ -27,8 +27,8 @@ _NO_RESPONSES = Assert(
     "The rows that set_data gave this mixture lack responses, so they have no likelihood."
 )
 _STALE_BLOCKS = Assert(
-    "The data of a mixture with random effects changed after this function was compiled. "
-    "Change them with Mixture.set_data, or compile it again."
+    "The data of a mixture with random effects or several formulas changed after this function "
+    "was compiled. Change them with Mixture.set_data, or compile it again."
 )
 
 
@@ -112,7 +112,7 @@ class Likelihood:
         if has_blocks(self.spec):
             if (fresh := _freshness(data)) is None:
                 return None
-            X, columns, starts = (data[f"block_{key}"] for key in ("X", "columns", "starts"))
+            X, columns, starts = (data.get(f"block_{key}") for key in ("X", "columns", "starts"))
             columns, order = _STALE_BLOCKS(columns, fresh), None
         else:
             named, starts, order = data_columns(rows), rows.starts, rows.order
@@ -135,10 +135,10 @@ class Likelihood:
 
 def _freshness(data: Mapping[str, Tensor]) -> Tensor:
     """The condition that the blocks are those of the rows, or None if it may not hold now."""
-    sources = [pt.atleast_2d(data[key]) for key in SOURCES if key in data]
+    sources = [pt.atleast_2d(data[k].T if k == "y" else data[k]) for k in SOURCES if k in data]
     if not all(isinstance(each, Constant | SharedVariable) for each in graph_inputs(sources)):
         return None
     now, then = pt.concatenate(sources), data["block_source"]
     with uncompiled():
-        holds = np.array_equal(now.eval(), then.eval())
-    return pt.eq(now, then).all() if holds else None
+        holds = np.array_equal(now.eval(), then.eval(), equal_nan=True)
+    return (pt.eq(now, then) | (pt.isnan(now) & pt.isnan(then))).all() if holds else None

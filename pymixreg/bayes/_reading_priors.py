@@ -27,26 +27,35 @@ _WHOLE, _TERM, _ENTRY = range(3)
 def read_priors(problem: Problem, priors: Mapping[str, Any]) -> dict[str, UserPrior]:
     keys: dict[str, list[tuple[str, int, Array]]] = {}
     for key in priors:
-        name, *named = _named_by(problem, key)
-        keys.setdefault(name, []).append((key, *named))  # type: ignore[arg-type]
+        for name, width, where in _named_by(problem, key):
+            keys.setdefault(name, []).append((key, width, _places(problem, key, name, where)))
     known = problem.spec.layout.by_name
     return {
         n: _read(known[n], each, priors) for n, each in keys.items() if known[n].constraint.size
     }
 
 
-def _named_by(problem: Problem, key: str) -> tuple[str, int, Array]:
-    """The parameter that a key is of, how narrow the key is, and the places of its values."""
-    known, regression = problem.spec.layout.by_name, problem.spec.regression
-    if key in known:
-        return key, _WHOLE, np.arange(known[key].constraint.size)
+def _named_by(problem: Problem, key: str) -> list[tuple[str, int, Any]]:
+    """The parameters that a key is of, how narrow the key is, and which entries if not all."""
+    spec = problem.spec
+    if key in spec.layout.by_name:
+        return [(key, _WHOLE, None)]
     if (spelt := as_spelt_in(list(problem.names), key)) in problem.names:
-        (name, where), width = problem.entries[problem.names.get_loc(spelt)], _ENTRY
-    elif regression and isinstance(key, str) and (terms := regression.design.places(key)):
-        name, where, width = "coef", (slice(None), list(terms)), _TERM  # type: ignore[assignment]
-    else:
-        choices = [*known, *(regression.design.terms if regression else ())]
-        raise ValueError(f"priors names {key!r}, which is not sampled. {nearest(key, choices)}")
+        name, entry = problem.entries[problem.names.get_loc(spelt)]
+        return [(name, _ENTRY, entry)]
+    entries = spec.entries(key) if isinstance(key, str) else []
+    if found := [(name, _TERM, (slice(None), list(terms))) for name, terms in entries if terms]:
+        return list(found)
+    terms = (own.prefix + term for own in spec.regressions for term in own.design.terms)
+    choices = [*spec.layout.by_name, *terms]
+    raise ValueError(f"priors names {key!r}, which is not sampled. {nearest(key, choices)}")
+
+
+def _places(problem: Problem, key: str, name: str, where: Any) -> Array:
+    """Those of the distinct values of a parameter that some of its entries have."""
+    known = problem.spec.layout.by_name
+    if where is None:
+        return np.arange(known[name].constraint.size)
     places = np.unique(known[name].constraint.index[where]) if name in known else np.empty(0)
     if name in known and isinstance(known[name].constraint, Simplex | CovarianceMatrix):
         raise ValueError(f"priors names {key!r}, but {name!r} takes only a prior for the whole.")
@@ -55,7 +64,7 @@ def _named_by(problem: Problem, key: str) -> tuple[str, int, Array]:
             f"priors names {key!r}, which is not sampled: it is fixed, or follows from the other "
             "parameters."
         )
-    return name, width, places[places >= 0]
+    return places[places >= 0]
 
 
 def _read(

@@ -13,7 +13,7 @@ from pymixreg._compiled.toolchain.tracing import compute_terms
 from pymixreg._components.capabilities import GroupEffects
 from pymixreg._components.regression.compiled import RegressionPass, data_columns
 from pymixreg._data import request as parts
-from pymixreg._data.rows import Rows
+from pymixreg._data.rows import OBSERVED, Rows
 from pymixreg._data.steps import Steps
 from pymixreg._data.table import Table, new_table
 from pymixreg._diagnoses import Diagnosis
@@ -50,7 +50,7 @@ VARIABLES = {
 """The name in the model of each array. Those of `Rows` have the names of its fields as keys."""
 _OF_STEPS = ("starts", "Z", "labels")
 """The fields of `Steps`."""
-SOURCES = ("y", "offset", "X", "W")
+SOURCES = (*OBSERVED, "offset", "X", "W")
 """What blocks are made from."""
 
 
@@ -74,7 +74,8 @@ def arrays_of(spec: Specification, rows: Rows, has_responses: bool = True) -> di
     fast: Any = spec.fast
     if has_blocks(spec):
         data = fast.data(rows, fast.program(rows, curvature=False), None)
-        arrays |= {"block_X": data.X, "block_columns": data.columns, "block_starts": data.starts}
+        arrays |= {"block_X": data.X, "block_columns": data.columns}
+        arrays |= {"block_starts": data.starts} if len(data.starts) else {}
         arrays["block_source"] = np.vstack([arrays[key] for key in SOURCES if key in arrays])
     elif isinstance(fast, RegressionPass):
         plain, quick = (fast.program(rows, False, precomputed) for precomputed in (False, True))
@@ -134,6 +135,14 @@ class GraphRows(Rows):
         # JAX must know each size from shapes alone.
         return self.n_rows if self.group is None else self.starts.shape[0] - 1
 
+    def answered(self) -> tuple[Tensor, "GraphRows"]:
+        """The groups keep their numbers, so some may be left without rows."""
+        at = pt.nonzero(~pt.isnan(self.y))[0]
+        arrays = {name: getattr(self, name) for name in (*SOURCES, "group")}
+        return at, replace(
+            self, **{n: pt.as_tensor(v)[..., at] for n, v in arrays.items() if v is not None}
+        )
+
     def in_pass_order(self, by_unit: Tensor) -> Tensor:
         if by_unit is None or self.group is None:
             return by_unit
@@ -161,9 +170,9 @@ def read_new(problem: Problem, data: Any) -> tuple[Table, bool, list[Diagnosis]]
     wanted += [parts.RESPONSE] * (plan.request.kind == "counts")
     table, diagnoses, has_responses = new_table(problem.table.encoder, frame, wanted), [], False
     outcomes = parts.OUTCOMES
-    if present(*outcomes) == list(outcomes) and (
-        old.steps or _all_answered(problem, frame[table.kept])
-    ):
+    frame = problem.with_blanks(frame)
+    is_complete = all(name in frame for name in plan.columns_for(outcomes))
+    if is_complete and (old.steps or _all_answered(problem, frame[table.kept])):
         wanted += present(*outcomes, parts.WEIGHTS, parts.LABELS)
         try:
             whole = new_table(problem.table.encoder, frame, wanted)
@@ -178,7 +187,7 @@ def read_new(problem: Problem, data: Any) -> tuple[Table, bool, list[Diagnosis]]
     rows = table.rows
     neutral: dict[str, Any] = {
         "group": np.arange(rows.n_rows),
-        "event": np.ones(rows.n_rows),
+        "event": np.ones(rows.y.shape),
         "until": rows.y,
         "weights": np.ones(rows.n_units),
         "labels": np.full(rows.n_units, -1),

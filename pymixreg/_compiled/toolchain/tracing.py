@@ -169,7 +169,7 @@ class CompiledKernel:
         A column may hold a number from the data, such as the range of uniform noise.
         """
         known: dict[Any, Any] = {c: expression("data", i) for i, c in enumerate(self.columns)}
-        outputs = tuple(_with_leaves(each, known) for each in self.outputs)
+        outputs = tuple(with_leaves(each, known) for each in self.outputs)
         with _LOCK:
             if (key := _digest(*outputs)) not in _COMPILED:
                 _COMPILED[key] = _compile(outputs)
@@ -187,10 +187,10 @@ class CompiledKernel:
 _COMPILED: dict[str, Any] = {}
 
 
-def _with_leaves(node: Any, known: dict[Traced, Traced]) -> Any:
+def with_leaves(node: Any, known: dict[Traced, Traced]) -> Any:
     """The same expression, with those that are `known` replaced."""
     if isinstance(node, Traced) and node not in known:
-        known[node] = expression(node.name, *(_with_leaves(e, known) for e in node.operands))
+        known[node] = expression(node.name, *(with_leaves(e, known) for e in node.operands))
     return known[node] if isinstance(node, Traced) else node
 
 

@@ -46,7 +46,7 @@ def about_the_fit(components: EffectsStructure, cov: Array) -> list[Diagnosis]:
     return [
         Diagnosis(
             "singular_random_cov",
-            f"random_cov of component {listing(which)} is singular: {what}. The fit is a maximum, "
+            f"{components.cov} of component {listing(which)} is singular: {what}. The fit is a maximum, "
             "and its lines and classes are usable, but the groups there vary in fewer ways than "
             "random= allows.",
             "Take a term out of random=, or share random_cov.",
@@ -60,7 +60,7 @@ def about_the_data(components: EffectsStructure, fast: Pass, table: Table) -> li
     rows, layout = table.rows.thinned(_MOST_GROUPS), Layout(components.parameters)
     params = layout.unpack(np.zeros(layout.size))
     # With errors as large as the effects, neither can hide the other.
-    params["sigma"] = np.full(components.k, components.lines.scales.scale)
+    params[components.sigma] = np.full(components.k, components.lines.scales.scale)
     sums = fast.statistics(rows, params, np.ones((components.k, rows.n_units)))
     sigma, cov = (each.constraint for each in components.parameters[1:])
     slopes = np.zeros((components.k, 1 + cov.index[0].size, sigma.size + cov.size))

@@ -1,11 +1,10 @@
 """Random effects in the compiled pass of regressions, whose rows are then the groups' blocks."""
 
-from functools import cache, cached_property
+from functools import cache
 
 import numpy as np
 
 from pymixreg._arrays import Array
-from pymixreg._compiled.em import m_step
 from pymixreg._compiled.em.regression_pass import Data, Model
 from pymixreg._compiled.toolchain.tracing import TRACING, CompiledKernel, expression
 from pymixreg._components.random_effects.group_blocks import GroupBlock, terms_of
@@ -13,7 +12,7 @@ from pymixreg._components.random_effects.small_matrices import matrix_of
 from pymixreg._components.random_effects.structure import EffectsStructure
 from pymixreg._components.regression.compiled import Program, RegressionPass
 from pymixreg._data.rows import Rows
-from pymixreg._parameters.linear import Piece, linear_form
+from pymixreg._parameters.linear import Piece
 
 _REACH_OF_COEF = 3.0
 """The longest step of a coefficient, in free coordinates. A longer one can overshoot."""
@@ -35,8 +34,7 @@ class RandomEffectsPass(RegressionPass):
     def data(self, rows: Rows, program: Program, Z: Array | None) -> Data:
         return super().data(self.components.blocks(rows), program, Z)
 
-    @cached_property
-    def _m_step(self) -> m_step.Coefficients:
+    def pieces(self) -> list[Piece]:
         """Fisher's scoring on the likelihood with the effects integrated out.
 
         EM that takes the effects as missing data would crawl where a variance nears zero.
@@ -44,17 +42,19 @@ class RandomEffectsPass(RegressionPass):
         components, params = self.components, self._layout.unpack(np.zeros(self._layout.size))
         (mean, width), (coef, sigma, cov) = components.regression.predictors, components.parameters
         origin = components.coordinates(params).reshape(components.k, -1)
-        linear = linear_form(
-            [
-                Piece(coef.constraint, mean.coefficients(params), _REACH_OF_COEF),
-                Piece(sigma.constraint, width.coefficients(params), _REACH_OF_SIGMA, width.bounds),
-                Piece(cov.constraint, origin, _REACH_OF_COVARIANCE, components.covariance.bounds),
-            ]
-        )
-        # Near a singular covariance some gradients are tiny beside the rest. With its step limited
-        # on its own, such a coordinate keeps its pace, both towards the edge and back from it.
-        linear.owner[self._layout.size - cov.constraint.size :] = -1
-        return m_step.Coefficients(linear=linear, sigma=-1, n_terms=mean.width, min_ratio=0.0)
+        return [
+            Piece(coef.constraint, mean.coefficients(params), _REACH_OF_COEF),
+            Piece(sigma.constraint, width.coefficients(params), _REACH_OF_SIGMA, width.bounds),
+            # Near a singular covariance some gradients are tiny beside the rest. With its step
+            # limited on its own, such a coordinate keeps its pace, towards the edge and back.
+            Piece(
+                cov.constraint,
+                origin,
+                _REACH_OF_COVARIANCE,
+                components.covariance.bounds,
+                apart=True,
+            ),
+        ]
 
 
 def columns_of_parameters(p: int, q: int) -> list[int]:

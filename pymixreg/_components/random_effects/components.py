@@ -26,7 +26,7 @@ from pymixreg._components.random_effects.group_blocks import (
     factor_and_directions,
     terms_of,
 )
-from pymixreg._components.random_effects.structure import NAME, EffectsStructure
+from pymixreg._components.random_effects.structure import EffectsStructure
 from pymixreg._data.rows import Rows
 from pymixreg._data.table import Table
 from pymixreg._diagnoses import Diagnosis
@@ -53,22 +53,22 @@ class RandomEffects(
 
     def log_density(self, rows: Rows, params: Params, xp: Namespace = NUMPY) -> Tensor:
         """A group's log density, shared out among its rows. Only their sum has a meaning."""
-        sigma, design = params["sigma"][:, None], self._design_of(rows)
+        sigma, design = params[self.sigma][:, None], self._design_of(rows)
         residuals = self._residuals(rows, params)
         effects, penalty = self._integrate(rows, params, residuals, xp)
         errors = (residuals - small.dot(design, [rows.by_row(each) for each in effects])) / sigma
         sizes = rows.by_unit(xp.zeros_like(design[0][None]) + 1.0, xp)[0]
         log_constant = -xp.log(sigma) - 0.5 * math.log(2 * math.pi)
-        return log_constant - 0.5 * errors**2 - rows.by_row(penalty / sizes)
+        return log_constant - 0.5 * errors**2 - rows.by_row(penalty / xp.maximum(sizes, 1.0))
 
     def _residuals(self, rows: Rows, params: Params) -> Tensor:
-        residuals = rows.y - params["coef"] @ rows.X
+        residuals = rows.y - params[self.coef] @ rows.X
         return residuals if rows.offset is None else residuals - rows.offset
 
     def _factor(self, params: Params, xp: Namespace = NUMPY) -> small.Matrix:
         """The Cholesky factor of the effects' covariance, with entries of (component, 1)."""
         q = len(self.design.terms)
-        cov = small.symmetric(q, lambda i, j: params[NAME][:, i, j][:, None])
+        cov = small.symmetric(q, lambda i, j: params[self.cov][:, i, j][:, None])
         return small.cholesky(xp, cov, [RIDGE * cov[i][i] + 1e-300 for i in range(q)])
 
     def _integrate(
@@ -79,7 +79,7 @@ class RandomEffects(
         This is the penalised least squares of Bates et al. (2015), which never inverts the
         covariance, and so holds where that is singular.
         """
-        design, sigma = self._design_of(rows), params["sigma"][:, None]
+        design, sigma = self._design_of(rows), params[self.sigma][:, None]
         q, factor = len(design), self._factor(params, xp)
         gram = small.symmetric(q, lambda i, j: rows.by_unit((design[i] * design[j])[None], xp)[0])
         relative = small.matrix_of(q, lambda i, j: factor[j][i] / sigma if j >= i else 0)
@@ -103,9 +103,9 @@ class RandomEffects(
         blocks, p, q = self.blocks(rows), len(rows.X), len(self.design.terms)
         by_unit = rows.by_unit(weights) / rows.by_unit(np.ones((1, rows.n_rows)))
         weights, X = blocks.by_row(by_unit), blocks.X.reshape(q, p, -1)
-        block = GroupBlock.of(list(blocks.y), [params["coef"] @ each for each in X])
+        block = GroupBlock.of(list(blocks.y), [params[self.coef] @ each for each in X])
         coordinates = np.moveaxis(self.coordinates(params), 0, -1)[..., None]
-        terms = terms_of(NUMPY, block, np.log(params["sigma"])[:, None], list(coordinates))
+        terms = terms_of(NUMPY, block, np.log(params[self.sigma])[:, None], list(coordinates))
 
         others = columns_of_parameters(p, q)
         designs = [*X, *[np.ones((1, blocks.n_rows))] * len(others)]
@@ -136,7 +136,9 @@ class RandomEffects(
         lower = np.zeros((self.k, q, q))
         lower[:, i, j] = np.linalg.solve(slopes / sizes, scores / sizes)[..., 0]
         back = np.linalg.inv(self.covariance.frame)
-        return self.lines.gradient(params, sums) | {NAME: back.T @ (lower + lower.mT) @ back / 2}
+        return self.lines.gradient(params, sums) | {
+            self.cov: back.T @ (lower + lower.mT) @ back / 2
+        }
 
     def admissible(self, params: Params) -> Params:
         return self.regression.admissible(params)
@@ -145,7 +147,7 @@ class RandomEffects(
         sizes = params["proportions"] * table.rows.total_weight
         return [
             *checks.about_the_sizes(sizes),
-            *checks.about_the_fit(self, params[NAME]),
+            *checks.about_the_fit(self, params[self.cov]),
         ]
 
     def data_warnings(self, table: Table) -> list[Diagnosis]:
@@ -176,7 +178,7 @@ class RandomEffects(
         return replace(rows, y=self.lines.draw(rows, params, labels, rng).y + shifts)
 
     def variance(self, rows: Rows, params: Params) -> Array:
-        return params["sigma"][:, None] ** 2 + ((params[NAME] @ rows.W) * rows.W).sum(axis=1)
+        return params[self.sigma][:, None] ** 2 + ((params[self.cov] @ rows.W) * rows.W).sum(axis=1)
 
     def distribution(self, rows: Rows, params: Params) -> Any:
         from scipy import stats

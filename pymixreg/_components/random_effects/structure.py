@@ -40,6 +40,19 @@ class EffectsStructure(Components, HasRegression):
     def regression(self) -> Regression:
         return replace(self.lines, restrictions=self.restrictions)
 
+    @property
+    def coef(self) -> str:
+        """The name of that parameter, which has a prefix among several responses."""
+        return f"{self.lines.prefix}coef"
+
+    @property
+    def sigma(self) -> str:
+        return f"{self.lines.prefix}sigma"
+
+    @property
+    def cov(self) -> str:
+        return self.lines.prefix + NAME
+
     def with_k(self, k: int) -> Components:
         lines = self.lines.with_k(k)
         assert isinstance(lines, Regression)
@@ -48,7 +61,7 @@ class EffectsStructure(Components, HasRegression):
     @cached_property
     def covariance(self) -> EffectsCovariance:
         # Only coordinates of the user's own terms can hold one entry of the matrix at a value.
-        held = any(each.parameter == NAME for each in self.restrictions.fixed)
+        held = any(each.parameter == self.cov for each in self.restrictions.fixed)
         frame = (
             np.linalg.inv(self.design.basis)
             if held or self.in_own_terms
@@ -62,7 +75,7 @@ class EffectsStructure(Components, HasRegression):
         own = EffectsParameter(
             NAME, dims, cov, cov.prior_with(defaults.of_random_deviations), terms=self.design.basis
         )
-        return *self.lines.describe(), own
+        return *self.lines.describe(), own.prefixed(self.lines.prefix)
 
     @cached_property
     def parameters(self) -> tuple[Parameter, ...]:
@@ -72,12 +85,12 @@ class EffectsStructure(Components, HasRegression):
 
     def coords(self, table: Table) -> dict[str, list[str]]:
         names = list(self.design.terms)
-        return self.lines.coords(table) | {"random_term": names, "random_term_2": names}
+        return self.lines.coords(table) | dict.fromkeys(self.parameters[-1].dims, names)
 
     def coordinates(self, params: Params, xp: Namespace = NUMPY) -> Tensor:
         """(component, term, term): the log deviations, and below them the correlations' angles."""
         cov = self.covariance
-        return cov.coordinates(params[NAME], xp) + np.diag(np.log(cov.scale))
+        return cov.coordinates(params[self.cov], xp) + np.diag(np.log(cov.scale))
 
     def coefficients(self, params: Params, xp: Namespace = NUMPY) -> Tensor:
         """(component, coefficient), as the pass takes them."""

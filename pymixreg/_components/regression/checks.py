@@ -160,7 +160,11 @@ def _at_limits(regression: LinearPredictors, params: Params) -> list[Diagnosis]:
     reached: dict[str, list[int]] = {}
     for j, family in enumerate(regression.families):
         for each in family.scales.auxiliaries if family.scales else ():
-            if each.limit and each.bounds and params[each.name][j] > 0.999 * each.bounds[1]:
+            if (
+                each.limit
+                and each.bounds
+                and params[regression.prefix + each.name][j] > 0.999 * each.bounds[1]
+            ):
                 reached.setdefault(each.limit, []).append(j)
     return [
         Diagnosis("parameter_at_limit", f"Component {listing(which)} is {limit}.")

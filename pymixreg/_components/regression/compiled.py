@@ -103,26 +103,29 @@ class RegressionPass(Pass):
     def _layout(self) -> Layout:
         return Layout(self.components.parameters)
 
-    @cached_property
-    def _m_step(self) -> m_step.Coefficients:
-        regression = self.components
-        params = self._layout.unpack(np.zeros(self._layout.size))
+    def pieces(self) -> list[Piece]:
+        """The parameters as a Newton step moves them."""
+        regression, params = self.components, self._layout.unpack(np.zeros(self._layout.size))
         reaches = [_REACH_OF_COEF] + [_REACH_OF_OTHERS] * (len(regression.predictors) - 1)
-        if exact := regression.least_squares:
-            # Least squares needs no safeguard, and sigma is then set by its own formula.
-            reaches[:2] = np.inf, 0.0
-        pieces = [
+        return [
             Piece(parameter.constraint, each.coefficients(params), reach, each.bounds)
             for parameter, each, reach in zip(
                 regression.parameters, regression.predictors, reaches, strict=True
             )
         ]
-        n_terms = regression.predictors[0].width
+
+    @cached_property
+    def _m_step(self) -> m_step.Coefficients:
+        regression, pieces = self.components, self.pieces()
+        if not (isinstance(regression, LinearPredictors) and regression.least_squares):
+            return m_step.Coefficients(
+                linear=linear_form(pieces), sigma=-1, n_terms=0, min_ratio=0.0
+            )
+        # Least squares needs no safeguard, and sigma is then set by its own formula.
+        pieces[:2] = replace(pieces[0], reach=np.inf), replace(pieces[1], reach=0.0)
+        n_terms, ratio = regression.predictors[0].width, regression.min_ratio
         return m_step.Coefficients(
-            linear=linear_form(pieces),
-            sigma=n_terms if exact else -1,
-            n_terms=n_terms,
-            min_ratio=regression.min_ratio,
+            linear=linear_form(pieces), sigma=n_terms, n_terms=n_terms, min_ratio=ratio
         )
 
     def program(self, rows: Rows, curvature: bool = True, precomputed: bool = True) -> Program:
@@ -201,14 +204,21 @@ def data_of(rows: Rows, columns: tuple[Traced, ...], Z: Array | None, k: int) ->
     key = *(each.digest for each in columns), Z is None, rows.labels is not None and k
     if key not in rows.memo:
         values = tracing.compute_terms(columns, NUMPY, data_columns(rows))
-        starts, barred = rows.group_starts, rows.barred(k)
-        rows.memo[key] = Data(
-            X=rows.in_group_order(rows.X if rows.W is None else np.vstack([rows.X, rows.W])),
-            columns=rows.in_group_order(values[0][None] if len(values) == 1 else np.array(values)),
-            Z=_NO_MATRIX if Z is None else Z,
-            weights=_NONE if rows.weights is None else rows.weights,
-            barred=_NO_MATRIX if barred is None else barred,
-            starts=starts,
-            largest=np.diff(starts).max(initial=1),
-        )
+        X = rows.in_group_order(rows.X if rows.W is None else np.vstack([rows.X, rows.W]))
+        read = rows.in_group_order(values[0][None] if len(values) == 1 else np.array(values))
+        rows.memo[key] = unit_data(rows, X, read, rows.group_starts, Z, k)
     return rows.memo[key]  # type: ignore[no-any-return]
+
+
+def unit_data(rows: Rows, X: Array, columns: Array, starts: Array, Z: Array | None, k: int) -> Data:
+    """Join what a pass reads by row to what belongs to the units."""
+    barred = rows.barred(k)
+    return Data(
+        X=X,
+        columns=columns,
+        Z=_NO_MATRIX if Z is None else Z,
+        weights=_NONE if rows.weights is None else rows.weights,
+        barred=_NO_MATRIX if barred is None else barred,
+        starts=starts,
+        largest=np.diff(starts).max(initial=1),
+    )

@@ -52,10 +52,17 @@ class Regression(Widths, Compiled, Univariate, Continuous, OwnStarts, FitChecks,
                 terms = encoder.place_of(part)
                 constant = project(replace(rows, X=rows.W[terms]), np.ones(rows.n_rows))
                 formulas[name] = Formula(encoder.designs[part], terms, constant)
-        if rows.group is None and rows.Z is None:
+        if rows.group is None and rows.Z is None and encoder.plan.whole is None:
             shared += [a.name for a in auxiliaries if a.pooled and a.name not in formulas]
         families = tuple(known[id(each)] for each in distributions)
-        return cls(len(families), families, encoder.design, tuple(shared), formulas)
+        return cls(
+            len(families),
+            families,
+            encoder.design,
+            tuple(shared),
+            formulas,
+            prefix=encoder.plan.prefix,
+        )
 
     def with_k(self, k: int) -> Components:
         return replace(self, k=k, families=with_length(self.families, k))
@@ -241,7 +248,8 @@ class Regression(Widths, Compiled, Univariate, Continuous, OwnStarts, FitChecks,
         periodic = [part for part in self.parts if part.distribution.period]
         if not periodic:
             return params
-        coef = params["coef"].copy()
+        name = self.parameters[0].name
+        coef = params[name].copy()
         constant = np.linalg.lstsq(rows.X.T, np.ones(rows.n_rows), rcond=None)[0]
         for part in periodic:
             period, mine = part.distribution.period, part.components
@@ -250,7 +258,7 @@ class Regression(Widths, Compiled, Univariate, Continuous, OwnStarts, FitChecks,
         # Without a free intercept, the line cannot be moved as a whole.
         constraint = self.parameters[0].constraint
         movable = np.allclose(constraint.value(constraint.free(coef)), coef)
-        return params | {"coef": coef} if movable and np.allclose(constant @ rows.X, 1) else params
+        return params | {name: coef} if movable and np.allclose(constant @ rows.X, 1) else params
 
 
 def _measured(distribution: Distribution, rows: Rows) -> Family:

@@ -1,7 +1,7 @@
 """The parameters of regressions, and how they become what each distribution takes."""
 
 from collections.abc import Mapping
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 
 import numpy as np
@@ -32,6 +32,8 @@ class LinearPredictors(Components):
     formulas: Mapping[str, Formula] = field(default_factory=dict)
     min_ratio: float = 0.0
     """Hathaway's bound on the least sigma over the greatest."""
+    prefix: str = ""
+    """Among several responses, what the names of its parameters and dimensions begin with."""
 
     @cached_property
     def _first(self) -> Family:
@@ -69,7 +71,10 @@ class LinearPredictors(Components):
             else:
                 predictor = constant_predictor(auxiliaries, name in self.shared)
             predictors.append(predictor)
-        return predictors, derived
+        named = [
+            replace(each, parameter=each.parameter.prefixed(self.prefix)) for each in predictors
+        ]
+        return named, [each.prefixed(self.prefix) for each in derived]
 
     @cached_property
     def predictors(self) -> tuple[Predictor, ...]:
@@ -104,15 +109,16 @@ class LinearPredictors(Components):
     def coords(self, table: Table) -> dict[str, list[str]]:
         vectors = [auxiliary.labels for auxiliary in self.scales.auxiliaries if auxiliary.labels]
         formulas = [(f"{name}_term", each.design.terms) for name, each in self.formulas.items()]
-        return {d: list(names) for d, names in [("term", self.design.terms), *vectors, *formulas]}
+        every = ("term", self.design.terms), *vectors, *formulas
+        return {self.prefix + dim: list(names) for dim, names in every}
 
     def entries(self, name: str) -> tuple[str, tuple[int, ...] | None]:
         """The parameter that `shared` means by a name, and which of its entries if not all."""
         if name in self.formulas:
-            return f"{name}_coef", None
-        if any(name == predictor.parameter.name for predictor in self.predictors):
-            return name, None
-        return self.predictors[0].name, tuple(self.design.places(name))
+            return f"{self.prefix}{name}_coef", None
+        if any(self.prefix + name == predictor.parameter.name for predictor in self.predictors):
+            return self.prefix + name, None
+        return self.predictors[0].parameter.name, tuple(self.design.places(name))
 
     def coefficients(self, params: Params, xp: Namespace = NUMPY) -> Tensor:
         """(component, coefficient), for all the predictors side by side."""
@@ -134,7 +140,7 @@ class LinearPredictors(Components):
                 values = slot.auxiliary.link.undo(
                     NUMPY, slot.clipped(NUMPY, slot.linear(rows, coef))
                 )
-            means[name] = np.average(values, axis=1, weights=rows.row_weights)
+            means[self.prefix + name] = np.average(values, axis=1, weights=rows.row_weights)
         return means
 
     @cached_property

@@ -101,8 +101,8 @@ def draw_moves(
 
 def other_shapes(spec: Specification, state: Array) -> Array:
     """Copies of a state, in each of which one shape in which EM may stall has moved far."""
-    regression, moves = spec.regression, []
-    slots = [slot for part in regression.parts for slot in part.slots] if regression else []
+    moves = []
+    slots = [slot for own in spec.regressions for part in own.parts for slot in part.slots]
     names = {s.predictor.parameter.name for s in slots if s.auxiliary and s.auxiliary.may_stall}
     for parameter, part in spec.layout.parts:
         if parameter.name in names:

@@ -1,0 +1,1 @@
+"""Several responses that share their component, and are independent within it."""

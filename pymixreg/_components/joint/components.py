@@ -1,0 +1,244 @@
+"""Components whose log density is the sum of those of several regressions, one a response."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import Any, TypeAlias
+
+import numpy as np
+
+from pymixreg._arrays import NUMPY, Array, Namespace, Params, Sums, Tensor
+from pymixreg._components.capabilities import (
+    Compiled,
+    Continuous,
+    FitChecks,
+    GroupEffects,
+    OwnStarts,
+    SeveralResponses,
+)
+from pymixreg._components.contract import Components, Traits
+from pymixreg._components.joint.compiled import JointPass
+from pymixreg._components.random_effects.components import RandomEffects
+from pymixreg._components.regression.components import Regression
+from pymixreg._data.joint import Portion, with_drawn
+from pymixreg._data.rows import Rows
+from pymixreg._data.table import Table
+from pymixreg._diagnoses import Diagnosis
+from pymixreg._parameters.layout import Parameter
+
+Member: TypeAlias = Regression | RandomEffects
+_FEWEST_WEAK_RESPONSES = 3
+"""Responses that cannot identify the classes alone, as binary ones cannot, may do so from three."""
+
+
+@dataclass(frozen=True, eq=False)
+class Joint(Components, Compiled, Continuous, OwnStarts, FitChecks, GroupEffects, SeveralResponses):
+    """Each member names its parameters with its own prefix, so all read the same `params`."""
+
+    unrestricted: dict[str, Member]
+    portions: dict[str, Portion]
+
+    @cached_property
+    def members(self) -> dict[str, Member]:
+        return {n: replace(m, restrictions=self.restrictions) for n, m in self.unrestricted.items()}
+
+    def answered(self, rows: Rows) -> Iterator[tuple[Member, Tensor, Rows]]:
+        """For each response that some rows have: its components, their positions, and those rows."""
+        for name, member in self.members.items():
+            at, own = self.portions[name].answered(rows)
+            if not isinstance(at, np.ndarray) or len(at):
+                yield member, at, own
+
+    @property
+    def name(self) -> str:  # type: ignore[override]
+        return " and ".join(dict.fromkeys(each.name for each in self.members.values()))
+
+    def with_k(self, k: int) -> Components:
+        members: dict[str, Any] = {name: each.with_k(k) for name, each in self.unrestricted.items()}
+        return replace(self, k=k, unrestricted=members)
+
+    @cached_property
+    def traits(self) -> Traits:
+        each = [member.traits for member in self.members.values()]
+        families = np.transpose([own.families for own in each]).tolist()
+        return Traits(
+            np.array([families.index(own) for own in families]),
+            has_parameters=np.any([own.has_parameters for own in each], axis=0),
+            rows_needed=max(own.rows_needed for own in each),
+            rows_to_fit=max(own.rows_to_fit for own in each),
+            exact_m_step=False,
+            discrete=all(own.discrete for own in each),
+            smooth=all(own.smooth for own in each),
+            can_draw=all(own.can_draw for own in each),
+        )
+
+    def describe(self) -> tuple[Parameter, ...]:
+        return tuple(each for member in self.unrestricted.values() for each in member.describe())
+
+    @cached_property
+    def parameters(self) -> tuple[Parameter, ...]:
+        return tuple(each for member in self.members.values() for each in member.parameters)
+
+    def coords(self, table: Table) -> dict[str, list[str]]:
+        return {d: names for own in self.members.values() for d, names in own.coords(table).items()}
+
+    def log_density(self, rows: Rows, params: Params, xp: Namespace = NUMPY) -> Tensor:
+        return sum(
+            xp.sum_groups(member.log_density(own, params, xp), at, rows.n_rows)
+            for member, at, own in self.answered(rows)
+        )
+
+    # Fitting. The sums have the coefficients of the responses side by side.
+
+    def coefficients(self, params: Params, xp: Namespace = NUMPY) -> Tensor:
+        return xp.concatenate(
+            [each.coefficients(params, xp) for each in self.members.values()], axis=1
+        )
+
+    @cached_property
+    def _columns(self) -> dict[Member, slice]:
+        params = {p.name: p.constraint.value(np.zeros(p.constraint.size)) for p in self.parameters}
+        members = list(self.members.values())
+        ends = np.cumsum([0, *(each.coefficients(params).shape[1] for each in members)]).tolist()
+        return dict(zip(members, map(slice, ends[:-1], ends[1:]), strict=True))
+
+    def _sums_of(self, member: Member, sums: Sums) -> Sums:
+        own, wanted = self._columns[member], sums.keys() & {"information"}
+        return {"score": sums["score"][:, own]} | {n: sums[n][:, own, own] for n in wanted}
+
+    def statistics(self, rows: Rows, params: Params, weights: Array) -> Sums:
+        score = np.zeros(self.coefficients(params).shape)
+        information = np.zeros((*score.shape, score.shape[1]))
+        for member, at, own in self.answered(rows):
+            sums, columns = member.statistics(own, params, weights[:, at]), self._columns[member]
+            score[:, columns], information[:, columns, columns] = sums["score"], sums["information"]
+        return {"count": weights.sum(axis=1), "score": score, "information": information}
+
+    def gradient(self, params: Params, sums: Sums) -> Params:
+        each = (own.gradient(params, self._sums_of(own, sums)) for own in self.members.values())
+        return {name: value for own in each for name, value in own.items()}
+
+    @cached_property
+    def fast(self) -> JointPass:
+        return JointPass(
+            self, [(own.fast, self.portions[name]) for name, own in self.members.items()]
+        )
+
+    def maximise(self, params: Params, sums: Sums) -> Params:
+        return self.fast.maximise(params, sums)
+
+    def admissible(self, params: Params) -> Params:
+        for member in self.members.values():
+            params = member.admissible(params)
+        return params
+
+    def features(self, rows: Rows) -> Array:
+        """Each response counts alike in its unit's mean, however few of the rows have it."""
+        found, ones = [], np.ones((1, rows.n_rows))
+        for member, at, own in self.answered(rows):
+            values = member.features(own)
+            spread = np.sqrt(values.var(axis=1).sum()) or 1.0
+            counts = own.by_row(own.by_unit(ones[:, at]))
+            found.append(NUMPY.sum_groups(values / spread / counts, at, rows.n_rows))
+        return np.vstack(found) * rows.by_row(rows.by_unit(ones))
+
+    def count_densities(self, rows: Rows) -> Array:
+        counts = np.zeros(rows.n_rows)
+        for member, at, own in self.answered(rows):
+            counts[at] += member.count_densities(own)
+        return counts
+
+    def fit_warnings(self, table: Table, params: Params, sums: Sums) -> list[Diagnosis]:
+        return [
+            each.of_response(name)
+            for name, member in self.members.items()
+            for each in member.fit_warnings(
+                table.of_response(name), params, self._sums_of(member, sums)
+            )
+        ]
+
+    def data_warnings(self, table: Table) -> list[Diagnosis]:
+        found = {
+            n: member.data_warnings(table.of_response(n)) for n, member in self.members.items()
+        }
+        weak = [
+            name
+            for name, own in found.items()
+            if isinstance(self.members[name], Regression)
+            and any(d.code == "not_identifiable" for d in own)
+        ]
+        is_identified = len(weak) < len(found) or len(weak) >= _FEWEST_WEAK_RESPONSES
+        return [
+            each.of_response(name)
+            for name, own in found.items()
+            for each in own
+            if not (is_identified and name in weak and each.code == "not_identifiable")
+        ]
+
+    # Predictions, as (component, response, row). They are NaN where a predictor is missing.
+
+    def mean(self, rows: Rows, params: Params) -> Array:
+        found = []
+        for name, member in self.members.items():
+            found.append(
+                means := member.mean(self.portions[name].of(rows), params) + np.zeros(rows.n_rows)
+            )
+            is_cured = np.isin(np.arange(len(means)) % self.k, member.traits.without_mean)
+            means[is_cured] = np.inf
+        return np.stack(found, axis=1)
+
+    def draw(self, rows: Rows, params: Params, labels: Array, rng: np.random.Generator) -> Rows:
+        drawn = []
+        for name, member in self.members.items():
+            at, own = self.portions[name].answered(rows)
+            drawn.append((at, member.draw(own, params, labels[at], rng) if len(at) else own))
+        return with_drawn(rows, drawn)
+
+    def residuals(self, rows: Rows, params: Params) -> Array:
+        found = np.zeros((self.k, *rows.y.shape))
+        for position, (name, member) in enumerate(self.members.items()):
+            at, own = self.portions[name].answered(rows)
+            if own.is_censored:
+                # The middle of a censored row's range of probabilities has the mean of a uniform.
+                below, within, _ = member.tails(own, params)
+                found[:, position, at] = np.sqrt(12) * (below + within / 2 - 0.5)
+            else:
+                means = member.mean(own, params) * (1 if own.trials is None else own.trials)
+                found[:, position, at] = (own.y - means) / np.maximum(
+                    member.spread(own, params), 1e-150
+                )
+        return found
+
+    # Random effects, of those responses that have any.
+
+    def group_effects(self, rows: Rows, params: Params) -> Array:
+        found = []
+        for name, member in self.members.items():
+            if isinstance(member, RandomEffects):
+                at, own = self.portions[name].answered(rows)
+                found.append(
+                    effects := np.zeros(
+                        (len(params[member.cov]), len(member.design.terms), rows.n_units)
+                    )
+                )
+                if len(at):
+                    units = np.unique(rows.by_row(np.arange(rows.n_units))[at])
+                    effects[..., units] = member.group_effects(own, params)
+        return np.hstack(found)
+
+    def prediction_in_groups(self, rows: Rows, params: Params, seen: Rows, units: Array) -> Array:
+        means, first = self.mean(rows, params), 0
+        for name, member in self.members.items():
+            if isinstance(member, RandomEffects):
+                portion, count = self.portions[name], len(member.design.terms)
+                effects = self.group_effects(seen, params)[:, first : first + count, units]
+                means[:, portion.position] += (effects * portion.of(rows).W).sum(axis=1)
+                first += count
+        return means
+
+    def for_a_prior_on_effects(self) -> Components:
+        members: dict[str, Any] = {
+            name: each.for_a_prior_on_effects() if isinstance(each, GroupEffects) else each
+            for name, each in self.unrestricted.items()
+        }
+        return replace(self, unrestricted=members)
