@@ -6,8 +6,9 @@ from functools import cache
 import numpy as np
 import pandas as pd
 import pymc as pm
+import pytest
 from dependent import Grouped, Incomplete, Profile
-from distributions import At, Cut, Hurdled, Inflated, Ordered
+from distributions import At, Between, Cut, Hurdled, Inflated, Never, Ordered, SideBySide
 from scipy import special, stats
 
 import pymixreg as pmr
@@ -26,6 +27,12 @@ class Case:
     """From the data, the parameters and j to that component's scipy.stats distribution."""
     parametric: bool = True
     more: dict = field(default_factory=dict)
+    recorded: object = lambda data, rng: data
+    """From the true responses to what the data hold of them."""
+
+    @property
+    def responses(self):
+        return ["y"] if isinstance(self.formula, str) else [f.split()[0] for f in self.formula]
 
 
 def predictor(data, params, j):
@@ -115,16 +122,61 @@ def items(d, p, j):
     return stats.bernoulli(np.array(p["probs"][j])[:, 1])
 
 
+def of_response(name, component, offset=True):
+    def own(d, p, j):
+        named = {key.removeprefix(f"{name}_"): values for key, values in p.items()}
+        return component(d if offset else d.assign(o=0.0), named, j)
+
+    return own
+
+
+def side_by_side(*components):
+    return lambda d, p, j: SideBySide([each(d, p, j) for each in components])
+
+
+def censored_weibull(d, p, j):
+    return Cut(weibull(d, p, j), event=d.get("e", 1))
+
+
+def followed(column, least, mean):
+    def recorded(data, rng):
+        ends = least + rng.exponential(mean, len(data))
+        return data.assign(e=1 * (data[column] <= ends), **{column: np.minimum(data[column], ends)})
+
+    return recorded
+
+
+def binned(data, rng):
+    edges = np.r_[0, np.geomspace(0.2, 30, 16), np.nan]
+    which = edges[:-1].searchsorted(data["y"])
+    return data.assign(y=edges[which - 1], u=edges[which])
+
+
+def with_counts_missing(data, rng):
+    return data.assign(b=data["b"].mask(rng.random(len(data)) < 0.2))
+
+
+def with_one_time_a_group(data, rng):
+    data = followed("b", 0, 60)(data, rng)
+    return data.assign(**{name: data[name].mask(data["g"].duplicated()) for name in "be"})
+
+
 LINES = {"coef": [[0, 1], [4, -0.5]], "sigma": [0.5, 0.8]}
 COUNTS = {"coef": [[0.5, 0.5], [3, -0.3]]}
 LOGITS = {"coef": [[-1.5, 0.5], [1.5, -0.3]]}
 CLOUDS = {"location": [[0, 0, 0], [3, 4, 5]], "cov": [np.eye(3) * 0.6 + 0.4, np.diag([1, 2, 0.5])]}
 BALLS = CLOUDS | {"cov": [np.eye(3)] * 2}
 ANSWERS = {"probs": [[[0.85, 0.15]] * 6, [[0.2, 0.8]] * 6]}
+TIMES = {"coef": [[0, 0.5], [3, -0.3]], "shape": [2, 3]}
 
 
-def regression(family, truth, component, parametric=True, **options):
-    return Case("y ~ x", {"family": family, "offset": "o", **options}, truth, component, parametric)
+def regression(family, truth, component, parametric=True, recorded=Case.recorded, **options):
+    options = {"family": family, "offset": "o", **options}
+    return Case("y ~ x", options, truth, component, parametric, recorded=recorded)
+
+
+def by_response(**truths):
+    return {f"{name}_{key}": each for name, own in truths.items() for key, each in own.items()}
 
 
 CASES = {
@@ -168,8 +220,21 @@ CASES = {
     "lognormal": regression("lognormal", LINES, lognormal),
     "weibull, censored by event": regression(
         families.Censored("weibull", event="e"),
-        {"coef": [[0, 0.5], [3, -0.3]], "shape": [2, 3]},
-        lambda d, p, j: Cut(weibull(d, p, j), event=d.get("e", 1)),
+        TIMES,
+        censored_weibull,
+        recorded=followed("y", 0, 60),
+    ),
+    "weibull, binned": regression(
+        families.Censored("weibull", until="u"),
+        TIMES,
+        lambda d, p, j: Between(weibull(d, p, j), d.get("u", np.nan)),
+        recorded=binned,
+    ),
+    "list, weibull and cured": regression(
+        [families.Censored("weibull", event="e"), families.Cured()],
+        {"coef": [[0, 0.5], [np.nan] * 2], "shape": [2, np.nan]},
+        each_its_own(censored_weibull, lambda d, p, j: Never(d.get("e", 1))),
+        recorded=followed("y", 1.5, 3),
     ),
     "normal, censored on both sides": regression(
         families.Censored("normal", -0.5, 5), LINES, lambda *of: Cut(normal(*of), -0.5, 5)
@@ -225,6 +290,26 @@ CASES = {
         group="g",
         random="~ x",
         shared=["random_cov"],
+    ),
+    "two formulas, gaps": Case(
+        ["y ~ x", "b ~ x"],
+        {"family": {"b": "poisson"}, "offset": {"y": "o"}},
+        by_response(y=LINES, b=COUNTS),
+        side_by_side(of_response("y", normal), of_response("b", poisson, offset=False)),
+        recorded=with_counts_missing,
+    ),
+    "two formulas, marker and time": Case(
+        ["y ~ x", "b ~ x"],
+        {
+            "family": {"b": families.Censored("weibull", event="e")},
+            "offset": {"y": "o", "b": "o"},
+            "group": "g",
+            "random": {"y": "~ x"},
+            "shared": ["y_random_cov"],
+        },
+        by_response(y=LINES | {"random_cov": [[[0.5, 0.1], [0.1, 0.6]]] * 2}, b=TIMES),
+        side_by_side(of_response("y", with_random_slopes), of_response("b", censored_weibull)),
+        recorded=with_one_time_a_group,
     ),
     "mvnormal, gaps": Case(
         MEASURES,
@@ -282,17 +367,13 @@ def simulated(name, N=N, place_x=lambda x, label: x, truth=None):
     data = pd.DataFrame({"x": rng.uniform(-1, 1, N), "z": z[group], "g": group, "label": label})
     data["x"] = place_x(data["x"].to_numpy(), label)
     data = data.assign(o=rng.uniform(0, 0.2, N), m=rng.integers(10, 30, N))
-    columns = (
-        ["y"] if isinstance(case.formula, str) else ITEMS if case.formula == ITEMS else MEASURES
-    )
+    columns = case.responses
     size = (N, len(ITEMS)) if columns == ITEMS else N
     first, second = (
         case.component(data, truth or case.truth, j).rvs(size, random_state=rng) for j in (0, 1)
     )
     data[columns] = np.where(label[:, None], second.reshape(N, -1), first.reshape(N, -1))
-    if "event" in name:
-        ends = rng.exponential(60, N)
-        data = data.assign(e=1 * (data["y"] <= ends), y=np.minimum(data["y"], ends))
+    data = case.recorded(data, rng)
     return data.assign(known=data["label"].where(data["g"] % 10 == 0))
 
 
@@ -311,7 +392,7 @@ def fit_of(name):
 def log_densities(name, params):
     """(component, unit), by scipy.stats."""
     case, data = CASES[name], data_of(name)
-    y, by_component = data["y" if isinstance(case.formula, str) else case.formula].to_numpy(), []
+    y, by_component = data["y" if isinstance(case.formula, str) else case.responses].to_numpy(), []
     for j in (0, 1):
         distribution = case.component(data, params, j)
         by_row = (getattr(distribution, "logpmf", None) or distribution.logpdf)(y)
@@ -341,3 +422,11 @@ def loglik(name, params):
 
 def values(params):
     return {name: value.to_numpy() for name, value in params.items()}
+
+
+def panels_of(ax, name):
+    """A list of formulas gets a panel for each."""
+    return ax.child_axes if "two formulas" in name else [ax]
+
+
+with_the_cured = pytest.mark.filterwarnings("ignore:Component 1 is cured")

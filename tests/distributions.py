@@ -92,3 +92,51 @@ class At:
 
     def rvs(self, size, random_state):
         return np.full(size, self.value)
+
+
+@dataclass
+class Between:
+    """The response is the lower end of an interval, and a missing end is open."""
+
+    inner: object
+    until: object
+
+    def logpdf(self, y):
+        low, high = np.nan_to_num(y, nan=-np.inf), np.nan_to_num(self.until, nan=np.inf)
+        by_lower_tail = self.inner.cdf(high) - self.inner.cdf(low)
+        by_upper_tail = self.inner.sf(low) - self.inner.sf(high)
+        with np.errstate(divide="ignore"):
+            inside = np.log(np.where(self.inner.cdf(low) < 0.5, by_lower_tail, by_upper_tail))
+        return np.where(low == high, self.inner.logpdf(low), inside)
+
+    def mean(self):
+        return self.inner.mean()
+
+    def rvs(self, size, random_state):
+        return self.inner.rvs(size, random_state)
+
+
+@dataclass
+class Never:
+    event: object
+
+    def logpdf(self, y):
+        return np.where(np.asarray(self.event) == 0, 0.0, -np.inf)
+
+    def rvs(self, size, random_state):
+        return np.full(size, np.inf)
+
+
+@dataclass
+class SideBySide:
+    """Independent responses, one a column. A missing one counts for nothing."""
+
+    columns: list
+
+    def logpdf(self, y):
+        pairs = zip(self.columns, np.transpose(y), strict=True)
+        each = [(getattr(d, "logpmf", None) or d.logpdf)(values) for d, values in pairs]
+        return np.where(np.isnan(y), 0.0, np.transpose(each)).sum(axis=1)
+
+    def rvs(self, size, random_state):
+        return np.column_stack([each.rvs(size, random_state) for each in self.columns])

@@ -5,12 +5,15 @@
 """
 
 from dataclasses import dataclass
+from functools import partial
 
 import numpy as np
 import pandas as pd
 import xarray as xr
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
+
+import pymixreg as pmr
 
 
 @dataclass(frozen=True)
@@ -91,6 +94,30 @@ def first_free(result):
 
 
 SEED = {"random_seed": 1}
+OF_A_RESPONSE = [
+    (lambda v, s: v.predict(s.new), "mean", True),
+    (lambda v, s: v.predict(by_component=True), "mean", True),
+    (lambda v, s: v.predict(s.new, by_group=True), "mean", True),
+    (lambda v, s: ends(v.bands()), "mean", False),
+    (lambda v, s: v.effects(s.x) * s.unit_of_x, "slope", False),
+    (lambda v, s: v.survival([1, 3]), "units", False),
+    (lambda v, s: v.random_effects(s.new).sort_index(), "units", False),
+    (lambda v, s: v.residuals(), "nothing", True),
+    (lambda v, s: v.plot_residuals(Figure().subplots()), "copies", False),
+    (lambda v, s: v.plot_trajectories(Figure().subplots()), "copies", False),
+    (lambda v, s: v.plot_rootogram(Figure().subplots()), "units", False),
+]
+
+
+def of_response(position, ask, result, setting):
+    view = result.response(setting.responses[position])
+    try:
+        return ask(view, setting)
+    except AttributeError as error:
+        assert str(error).startswith("One response has no") and not isinstance(result, pmr.Fit)
+        return pd.Series(0.0, setting.new.index)
+
+
 QUESTIONS = [
     *map(read, ["k", "n_params", "entropy", "integration_error"]),
     *(read(name, "units") for name in ["params", "loglik", "aic", "bic", "caic", "icl", "sabic"]),
@@ -145,6 +172,14 @@ QUESTIONS = [
     Question("effects", lambda r, s: r.effects(s.z), "slope"),
     call("simulate", follows="order", **SEED),
     Question("simulate", lambda r, s: r.simulate(s.new, **SEED), "order"),
+    Question("survival", lambda r, s: r.survival([1, 3], s.new[:1]), "units"),
+    Question("survival", lambda r, _: r.survival([1, 3], by_component=True), "units"),
+    # One of several responses.
+    *(
+        Question("response", partial(of_response, position, ask), follows, by_row)
+        for position in (0, 1)
+        for ask, follows, by_row in OF_A_RESPONSE
+    ),
     # Other variables. The frame has an index of its own, and is in another order.
     Question("class_predictors", lambda r, s: r.class_predictors("~ other", s.reindexed).table),
     Question("distal_outcome", lambda r, s: r.distal_outcome("other", s.reindexed).table),

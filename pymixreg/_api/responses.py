@@ -89,7 +89,7 @@ def _of_several(
     mappings = {argument: _mapping(argument, each, formulas) for argument, each in mappings.items()}
     own_formulas = _own_formulas(given.formulas, formulas)
 
-    options, members, designs, named_columns = {}, {}, {}, dict(common)
+    options, members, designs, named_columns = {}, {}, dict[str, Any](), dict(common)
     for name, formula in formulas.items():
         own = {part: each[name] for part, each in mappings.items() if each.get(name) is not None}
         shared = tuple(n for each in given.shared for n in constraints.spellings(each, f"{name}_"))
@@ -128,6 +128,11 @@ def _by_response(formulas: Sequence[Any], columns: Sequence[Hashable]) -> dict[s
             raise ValueError(f"formula {formula!r} has no response; write it as 'y ~ x'.")
         if (name := str(next(iter(left.roles)))) in found:
             raise ValueError(f"Two formulas have the response {name!r}, which would count twice.")
+        if "/" in name or "::" in name:
+            raise ValueError(
+                f"The response {name!r} gives its name to parameters, in which files and PyMC "
+                "allow no '/' or '::'. Rename it."
+            )
         found[name] = formula
     return found
 
@@ -148,7 +153,8 @@ def _families(family: Any, names: list[str]) -> dict[str, Any]:
             raise ValueError(
                 "Responses with formulas are independent within a component, so that each can have "
                 "its own family and its own gaps. Correlated residuals would need one joint "
-                "distribution. For those without predictors, list the columns with family='mvnormal'."
+                "distribution. For those without predictors, list the columns with "
+                "family='mvnormal'."
             )
         if not isinstance(options, RegressionOptions):
             raise ValueError(

@@ -49,7 +49,9 @@ class Portion:
 
     def of(self, rows: Rows) -> Rows:
         """All the rows, as a model of this response alone would have them."""
-        own = {name: getattr(rows, name) if name in self.arrays else None for name in _BY_RESPONSE}
+        own: dict[str, Any] = {
+            name: getattr(rows, name) if name in self.arrays else None for name in _BY_RESPONSE
+        }
         own = {name: None if each is None else each[self.position] for name, each in own.items()}
         W = None if rows.W is None or self.W is None else rows.W[self.W]
         return replace(rows, **own, X=rows.X[self.X], W=W)
@@ -63,7 +65,7 @@ class Portion:
 
 def with_drawn(rows: Rows, drawn: Sequence[tuple[Array, Rows]]) -> Rows:
     """Put in what was drawn for each response, at its positions."""
-    arrays = {}
+    arrays: dict[str, Any] = {}
     for name in OBSERVED:
         if any(getattr(own, name) is not None for _, own in drawn):
             arrays[name] = np.full((len(drawn), rows.n_rows), np.nan)

@@ -33,7 +33,7 @@ class Table:
     """By key. A predictor's key is its own name."""
     encoder: Encoder
     kept: Array
-    """Which rows of the user's data these are; or for one of several responses, of the whole table."""
+    """Which rows of the user's data these are. For one response of several, of the whole table."""
     diagnoses: tuple[Diagnosis, ...] = ()
     timeline: Timeline | None = None
     """If the rows are of sequences, all their steps."""

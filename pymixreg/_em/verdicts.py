@@ -76,7 +76,7 @@ def _judge_widths(
     members: Array,
     infer: Callable[[Params], Array],
 ) -> Verdict | None:
-    """For one response. `infer` gives its rows' responsibilities, which rest on all the responses."""
+    """For one response. `infer` gives its rows' responsibilities, from all the responses."""
     family, counts = spec.components, members.sum(axis=1)
     if not isinstance(family, Collapsible):
         return None

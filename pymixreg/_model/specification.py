@@ -112,7 +112,7 @@ class Specification:
         return [each.regression for each in self.by_response if each.regression]
 
     def entries(self, name: str) -> list[tuple[str, tuple[int, ...] | None]]:
-        """The parameters that the name of one, or of a term, stands for; and which entries if not all."""
+        """The parameters that a name or a term stands for, and which entries if not all."""
         if name in self.layout.by_name or not self.regressions:
             return [(name, None)]
         found: list[tuple[str, tuple[int, ...] | None]] = []

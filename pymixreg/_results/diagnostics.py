@@ -145,7 +145,7 @@ class Diagnostics(RowResult):
         Returns:
             The axes.
         """
-        table, responsibilities = self._own()
+        responsibilities = self._own()[1]
         codes, names = responsibilities.argmax(axis=0), self._names
         if classes is not None:
             codes, labels = pd.factorize(

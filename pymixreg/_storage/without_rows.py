@@ -26,6 +26,7 @@ from pymixreg._model import support
 from pymixreg._model.problem import Problem
 from pymixreg._storage.format import Record
 from pymixreg._storage.schema import require
+from pymixreg.families._cured import Cured
 from pymixreg.families._joint import JointFamilies
 from pymixreg.families._list import FamilyList
 from pymixreg.families._options import FamilyOptions, RegressionOptions
@@ -167,7 +168,7 @@ def _made_up(encoder: Encoder, family: FamilyOptions, n: int, mean: Array, sd: A
 
     def responses_of(member: RegressionOptions) -> list[float]:
         """Values that one family can have, and if possible of the size that the real ones had."""
-        if member._special_values:
+        if member._special_values or isinstance(member, Cured):
             return list(member._special_values)
         like_the_data = [mean[0] + shift * sd[0] for shift in (-1, -0.3, 0, 1)]
         for values in (like_the_data, _COMMON_RESPONSES):

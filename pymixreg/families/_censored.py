@@ -43,7 +43,8 @@ class Censored(WrapperOptions):
     Examples:
         >>> import pymixreg as pmr
         >>> family = pmr.families.Censored("weibull", until="upper")
-        >>> fit = pmr.Mixture("lower ~ chemo", pmr.datasets.load("cosmesis"), 1, family=family).fit()
+        >>> months = pmr.datasets.load("cosmesis")
+        >>> fit = pmr.Mixture("lower ~ chemo", months, k=1, family=family).fit()
         >>> fit.params["coef"].values.round(2).tolist()
         [[3.89, -0.57]]
     """

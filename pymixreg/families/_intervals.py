@@ -92,7 +92,7 @@ class IntervalDistribution(Unobserved):
         is_narrow = (xp.absolute(until) < LARGEST) & (width * steepness < _NARROW)
         narrow = _by_quadrature(xp, standard, z, xp.where(is_narrow, width, 0.0))
         wide = _by_tails(xp, standard, z, width, until)
-        # An exact value has the density of the response, and an interval that of z times its length.
+        # An exact value has the response's density, and an interval that of z times its length.
         volume = xp.log(xp.where(length > 0, length, 1 / row.y if standard.of_log else 1.0))
         value = xp.where(is_narrow, narrow.value + standard.sign * eta[1] + volume, wide.value)
         shift, stretch = (

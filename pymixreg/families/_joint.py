@@ -42,6 +42,7 @@ class JointFamilies(FamilyOptions):
             ]
         if clashes := sorted({name for name in names if names.count(name) > 1}):
             raise ValueError(
-                f"The names of the responses would give {listing(clashes)} two meanings. Rename a response."
+                f"The names of the responses would give {listing(clashes)} two meanings. "
+                "Rename a response."
             )
         return Joint(k, members, table.encoder.portions)

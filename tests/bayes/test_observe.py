@@ -67,7 +67,7 @@ def test_observe_has_the_likelihood_and_gradient_of_the_fit_and_follows_new_rows
     state = fit._estimate.free + 0.01 * np.random.default_rng(0).normal(size=spec.layout.size)
     model = observed_at(mixture, free := pt.tensor(shape=state.shape))
     total = rewritten(model.observedlogp, fuse_summed_mixture)
-    assert is_fused(total) == bool(spec.regression and not spec.integrated)
+    assert is_fused(total) == bool(spec.regressions and not spec.integrated)
     outputs = [total, pytensor.grad(total, free), rewritten(total, unfuse_mixture)]
     evaluate = pytensor.function([free], outputs, mode=QUICK)
     value, gradient, plain = evaluate(state)
@@ -86,7 +86,9 @@ def test_observe_has_the_likelihood_and_gradient_of_the_fit_and_follows_new_rows
     count, responses = 1500, list(mixture._problem.table.encoder.plan.responses)
     new = data.iloc[[0] * count + [1] * count].assign(g=np.arange(2 * count))
     new = new.assign(x=np.repeat([-0.9, 0.9], count), z=np.repeat([1.0, -1.0], count))
-    new = new if name == "multinomial" else new.drop(columns=[*responses, "e"], errors="ignore")
+    new = (
+        new if name == "multinomial" else new.drop(columns=[*responses, "e", "u"], errors="ignore")
+    )
     with model:
         mixture.set_data(new)
     draw = pm.pytensorf.compile([free], model["outcome"], random_seed=0, mode=QUICK)
@@ -94,7 +96,7 @@ def test_observe_has_the_likelihood_and_gradient_of_the_fit_and_follows_new_rows
     if spec.integrated:
         assert drawn.shape == (2, count, 1) and np.isfinite(drawn).all()
         return
-    simulated = mixture._problem.table.encoder.response.encode(fit.simulate(new, random_seed=0))
+    simulated = mixture._problem.encode(fit.simulate(new, random_seed=0), response=True).rows.y
     simulated = simulated.T.reshape(drawn.shape)
     error = np.hypot(drawn.std(axis=1), simulated.std(axis=1)) / np.sqrt(count)
     assert (np.abs(drawn.mean(axis=1) - simulated.mean(axis=1)) <= 4.5 * error).all()

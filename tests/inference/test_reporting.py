@@ -201,6 +201,8 @@ def test_every_model_is_reported_in_line_with_its_summary_and_predictions(name):
         )
         if fit._problem.spec.components.traits.has_parameters.all():
             assert np.isfinite(fit.contrasts()["estimate"]).all()
+        if fit._problem.by_response:
+            fit = fit.response("b")
         means = fit.means()
         assert (means["lower"] <= means["upper"]).all()
         if "ordinal" not in name:

@@ -5,7 +5,17 @@ import pickle
 import numpy as np
 import pytest
 import xarray as xr
-from cases import CASES, PARAMETRIC, data_of, fit_of, loglik, model_of, values
+from cases import (
+    CASES,
+    PARAMETRIC,
+    data_of,
+    fit_of,
+    loglik,
+    model_of,
+    panels_of,
+    values,
+    with_the_cured,
+)
 from helpers import doubts_allowed, mcse, sample
 
 import pymixreg as pmr
@@ -89,7 +99,7 @@ def test_nuts_recovers_the_truth_and_agrees_with_the_fit(name):
     )
     if compiled or name in STRUCTURES:
         assert abs(float(posterior.log_evidence()) + fit.bic / 2) < 2 * fit.n_params + 3
-    assert posterior.plot().get_xlabel()
+    assert all(panel.get_xlabel() for panel in panels_of(posterior.plot(), name))
     assert posterior.plot_predictive(draws=3).get_xlabel()
 
 
@@ -115,11 +125,12 @@ def test_each_fitter_finds_the_classes(name, method):
 
 
 @every
+@with_the_cured
 def test_results_print_plot_pickle_and_take_new_rows(name):
     fit, data = fit_of(name), data_of(name)
     assert "proportions[0]" in repr(fit)
     assert "<table" in fit._repr_html_()
-    assert fit.plot().get_ylabel()
+    assert all(panel.get_ylabel() for panel in panels_of(fit.plot(), name))
     xr.testing.assert_identical(pickle.loads(pickle.dumps(fit)).params, fit.params)
     assert np.allclose(fit.predict(data.head(9)), fit.predict().head(9))
     assert np.allclose(fit.proportions(data.head(9)), fit.proportions().head(9))
@@ -203,6 +214,7 @@ def test_what_needs_a_likelihood_is_refused(name):
 @pytest.mark.parametrize(
     "name", [name for name in PARAMETRIC if isinstance(CASES[name].formula, str)]
 )
+@with_the_cured
 def test_bands_hold_the_true_means(name):
     case, at = CASES[name], data_of(name).head(40)
     bands = fit_of(name).bands(at, prob=0.9999, simultaneous=True)

@@ -6,7 +6,7 @@ from functools import cache
 import numpy as np
 import pandas as pd
 import pytest
-from cases import CASES, PARAMETRIC, data_of, log_densities, model_of, values
+from cases import CASES, PARAMETRIC, data_of, log_densities, model_of, values, with_the_cured
 from helpers import doubts_allowed, maximum, published
 from numpy.testing import assert_allclose
 from scipy import optimize, special, stats
@@ -217,6 +217,7 @@ def by_forward_recursion(densities, matrix):
 @pytest.mark.parametrize(
     "name", [n for n in PARAMETRIC if not {"group", "mixing"} & set(CASES[n].options)]
 )
+@with_the_cured
 def test_every_kind_of_components_has_the_likelihood_of_scipy_and_finds_its_classes(name):
     found = model_of(name, mixing=Markov()).fit()
     if np.mean(found.classify() == data_of(name)["label"]) < 0.5:

@@ -72,6 +72,10 @@ MODELS = {name: Model(name) for name in CASES} | {
     "markov": Model("normal", chain(), change=with_gaps),
     "markov, logistic": Model("poisson", chain("~ z", initial="estimated"), change=in_sequences),
     "markov, items": Model("categorical", chain(), change=in_sequences),
+    "markov, two formulas": Model("two formulas, gaps", chain(), change=with_gaps),
+    "irregular intervals": Model(
+        "weibull, binned", change=lambda d: d.assign(u=d["u"] * (1 + d["id"] % 3 / 10))
+    ),
     "trimmed": Model("normal", fit={"trim": 0.05, "accelerate": False}),
     "bounded": Model("normal", fit={"min_sigma_ratio": 0.5, "tol": 1e-10}),
     "cem": Model("normal", fit={"method": "cem", "posterior_weighted": True}),
@@ -137,8 +141,21 @@ class Setting:
         shuffled = self.data.sample(frac=1, random_state=2)
         return shuffled if self.has_copies else shuffled.reset_index(drop=True)
 
+    @property
+    def responses(self):
+        """The first and the last, if they have a formula each."""
+        return [self.formula[i].split()[0] for i in (0, -1)]
+
     def restricted(self):
-        fixed = self.options.get("fixed", {}) | {f"coef[0, {self.x}]": 0}
+        name = next(
+            (
+                each
+                for each in self.fit.params
+                if each.endswith("_coef") and isinstance(self.formula, list)
+            ),
+            "coef",
+        )
+        fixed = self.options.get("fixed", {}) | {f"{name}[0, {self.x}]": 0}
         model = pmr.Mixture(self.formula, self.data, **self.options | {"fixed": fixed})
         return model.fit(start=self.data["label"])
 
@@ -149,7 +166,7 @@ class Setting:
 
 def renamed(value):
     if isinstance(value, str):
-        return re.sub(r"\w+", lambda word: AWKWARD.get(word[0], word[0]), value)
+        return re.sub(r"[^\W_]+", lambda word: AWKWARD.get(word[0], word[0]), value)
     if isinstance(value, dict):
         return {renamed(key): renamed(each) for key, each in value.items()}
     if isinstance(value, list):
@@ -223,7 +240,8 @@ def moved(result, base, setting):
     """
     old, new = base.fit._estimate, setting.fit._estimate
     distances = old.problem.spec.layout.pack(result._draws) - old.free
-    draws = result._draws | new.problem.spec.layout.unpack(new.free + distances)
+    draws = {name: each for name, each in result._draws.items() if name in new.problem.dims}
+    draws |= new.problem.spec.layout.unpack(new.free + distances)
     if isinstance(result, pmr.Posterior):
         sampled = pmr.Posterior._from_draws(new.problem, draws, 2)._sampled
         priors = ChosenPriors(new.problem, {}, {})

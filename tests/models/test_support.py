@@ -21,11 +21,13 @@ MODELS = {
     for name in CASES
     if name in ("normal", "poisson", "categorical", "kernel", "normal, random effects")
     or name in ("normal, integrated", "normal, local", "normal, censored on both sides")
+    or name in ("two formulas, marker and time",)
 } | {
     "survey": lambda: model_of("normal", sampling_weights=1 + data_of("normal")["g"] % 3),
     "fractions": lambda: model_of("normal", freq_weights=np.full(480, 0.9)),
     "one chain": lambda: model_of("normal", mixing=pmr.mixing.Markov()),
     "chains": lambda: model_of("poisson", mixing=pmr.mixing.Markov(sequence="m")),
+    "intervals": lambda: model_of("weibull, binned", data_of("weibull, binned").eval("u = u + o")),
     "one component": lambda: model_of("normal", k=1),
     "dask": lambda: model_of("normal", dd.from_pandas(data_of("normal"), 2)),
 }
@@ -80,12 +82,15 @@ CALLS = {
     "similarity()": lambda m: drawn(m).similarity(),
     "bands()": lambda m: fitted(m).residuals(),
     "kind='assigned'": lambda m: fitted(m).bands(kind="assigned"),
-    "Simulating": lambda m: fitted(m).means(),
+    "Simulating": lambda m: fitted(m).cdf(np.arange(480)),
+    "Drawing responses": lambda m: fitted(m).simulate(m._problem.table.shown()),
+    "means()": lambda m: fitted(m).means(m._problem.table.shown()),
+    "response()": lambda m: fitted(m).response("y"),
     "by_group": lambda m: fitted(m).predict(by_group=True),
     "plot_trajectories()": lambda m: fitted(m).plot_trajectories(),
     "random_effects()": lambda m: fitted(m).random_effects(),
     "plot_rootogram()": lambda m: fitted(m).plot_rootogram(),
-    "plot_survival()": lambda m: fitted(m).plot_survival(),
+    "survival()": lambda m: fitted(m).survival(1, m._problem.table.shown()),
     "plot_proportions()": lambda m: fitted(m).plot_proportions(),
     "durations()": lambda m: fitted(m).durations(),
     "forecast()": lambda m: fitted(m).plot_states(),

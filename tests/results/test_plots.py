@@ -1,7 +1,7 @@
 import numpy as np
 import pandas as pd
 import pytest
-from cases import CASES, fit_of
+from cases import CASES, fit_of, panels_of
 from helpers import CLOCKS, lines, sample
 from matplotlib import pyplot
 from matplotlib.collections import PathCollection
@@ -86,7 +86,7 @@ def assert_legend_is_clear(ax):
 @pytest.mark.parametrize("name", CASES)
 def test_the_legend_of_every_model_gives_the_shares_and_covers_no_data(name):
     fit = fit_of(name)
-    ax = fit.plot()
+    ax = panels_of(fit.plot(), name)[-1]
     texts = [each.get_text() for each in ax.get_legend().get_texts()] if ax.get_legend() else []
     texts += [panel.get_title().replace("\n", " ") for panel in ax.child_axes]
     assert f"component 1 ({float(fit.params['proportions'][1]):.0%})" in texts

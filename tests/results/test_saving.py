@@ -16,7 +16,7 @@ import numpy as np
 import pandas as pd
 import pytest
 import xarray as xr
-from cases import CASES, data_of, fit_of, model_of
+from cases import CASES, data_of, fit_of, model_of, with_the_cured
 from helpers import doubts_allowed, lines, sample
 from scipy import special
 
@@ -59,6 +59,7 @@ def one_line(formula, data=None, **options):
 
 @pytest.mark.slow
 @pytest.mark.parametrize("name", CASES)
+@with_the_cured
 def test_every_model_is_the_same_when_it_is_loaded(name, reopen):
     fit, new = fit_of(name), data_of(name).iloc[::9]
     questions = [lambda r: r.summary(), lambda r: r.predict(new), lambda r: r.responsibilities(new)]

@@ -57,6 +57,10 @@ def applies(name, design):
     shared = case.options.get("shared", ())
     if "integrated" in name and design is not skewed:
         return False  # Its components are those of other cases, and it is a hundred times slower.
+    if (name, design) in (("weibull, binned", narrow), ("list, weibull and cured", short_range)):
+        return (
+            False  # One lies inside a bin, and the other outlasts its follow-up, as the fit warns.
+        )
     if design is narrow:
         has_width = NARROWER.keys() & case.truth.keys() - set(shared)
         # Counts cannot be narrower than the Poisson.

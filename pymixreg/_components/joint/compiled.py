@@ -88,7 +88,7 @@ def _count_terms(program: Program) -> int:
 
 
 def _moved(places: Array, coefficient: int, term: int) -> Array:
-    """Shift places, each of which is a first coefficient or −1, a first term, and a count of terms."""
+    """Shift places. Each is a first coefficient or −1, a first term, and a count of terms."""
     triples = np.reshape(places, (-1, 3))
     shifts = [coefficient * (triples[:, 0] >= 0), term * (triples[:, 2] > 0), 0 * triples[:, 2]]
     return (triples + np.transpose(shifts)).reshape(np.shape(places))

@@ -43,7 +43,7 @@ class Joint(Components, Compiled, Continuous, OwnStarts, FitChecks, GroupEffects
         return {n: replace(m, restrictions=self.restrictions) for n, m in self.unrestricted.items()}
 
     def answered(self, rows: Rows) -> Iterator[tuple[Member, Tensor, Rows]]:
-        """For each response that some rows have: its components, their positions, and those rows."""
+        """For each response that some rows have: its components, those positions, those rows."""
         for name, member in self.members.items():
             at, own = self.portions[name].answered(rows)
             if not isinstance(at, np.ndarray) or len(at):

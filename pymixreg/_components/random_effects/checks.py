@@ -46,9 +46,9 @@ def about_the_fit(components: EffectsStructure, cov: Array) -> list[Diagnosis]:
     return [
         Diagnosis(
             "singular_random_cov",
-            f"{components.cov} of component {listing(which)} is singular: {what}. The fit is a maximum, "
-            "and its lines and classes are usable, but the groups there vary in fewer ways than "
-            "random= allows.",
+            f"{components.cov} of component {listing(which)} is singular: {what}. The fit is a "
+            "maximum, and its lines and classes are usable, but the groups there vary in fewer "
+            "ways than random= allows.",
             "Take a term out of random=, or share random_cov.",
         )
         for what, which in found.items()

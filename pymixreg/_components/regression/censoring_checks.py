@@ -18,12 +18,12 @@ _MOST_UNITS = 5000
 """The shares that are judged here are right to about 1% from so many."""
 _NEARLY_ALL = 0.9
 """Of the groups, or of a component's rows."""
-_CERTAIN = 0.98
-"""An interval with so much of a component's probability says nothing of its width."""
-_WIDE = 5.0
+_CERTAIN = 0.95
+"""An interval with so much of a component's probability says next to nothing of its width."""
+_WIDE = 4.0
 """In standard deviations. Nor does an interval this wide, even if it holds only half."""
 _OUTLASTING = 0.05
-"""If a greater share of the uncured outlast the follow-up, the model's tail decides who is cured."""
+"""If more of the uncured outlast the follow-up, the model's tail decides who is cured."""
 
 
 def about_the_data(table: Table) -> list[Diagnosis]:

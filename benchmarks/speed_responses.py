@@ -1,0 +1,44 @@
+"""The cases of speed.py that have several responses."""
+
+from functools import partial
+
+import numpy as np
+from common import FIVE_TERMS, in_r, three_planes, timed
+
+import pymixreg as pmr
+from pymixreg._em.steps import soft_stepper
+
+
+def two_responses():
+    data, labels = three_planes(100_000)
+    data["count"] = np.random.default_rng(1).poisson(np.exp(labels + data["x0"] / 4))
+    counts = FIVE_TERMS.replace("y", "count")
+    models = [
+        pmr.Mixture([FIVE_TERMS, counts], data, 3, family={"count": "poisson"}),
+        pmr.Mixture(FIVE_TERMS, data, 3),
+        pmr.Mixture(counts, data, 3, family="poisson"),
+    ]
+    seconds = []
+    for model in models:
+        spec, rows = model._problem.spec, model._problem.table.rows
+        state = model.fit(start=labels, progressbar=False)._estimate.free
+        seconds.append(timed(partial(soft_stepper(spec, rows), state), 101)[0])
+    yield "An iteration, two responses, n=1e5: ours for each alone", seconds[0], sum(seconds[1:])
+
+
+def npreg():
+    data = pmr.datasets.load("npreg")
+    model = pmr.Mixture(["yn ~ x + I(x**2)", "yp ~ x"], data, family={"yp": "poisson"})
+    ours, fit = timed(model.fit, 51)
+    found = in_r(
+        "flexmix",
+        """both <- list(FLXMRglm(yn ~ . + I(x^2)), FLXMRglm(yp ~ ., family = "poisson"))
+        run <- function() flexmix(~ x, d, k = 2, model = both)@logLik
+        run(); list(seconds = seconds(all <- replicate(30, run())) / 30, loglik = max(all))""",
+        data,
+    )
+    assert fit.loglik >= found["loglik"]
+    yield "The default search on npreg, two responses: one flexmix start", ours, found["seconds"]
+
+
+CASES = [two_responses, npreg]
