@@ -109,8 +109,8 @@ def _incomplete(
         if RESPONSE in own and (is_lost := _has_response(member, frame) & ~usable).any():
             lacking = _with_gaps(frame[is_lost], _needed_keys(member, own), readings)
             message = (
-                f"Left out the response {name!r} in {counted(int(is_lost.sum()), 'row')} with missing "
-                f"values in {lacking}: {listing(columns.index[is_lost])}."
+                f"Left out the response {name!r} in {counted(int(is_lost.sum()), 'row')} with "
+                f"missing values in {lacking}: {listing(columns.index[is_lost])}."
             )
             diagnoses.append(Diagnosis("responses_left_out", message))
     if by_response:
