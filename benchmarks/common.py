@@ -22,6 +22,11 @@ class MissingPeerError(Exception):
     pass
 
 
+def survey():
+    """Simulated answers to four questions, from three classes that overlap."""
+    return pd.read_csv(Path(__file__).with_name("data") / "survey.csv")
+
+
 def three_planes(n, seed=0, persistence=0.0):
     """Well-separated components in five terms, and each row's component."""
     rng = np.random.default_rng(seed)

@@ -1,6 +1,7 @@
 """How often the default search reaches what EM finds from the true labels, and how often it warns.
 
-Give names of designs to run only those, and --samples N for another number than 40.
+Give names of designs to run only those, and --samples N for another number than 40. With --rough, it
+counts instead the seeds from which the search reaches the best known maximum of rough likelihoods.
 """
 
 import argparse
@@ -10,6 +11,7 @@ from dataclasses import dataclass
 
 import numpy as np
 import pandas as pd
+import rough
 from common import without_doubts
 from scipy import special
 
@@ -104,6 +106,29 @@ def warning(design, rng):
     return " ".join(str(each.message) for each in caught)
 
 
+def on_rough_likelihoods(names, seeds):
+    """The best known maximum is the highest of any seed, and of a search with 1,500 starts."""
+    shares = []
+    for name, model in rough.models():
+        if names and not any(each in name for each in names):
+            continue
+        began = time.process_time()
+        found = [
+            without_doubts(model.fit, random_seed=s, progressbar=False).loglik for s in range(seeds)
+        ]
+        seconds = (time.process_time() - began) / seeds
+        best = max(
+            *found,
+            without_doubts(model.fit, n_starts=1500, random_seed=seeds, progressbar=False).loglik,
+        )
+        shares.append(np.mean(np.array(found) > best - 0.01))
+        print(
+            f"{name:<60} reaches {shares[-1]:4.0%}, at worst {min(found) - best:.2f}, {seconds:.2f} s",
+            flush=True,
+        )
+    print(f"Reached from {np.mean(shares):.1%} of the seeds, and from at least {min(shares):.0%}.")
+
+
 def main(names, samples):
     table = {}
     for number, design in enumerate(DESIGNS):
@@ -129,4 +154,6 @@ if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("names", nargs="*")
     parser.add_argument("--samples", type=int, default=40)
-    main(**vars(parser.parse_args()))
+    parser.add_argument("--rough", action="store_true")
+    given = parser.parse_args()
+    (on_rough_likelihoods if given.rough else main)(given.names, given.samples)

@@ -27,14 +27,15 @@ IN_FLEXMIX = {
 }
 
 
-def data_of(name, n):
-    """Well-separated components, and each row's."""
-    rng = np.random.default_rng(0)
+def data_of(name, n, design=0):
+    """Well-separated components, and each row's. Each further design has slopes of its own."""
+    rng = np.random.default_rng(design)
+    coef = np.c_[COEF[:, 0], rng.uniform(-1, 1, (3, 4))] if design else COEF
     unit = np.arange(n) // (5 if name == "groups of 5" else 1)
     X, z = rng.normal(size=(n, 4)), rng.normal(size=n)
     logits = np.log([0.5, 0.3, 0.2]) + np.outer(z, [0, 1, -1]) * ("logistic" in name)
     labels = (logits + rng.gumbel(size=(n, 3))).argmax(axis=1)[unit]
-    eta = (np.c_[np.ones(n), X] * COEF[labels]).sum(axis=1)
+    eta = (np.c_[np.ones(n), X] * coef[labels]).sum(axis=1)
     draw = {
         "t": lambda: eta + rng.standard_t(5, n),
         "Poisson": lambda: rng.poisson(np.exp(1 + eta / 6)),

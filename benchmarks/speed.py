@@ -11,13 +11,13 @@ from speed_em import CASES as EM_CASES
 from speed_markov import CASES as MARKOV_CASES
 from speed_responses import CASES as RESPONSE_CASES
 from speed_sampling import CASES as SAMPLING_CASES
+from speed_spare import CASES as SPARE_CASES
 from threadpoolctl import threadpool_limits
 
 
 def main(names):
-    cases = {
-        case.__name__: case for case in EM_CASES + MARKOV_CASES + RESPONSE_CASES + SAMPLING_CASES
-    }
+    every = EM_CASES + SPARE_CASES + MARKOV_CASES + RESPONSE_CASES + SAMPLING_CASES
+    cases = {case.__name__: case for case in every}
     if unknown := set(names) - set(cases):
         sys.exit(f"There is no case {unknown.pop()}. The cases are {', '.join(cases)}.")
     os.environ |= dict.fromkeys(

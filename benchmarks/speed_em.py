@@ -191,24 +191,31 @@ def lr_test():
     )
 
 
+def search_beside_flexmix(name, design):
+    data = seven.data_of(name, 2000, design)[0]
+    # flexmix's gamma has the inverse link, so ours is given that too.
+    changes = {"family": pmr.families.Gamma("inverse")} if name == "gamma" else {}
+    model = seven.model_of(name, data, **changes)
+    ours, fit = timed(partial(without_doubts, model.fit, progressbar=False), 5)
+    found = in_r(
+        "flexmix",
+        f"""run <- function() {{
+          took <- seconds(m <- try(flexmix({seven.IN_FLEXMIX[name]}, data = d, k = 3), silent = TRUE))
+          if (is(m, "try-error")) c(NA, NA) else c(took, m@logLik) }}
+        runs <- replicate(5, run())
+        list(seconds = median(runs[1, ], TRUE), loglik = max(runs[2, ], na.rm = TRUE))""",
+        data,
+    )
+    assert fit.loglik >= found["loglik"] - 1e-6
+    return ours, found["seconds"]
+
+
 def searches():
-    for name, call in seven.IN_FLEXMIX.items():
-        data = seven.data_of(name, 2000)[0]
-        # flexmix's gamma has the inverse link, so ours is given that too.
-        changes = {"family": pmr.families.Gamma("inverse")} if name == "gamma" else {}
-        model = seven.model_of(name, data, **changes)
-        ours, fit = timed(partial(without_doubts, model.fit, progressbar=False), 7)
-        found = in_r(
-            "flexmix",
-            f"""run <- function() {{
-              took <- seconds(m <- try(flexmix({call}, data = d, k = 3), silent = TRUE))
-              if (is(m, "try-error")) c(NA, NA) else c(took, m@logLik) }}
-            runs <- replicate(7, run())
-            list(seconds = median(runs[1, ], TRUE), loglik = max(runs[2, ], na.rm = TRUE))""",
-            data,
-        )
-        assert fit.loglik >= found["loglik"] - 1e-6
-        yield f"The default search, {name}, n=2,000: one flexmix start", ours, found["seconds"]
+    """Of five designs for each model, the one with the median ratio."""
+    for name in seven.IN_FLEXMIX:
+        each = [search_beside_flexmix(name, design) for design in range(5)]
+        median = sorted(each, key=lambda pair: pair[1] / pair[0])[2]
+        yield f"The default search, {name}, n=2,000: one flexmix start", *median
 
 
 def iterations():

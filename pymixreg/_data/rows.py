@@ -216,6 +216,12 @@ class Rows:
         arrays = (getattr(self, name) for name in _BY_ROW + _BY_UNIT)
         return sum(len(np.atleast_2d(each)) for each in arrays if each is not None)
 
+    @property
+    def columns(self) -> Array:
+        """(number, row): all that rows without groups hold, but for their weights."""
+        arrays = (getattr(self, name) for name in _BY_ROW + _BY_UNIT if name != "weights")
+        return np.vstack([each for each in arrays if each is not None], dtype=float)
+
     def thinned(self, most: int) -> "Rows":
         """At most about so many units, the same ones at each call."""
         if self.n_units <= most:

@@ -23,14 +23,20 @@ _ROWS_A_PARAMETER = 30
 """A component with fewer rows for each parameter has rival maxima by chance."""
 _CERTAIN = 0.97
 """The mean of the largest responsibility, above which the classes hardly overlap."""
+_OVERLAPPING = 0.8
+"""The same, below which they overlap so much that a few rows can take one over."""
 _KOLMOGOROV = 1.36
 """The upper 5% point of Kolmogorov's distribution."""
 
 
-def is_confirmed(found: list[Optimum], logliks: list[float]) -> bool:
+def is_confirmed(
+    spec: Specification, rows: Rows, found: list[Optimum], logliks: list[float]
+) -> bool:
     """Whether more starts are unlikely to find a higher maximum.
 
     Optima near the best that were reached only once are the sign that others are still unseen.
+    Where chance makes maxima, the highest is often a rare one beside a common one, so there only
+    rounds without a gain end the search.
     """
     if len(logliks) < 2:
         return False
@@ -40,13 +46,22 @@ def is_confirmed(found: list[Optimum], logliks: list[float]) -> bool:
     if len(found) > _MANY_OPTIMA and len(retained(found)) < _FEW_RETAINED * len(found):
         return True
     rivals = [each for each in retained(found[1:]) if each.objective > best.objective - _RIVAL]
-    if best.n_reached >= 2 + len(rivals) and sum(each.n_reached == 1 for each in rivals) < 2:
+    is_common = best.n_reached >= 2 + len(rivals) and sum(r.n_reached == 1 for r in rivals) < 2
+    if is_common and not _invites_chance(spec, rows, best):
         return True
     stale = (
         len(logliks) > _ROUNDS_WITHOUT_GAIN + 1
         and not logliks[-1] > logliks[-1 - _ROUNDS_WITHOUT_GAIN] + _GAIN
     )
     return stale and (best.n_reached > 1 or best.verdict is not None)
+
+
+def _invites_chance(spec: Specification, rows: Rows, best: Optimum) -> bool:
+    """Whether three components or more overlap on few rows. A search of so few is cheap, too."""
+    if spec.k < 3 or best.verdict or rows.frequencies.sum() > _ROWS_A_PARAMETER * spec.layout.size:
+        return False
+    responsibilities = spec.infer(rows, spec.layout.unpack(best.free)).responsibilities
+    return bool(np.average(responsibilities.max(axis=0), weights=rows.weights) < _OVERLAPPING)
 
 
 def is_plain(screen: Screen, sample: Rows, found: list[Optimum]) -> bool:

@@ -7,7 +7,7 @@ the interpreter on any step, and compiled on the step of an `Engine`.
 import math
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Any, NamedTuple, TypeAlias
+from typing import Any, NamedTuple, TypeAlias, cast
 
 import numpy as np
 from numba import carray
@@ -17,19 +17,19 @@ from pymixreg._arrays import Array
 from pymixreg._compat.numba import WITH_REFERENCE_COUNTS
 from pymixreg._compiled.em.engine import Engine, em_step
 from pymixreg._compiled.toolchain.compiler import Pointer, Routine
-from pymixreg._compiled.toolchain.memory import at
+from pymixreg._compiled.toolchain.memory import at, nowhere
+from pymixreg._em.vectors import OPTIONS, dot, largest_change, mix
 from pymixreg._progress import no_progress
 
 Step: TypeAlias = Callable[[Array], tuple[float, Array]]
 
 UNFINISHED, CONVERGED, FAILED = 0, 1, 2
-_ROUNDING = 4e-15
+ROUNDING = 4e-15
 """The relative error of a sum of log densities. A smaller fall is no fall."""
 _HALVINGS = 20
 """A step that still goes down at a millionth of its length is at a maximum."""
 _MOST_ITERATIONS = 10_000_000
 """The history is allocated before the run, and this keeps it to 80 MB."""
-_OPTIONS = {"error_model": "numpy"}
 
 
 class Stopping(NamedTuple):
@@ -49,8 +49,8 @@ class CompiledStep:
 
     def __call__(self, state: Array) -> tuple[float, Array]:
         following = np.empty(len(state))
-        given: Any = self.given
-        return em_step(self.engine, np.ascontiguousarray(state), given, following), following
+        given, none = cast(Any, self.given), cast(Any, None)
+        return em_step(self.engine, np.ascontiguousarray(state), given, following, none), following
 
 
 def guarded(step: Step, tick: Callable[[], None] = no_progress) -> Step:
@@ -81,7 +81,7 @@ def iterate(step: Step, state: Array, rule: Stopping) -> tuple[Array, Array, int
     return state, history[:count].copy(), status
 
 
-@register_jitable(**_OPTIONS)
+@register_jitable(**OPTIONS)
 def _loop(
     step: Any, state: Array, history: Array, tol: float, most: int, ascent: int, accelerate: int
 ) -> tuple[Array, int, int]:
@@ -89,16 +89,16 @@ def _loop(
     history[0], count, status = value, 1, UNFINISHED
     earlier, extrapolated_gain, reach = math.nan, 0.0, 4.0
     while count <= most:
-        if not _is_finite(value, following):
+        if not is_finite(value, following):
             status = FAILED
             break
-        rounding = _ROUNDING * abs(value) if ascent else 1e-13
+        rounding = ROUNDING * abs(value) if ascent else 1e-13
         least = value - rounding if ascent else -math.inf
         trial, reached, after = _uphill(step, state, following, least)
         if not reached >= least:
             status = CONVERGED if math.isfinite(reached) else FAILED
             break
-        progress = reached - value if ascent else _largest_change(state, trial)
+        progress = reached - value if ascent else largest_change(state, trial)
         before, state, value, following = state, trial, reached, after
         history[count], count = value, count + 1
 
@@ -121,102 +121,53 @@ def _loop(
     return state, count, status if math.isfinite(value) else FAILED
 
 
-@register_jitable(**_OPTIONS)
+@register_jitable(**OPTIONS)
 def _uphill(step: Any, state: Array, trial: Array, least: float) -> tuple[Array, float, Array]:
     """Halve a step until it does not go down."""
     reached, after = _take(step, trial)
     for _ in range(_HALVINGS):
         if reached >= least:
             break
-        trial = _mix(0.5, state, 0.5, trial)
+        trial = mix(0.5, state, 0.5, trial)
         reached, after = _take(step, trial)
     return trial, reached, after
 
 
-@register_jitable(**_OPTIONS)
+@register_jitable(**OPTIONS)
 def _extrapolate(
     step: Any, first: Array, second: Array, third: Array, value: float, reach: float
 ) -> tuple[Array, float, Array, float]:
     """SQUAREM (Varadhan and Roland, 2008): extrapolate three states, and keep that if higher."""
-    change = _mix(1.0, second, -1.0, first)
-    bend = _mix(1.0, _mix(1.0, third, -1.0, second), -1.0, change)
-    length = min(math.sqrt(_dot(change, change) / (_dot(bend, bend) + 1e-300)), reach)
+    change = mix(1.0, second, -1.0, first)
+    bend = mix(1.0, mix(1.0, third, -1.0, second), -1.0, change)
+    length = min(math.sqrt(dot(change, change) / (dot(bend, bend) + 1e-300)), reach)
     if not length > 1.2:
         return second, value, third, reach
     # One more step brings the extrapolation back inside the M-step's bounds.
-    loglik, landed = _take(step, _mix(1.0, first, length, _mix(2.0, change, length, bend)))
-    if _is_finite(loglik, landed):
+    loglik, landed = _take(step, mix(1.0, first, length, mix(2.0, change, length, bend)))
+    if is_finite(loglik, landed):
         reached, after = _take(step, landed)
-        if _is_finite(reached, after) and reached > value:
+        if is_finite(reached, after) and reached > value:
             return landed, reached, after, 4 * reach if length == reach else reach
     return second, value, third, max(2.0, length / 4)
 
 
-@register_jitable(**_OPTIONS)
-def _is_finite(value: float, state: Array) -> bool:
-    return math.isfinite(value + _dot(state, state))
-
-
-# The loop's few operations on vectors, each followed by its compiled form. numba takes seconds to
-# compile NumPy's own, and the interpreter would be slow at loops.
+@register_jitable(**OPTIONS)
+def is_finite(value: float, state: Array) -> bool:
+    return math.isfinite(value + dot(state, state))
 
 
 def _take(step: Any, state: Array) -> tuple[float, Array]:
     return step(state)  # type: ignore[no-any-return]
 
 
-@overload(_take, strict=False, jit_options=_OPTIONS)
+@overload(_take, strict=False, jit_options=OPTIONS)
 def _compiled_take(step: Any, state: Any) -> Any:
     def take(step: Any, state: Array) -> tuple[float, Array]:
         following = np.empty(len(state))
-        return em_step(step[0], at(state, 0), step[1], at(following, 0)), following
+        return em_step(step[0], at(state, 0), step[1], at(following, 0), nowhere()), following
 
     return take
-
-
-def _mix(a: float, x: Array, b: float, y: Array) -> Array:
-    return a * x + b * y
-
-
-@overload(_mix, strict=False, jit_options=_OPTIONS)
-def _compiled_mix(a: Any, x: Any, b: Any, y: Any) -> Any:
-    def mix(a: float, x: Array, b: float, y: Array) -> Array:
-        result = np.empty(len(x))
-        for i in range(len(x)):
-            result[i] = a * x[i] + b * y[i]
-        return result
-
-    return mix
-
-
-def _dot(x: Array, y: Array) -> float:
-    return float(np.vdot(x, y))
-
-
-@overload(_dot, strict=False, jit_options=_OPTIONS)
-def _compiled_dot(x: Any, y: Any) -> Any:
-    def dot(x: Array, y: Array) -> float:
-        result = 0.0
-        for i in range(len(x)):
-            result += x[i] * y[i]
-        return result
-
-    return dot
-
-
-def _largest_change(state: Array, following: Array) -> float:
-    return float(np.abs(following - state).max(initial=0.0))
-
-
-@overload(_largest_change, strict=False, jit_options=_OPTIONS)
-def _compiled_largest_change(state: Any, following: Any) -> Any:
-    def largest_change(state: Array, following: Array) -> float:
-        result = 0.0
-        for i in range(len(state)):
-            result = max(result, abs(following[i] - state[i]))
-        return result
-
-    return largest_change
 
 
 def _run_compiled(

@@ -10,7 +10,7 @@ from pymixreg._arrays import Array
 from pymixreg._data.rows import Rows, Source
 from pymixreg._em import subsample
 from pymixreg._em.fitting import run_on
-from pymixreg._em.loop import FAILED
+from pymixreg._em.loop import FAILED, UNFINISHED
 from pymixreg._em.m_step import states_from
 from pymixreg._em.optima import Optimum, alike, conclude, merged, ranked, retained, signatures
 from pymixreg._em.starts.varied import draw_moves, other_shapes
@@ -21,6 +21,16 @@ from pymixreg._model.specification import Specification
 _BRIEF_ITERATIONS = 15
 """Each start gets so many before they are ranked. Fewer are quicker, but rank slow winners too
 low."""
+_FIRST_ITERATIONS = 5
+"""Those of them after which the least promising runs are abandoned, if passes are costly."""
+_COSTLY_ROWS = 1000
+"""With fewer rows, a second call of each run would cost much of what is saved."""
+_PACE = 1.0
+"""A run is expected to gain so many times what its last two iterations did."""
+_GOING_ON = 0.3
+"""The share of the runs that go on. `benchmarks/search.py` checks it."""
+_FEWEST_GOING_ON = 5
+"""Enough for two of them to agree on a maximum, as a confirmation needs."""
 _RUNS_BEFORE_SETTLING = 40
 """After finishing so many runs, most of them set aside, a round settles for fewer optima."""
 _OPTIMA_IN_OTHER_ROLES = 2
@@ -54,9 +64,8 @@ class Screen:
         """
         spec, settings, optima = self.spec, self.settings, list[Optimum]()
         steps = min(_BRIEF_ITERATIONS, settings.max_iter)
-        brief = runner(spec, self.rows, replace(settings, max_iter=steps, tol=1e-4))
         run = runner(spec, self.rows, replace(settings, max_iter=settings.max_iter - steps))
-        runs = [brief(state) for state in states]
+        runs = self._briefly(states, steps)
         logliks = np.array([-np.inf if r[2] == FAILED else r[1][-1] for r in runs])
         pending = np.isfinite(logliks)
         if not pending.all():
@@ -83,6 +92,36 @@ class Screen:
             # A repeat counts for half, so that many slow runs to one optimum end the search too.
             n_retained += end.verdict is None and (len(optima) > len(before) or turn % 2)
         return ranked(optima)
+
+    def _briefly(self, states: Array, steps: int) -> list[tuple[Array, Array, int]]:
+        """Where passes are costly, only the more promising runs go on after their first few steps.
+
+        The others stay in the ranking, and are still finished if all above them are set aside.
+        """
+        first = (
+            _FIRST_ITERATIONS
+            if self.rows.n_rows >= _COSTLY_ROWS and steps > _FIRST_ITERATIONS
+            else steps
+        )
+        begin, go_on = (
+            runner(self.spec, self.rows, replace(self.settings, max_iter=count, tol=1e-4))
+            for count in (first, steps - first)
+        )
+        runs = [begin(state) for state in states]
+        if first == steps:
+            return runs
+        # A run is given the credit of going on at its present pace.
+        hopes = [
+            -np.inf if r[2] == FAILED else r[1][-1] + (r[1][-1] - r[1][-3:][0]) * _PACE
+            for r in runs
+        ]
+        for i in np.argsort(np.negative(hopes))[
+            : max(round(_GOING_ON * len(runs)), _FEWEST_GOING_ON)
+        ]:
+            if runs[i][2] == UNFINISHED:
+                state, history, status = go_on(runs[i][0])
+                runs[i] = state, np.concatenate([runs[i][1][:-1], history]), status
+        return runs
 
     def improve(self, optima: list[Optimum], count: int, rng: np.random.Generator) -> list[Optimum]:
         """Move single components of the best fit, for as long as that finds a better one."""

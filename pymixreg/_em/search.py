@@ -6,6 +6,7 @@ from dataclasses import replace
 import numpy as np
 
 from pymixreg._arrays import Array
+from pymixreg._data.merging import merged_rows
 from pymixreg._data.rows import Rows, Source
 from pymixreg._em import subsample
 from pymixreg._em.confirmation import is_confirmed, is_plain
@@ -48,13 +49,22 @@ def search(
        stages see only a sample of large data, and constant proportions in place of a mixing
        that is slow to fit.
 
+    Identical rows are searched as one row with a weight.
+
     No round depends on how many will follow, so a longer search contains a shorter one. Without
     `n_starts`, the rounds end when the best optimum has been confirmed, which takes two
     rounds unless the classes are plain to see.
     """
+    given = source
+    if isinstance(source, Rows) and spec.additive and not settings.trim:
+        source = merged_rows(source)
     rows = subsample.to_search(spec, source, rng)
+    # Where rows were merged, what is judged one row at a time takes a sample of the real ones.
+    unmerged = (
+        rows if given is source else subsample.to_search(spec, given, np.random.default_rng(0))
+    )
     if spec.k == 1 and not settings.trim:
-        return _fit_one_component(spec, source, settings, rows)
+        return replace(_fit_one_component(spec, source, settings, rows), sample=unmerged)
     stand_in = spec if spec.separable or spec.markov else spec.ordinary
     is_final = rows is source and stand_in is spec
     rough = replace(settings, tol=1e-4, max_iter=min(settings.max_iter, 300))
@@ -87,7 +97,9 @@ def search(
         logliks.append(-np.inf if found[0].verdict else found[0].objective)
         may_be_plain = number == 0 and moved and stand_in is spec
         if n_starts is None and (
-            is_plain(screen, rows, found) if may_be_plain else is_confirmed(found, logliks)
+            is_plain(screen, unmerged, found)
+            if may_be_plain
+            else is_confirmed(stand_in, unmerged, found, logliks)
         ):
             break
         # A caller that needs only a good start may spare the later rounds.
@@ -97,7 +109,8 @@ def search(
     require_components(spec, found)
     solution = Solution(spec, tuple(found), rows) if is_final else finishing.solution(screen, found)
     unconfirmed = len(logliks) == MOST_ROUNDS and n_starts is None and found[0].n_reached == 1
-    return replace(solution, unconfirmed=unconfirmed)
+    sample = solution.sample if given is source else unmerged
+    return replace(solution, sample=sample, unconfirmed=unconfirmed)
 
 
 def default_starts(spec: Specification) -> int:

@@ -9,6 +9,7 @@ import numpy as np
 
 from pymixreg._arrays import Array, Params, indicators
 from pymixreg._components.passes import ROWS_A_TASK
+from pymixreg._data.merging import merged_rows
 from pymixreg._data.rows import Rows, Source
 from pymixreg._em.loop import UNFINISHED, CompiledStep, Step, Stopping, guarded, iterate
 from pymixreg._em.m_step import maximise_for
@@ -54,9 +55,12 @@ def runner(spec: Specification, source: Source, settings: Settings) -> Runner:
     step = soft_stepper(spec, source) if plain else partial(_hard_step, spec, source, settings)
     safe = guarded(step, settings.tick)
     spell = min(_uninterrupted_iterations(step), rule.max_iter)
-    if plain and rule.accelerate and spec.markov and isinstance(source, Rows):
-        # A spare state has many ridges, and each step of a chain is paid for in the interpreter.
-        return partial(iterate_and_climb, spec, source, safe, rule=rule)
+    if plain and rule.accelerate and rule.tol and (spec.separable or spec.markov):
+        # Between its turns, which are short, Ctrl-C can stop it.
+        if isinstance(step, CompiledStep) and spell >= min(_SHORTEST_SPELL, rule.max_iter):
+            return partial(iterate_and_climb, step, step.engine, rule=rule, most=spell)
+        slope = partial(_slope, spec, source, settings.tick)
+        return partial(iterate_and_climb, safe, slope, rule=rule, most=rule.max_iter)
     if spell < min(_SHORTEST_SPELL, rule.max_iter):
         return lambda state: iterate(safe, state, rule)
 
@@ -73,6 +77,8 @@ def runner(spec: Specification, source: Source, settings: Settings) -> Runner:
 
 def soft_stepper(spec: Specification, source: Source) -> Step:
     """EM's step. Large data are better served by the one that spreads a pass over threads."""
+    if isinstance(source, Rows) and spec.additive:
+        source = merged_rows(source)
     engine = spec.engine(source) if source.n_rows <= ROWS_A_TASK else None
     return partial(soft_step, spec, source) if engine is None else CompiledStep(engine)
 
@@ -93,6 +99,23 @@ def soft_step(spec: Specification, source: Source, state: Array) -> tuple[float,
     params = spec.layout.unpack(state)
     sums = spec.sums(source, params)
     return sums["loglik"], spec.layout.pack(spec.maximise(params, sums))
+
+
+def _slope(
+    spec: Specification, source: Source, tick: Callable[[], None], state: Array
+) -> tuple[float, Array, Array]:
+    """EM's step and the gradient, from one pass. A trial state may overflow or be singular."""
+    tick()
+    try:
+        with np.errstate(all="ignore"):
+            params = spec.layout.unpack(state)
+            sums = spec.sums(source, params)
+            following = spec.layout.pack(spec.maximise(params, sums))
+            gradient = spec.gradient(state, params, sums)
+    except np.linalg.LinAlgError:
+        return np.nan, state, state
+    is_usable = np.isfinite(following).all() and np.isfinite(gradient).all()
+    return (sums["loglik"], following, gradient) if is_usable else (np.nan, state, state)
 
 
 def _hard_step(

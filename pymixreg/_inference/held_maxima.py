@@ -10,6 +10,8 @@ import numpy as np
 
 from pymixreg._arrays import NUMPY, Array
 from pymixreg._compiled.em.engine import Engine, loglik_and_gradient
+from pymixreg._data.merging import merged_rows
+from pymixreg._data.rows import Rows
 from pymixreg._inference.covariance import shown
 from pymixreg._model.problem import Problem
 from pymixreg._parameters.links import Link
@@ -46,16 +48,26 @@ class Number:
     link: Link
     linear: tuple[Array, float] | None
     """Its slope and intercept, if it is linear in the free coordinates."""
+    axes: Array
+    """(direction, coordinate): the coordinates on which it depends."""
+
+    def _at(self, states: Array) -> Array:
+        """Only its own parameter is computed, unless it is a mean over the rows."""
+        (name, entry), layout = self.problem.entries[self.position], self.problem.spec.layout
+        for parameter, part in layout.parts:
+            if parameter.name == name:
+                return parameter.to_user(parameter.constraint.value(states[:, part]))[:, *entry]
+        return shown(self.problem, states)[:, self.position]
 
     def value_and_slope(self, free: Array, directions: Array | None = None) -> tuple[float, Array]:
         """The slope is along each of some (direction, coordinate) rows; by default, the axes."""
         if self.linear is not None:
             slope, intercept = self.linear
             return slope @ free + intercept, slope if directions is None else directions @ slope
-        directions = np.eye(len(free)) if directions is None else directions
-        moved = shown(self.problem, free + 1e-30j * directions)[:, self.position]
+        moved = self._at(free + 1e-30j * (self.axes if directions is None else directions))
         value = moved[0].real
-        return self.link.apply(NUMPY, value), self.link.pull(value, moved.imag * 1e30)
+        slope = self.link.pull(value, moved.imag * 1e30)
+        return self.link.apply(NUMPY, value), slope @ self.axes if directions is None else slope
 
     def moved_to(self, target: float, free: Array, direction: Array) -> Array | None:
         """The point along a direction at which the number has some value, if one is found."""
@@ -81,7 +93,8 @@ class Surface:
     @cached_property
     def _engine(self) -> Engine | None:
         """In a small sample, a pass that starts from Python is mostly overhead."""
-        return self.problem.spec.engine(self.problem.source)
+        spec, source = self.problem.spec, self.problem.source
+        return spec.engine(merged_rows(source) if isinstance(source, Rows) else source, False)
 
     def _unbounded(self, free: Array) -> tuple[float, Array]:
         if self._engine is None:
@@ -139,10 +152,6 @@ def _updated(inverse: Array, step: Array, change: Array) -> Array:
     moved, curvature = inverse @ change, step @ change
     if not curvature > 1e-3 * (change @ moved) > 0:
         return inverse
-    cross = np.outer(moved, step) / curvature
-    return (
-        inverse
-        - cross
-        - cross.T
-        + (curvature + change @ moved) / curvature**2 * np.outer(step, step)
-    )
+    scaled = step / curvature
+    other = (curvature + change @ moved) / 2 * scaled - moved
+    return inverse + np.array([scaled, other]).T @ np.array([other, scaled])

@@ -99,6 +99,7 @@ class _Profile:
         values, slopes = theory.shown(problem, free[None])[0], theory.shown_slopes(problem, free)
         elsewhere = free + np.random.default_rng(0).uniform(-0.1, 0.1, len(free))
         others = theory.shown(problem, elsewhere[None])[0]
+        depends = (slopes != 0) | (theory.shown_slopes(problem, elsewhere) != 0)
         ends, known = np.array([optimum.flat, optimum.flat]), dict[bytes, float]()
         if problem.spec.integrated:
             ends[:, : problem.k] = np.nan
@@ -109,9 +110,8 @@ class _Profile:
             slope = slopes[:, i] * link.pull(values[i], np.ones(()))
             change = link.apply(NUMPY, others[i]) - start
             linear = bool(np.isclose(change, slope @ (elsewhere - free), 1e-7, 0))
-            number = Number(
-                problem, int(i), link, (slope, start - slope @ free) if linear else None
-            )
+            line = (slope, start - slope @ free) if linear else None
+            number = Number(problem, int(i), link, line, np.eye(len(free))[depends[:, i]])
             for side, sign in enumerate((-1, 1)):
                 # Shared numbers, and two proportions, move along one and the same path.
                 path = np.r_[sign * slope, 0 if linear else i + 1].astype(np.float32) + 0.0

@@ -316,8 +316,12 @@ class Specification:
     def loglik_and_gradient(self, source: Source, free: Array) -> tuple[float, Array]:
         params = self.layout.unpack(free)
         sums = self.sums(source, params)
+        return sums["loglik"], self.gradient(free, params, sums)
+
+    def gradient(self, free: Array, params: Params, sums: Sums) -> Array:
+        """Of the log-likelihood in the free vector, from the sums that were taken there."""
         gradient = self.components.gradient(params, sums) | self.mixing.gradient(params, sums)
-        return sums["loglik"], self.layout.pullback(free, params, gradient)
+        return self.layout.pullback(free, params, gradient)
 
     def complete(self, source: Source, params: Params) -> Params:
         """Add what is derived from the parameters: means over the rows, and `proportions`."""

@@ -145,8 +145,9 @@ class PriorTerms:
 
 
 def as_linear(slopes: Any, origin: Array) -> Linear:
-    """A compiled linear function from sparse rows, for code that takes no step of EM in it."""
-    unused = dict.fromkeys(("low", "high", "owner", "reach"), np.zeros(slopes.shape[1]))
+    """A compiled linear function from sparse rows, for code that takes no Newton step in it."""
+    unused = dict.fromkeys(("owner", "reach"), np.zeros(slopes.shape[1]))
+    unused |= {"low": np.full(slopes.shape[1], -np.inf), "high": np.full(slopes.shape[1], np.inf)}
     return Linear(
         origin=origin, starts=slopes.indptr, places=slopes.indices, slopes=slopes.data, **unused
     )

@@ -17,6 +17,7 @@ from pymixreg._compiled.toolchain.memory import (
     at,
     clear,
     is_allocated,
+    is_given,
     nowhere,
     release,
     zeros,
@@ -89,18 +90,27 @@ def _sum_at(
 
 
 @routine
+def _add_gradient(
+    engine: Engine, coef: Pointer, logits: Pointer, totals: Totals, gradient: Pointer
+) -> None:
+    """It is made of the M-step's sums, which it overwrites."""
+    mixing = engine.proportions.logits
+    score_of_logits(engine.proportions.constant, logits, at(totals.members, 0))
+    score_of_logits(engine.cells, coef, at(totals.score, 0))
+    by_logit = totals.mixing_score if len(engine.data.Z) else totals.members
+    pull_back(mixing, at(by_logit, 0), gradient)
+    pull_back(engine.coefficients.linear, at(totals.score, 0), at(gradient, len(mixing.low)))
+
+
+@routine
 def loglik_and_gradient(engine: Engine, free: Pointer, gradient: Pointer) -> float:
-    """Return the log-likelihood, and add its gradient, which is made of the M-step's sums."""
+    """Return the log-likelihood, and add its gradient."""
     totals, mixing, linear = new_totals(), engine.proportions.logits, engine.coefficients.linear
     if not open_totals(totals, engine.model, engine.data, 0):
         return math.nan
     coef, logits = zeros(len(linear.origin)), zeros(len(mixing.origin))
     value = _sum_at(engine, free, nowhere(), coef, logits, totals)
-    score_of_logits(engine.proportions.constant, logits, at(totals.members, 0))
-    score_of_logits(engine.cells, coef, at(totals.score, 0))
-    by_logit = totals.mixing_score if len(engine.data.Z) else totals.members
-    pull_back(mixing, at(by_logit, 0), gradient)
-    pull_back(linear, at(totals.score, 0), at(gradient, len(mixing.low)))
+    _add_gradient(engine, coef, logits, totals, gradient)
     close_totals(totals)
     return value
 
@@ -118,10 +128,13 @@ def update_logits(
 
 
 @routine
-def em_step(engine: Engine, free: Pointer, given: Pointer, following: Pointer) -> float:
+def em_step(
+    engine: Engine, free: Pointer, given: Pointer, following: Pointer, gradient: Pointer
+) -> float:
     """Return the log-likelihood at `free`, and write where EM goes from there.
 
-    With `given` weights, this is one step towards the parameters that suit those weights.
+    With `given` weights, this is one step towards the parameters that suit those weights. If
+    there is a `gradient`, that of the log-likelihood is added to it.
     """
     totals, mixing, linear = new_totals(), engine.proportions.logits, engine.coefficients.linear
     if not open_totals(totals, engine.model, engine.data, 1):
@@ -139,5 +152,7 @@ def em_step(engine: Engine, free: Pointer, given: Pointer, following: Pointer) -
         update_logits(mixing, score, information, len(engine.data.Z), following)
     else:
         most_likely(engine.proportions.constant, mixing, at(totals.members, 0), following)
+    if is_given(gradient):
+        _add_gradient(engine, coef, logits, totals, gradient)
     close_totals(totals)
     return value

@@ -13,6 +13,12 @@ from pymixreg._model.specification import Specification
 
 _MOST_PERMUTED = 4
 """Up to so many components, every order is tried. With more, only swaps are."""
+_FAINT_FOR_MEASURES = 1e-5, 0.3
+"""The range of the weight of all the other rows, over that of the few. A line can fit those exactly."""
+_FAINT_FOR_COUNTS = 1e-3, 1.0
+"""The same for counts, whose rare maxima have steep lines. `search.py --rough` checks it."""
+_FAINT_FOR_OTHERS = 0.1, 3.0
+"""The same for the other kinds, which a few rows alone would leave degenerate."""
 
 
 def few_rows(
@@ -21,8 +27,9 @@ def few_rows(
     """Pass a component through a few random units. A faint weight on the rest sets its width."""
     family, n = spec.components, rows.n_units
     size = max(1, round(family.traits.rows_to_fit * n / rows.n_rows))
-    can_be_exact = isinstance(family, Regression) and not family.traits.discrete
-    faintest, strongest = (1e-5, 0.3) if can_be_exact else (0.1, 3.0)
+    faintest, strongest = _FAINT_FOR_OTHERS
+    if isinstance(family, Regression):
+        faintest, strongest = _FAINT_FOR_COUNTS if family.traits.discrete else _FAINT_FOR_MEASURES
     faint = np.exp(rng.uniform(np.log(faintest), np.log(strongest), (*shape, 1))) * size
     weights = faint * rows.weighted(np.ones(n)) / rows.total_weight
     np.put_along_axis(weights, rng.choice(n, (*shape, size), p=among / among.sum()), 1.0, axis=-1)
