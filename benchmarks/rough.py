@@ -9,7 +9,7 @@ from pymixreg.datasets import load
 
 
 def overdispersed(seed, n, family="poisson"):
-    """Negative binomial counts from one regression, which three components can share in many ways."""
+    """Negative binomial counts of one regression, which three components can share in many ways."""
     rng = np.random.default_rng(seed)
     x, z = rng.normal(size=(2, n))
     y = rng.poisson(rng.gamma(1.5, np.exp(1 + 0.5 * x) / 1.5))

@@ -1,7 +1,7 @@
 """How often the default search reaches what EM finds from the true labels, and how often it warns.
 
-Give names of designs to run only those, and --samples N for another number than 40. With --rough, it
-counts instead the seeds from which the search reaches the best known maximum of rough likelihoods.
+Give names of designs to run only those, and --samples N for another number than 40. With --rough,
+it counts the seeds from which the search reaches the best known maximum of rough likelihoods.
 """
 
 import argparse
@@ -123,7 +123,8 @@ def on_rough_likelihoods(names, seeds):
         )
         shares.append(np.mean(np.array(found) > best - 0.01))
         print(
-            f"{name:<60} reaches {shares[-1]:4.0%}, at worst {min(found) - best:.2f}, {seconds:.2f} s",
+            f"{name:<60} reaches {shares[-1]:4.0%}, at worst {min(found) - best:.2f}, "
+            f"{seconds:.2f} s",
             flush=True,
         )
     print(f"Reached from {np.mean(shares):.1%} of the seeds, and from at least {min(shares):.0%}.")

@@ -200,7 +200,7 @@ def search_beside_flexmix(name, design):
     found = in_r(
         "flexmix",
         f"""run <- function() {{
-          took <- seconds(m <- try(flexmix({seven.IN_FLEXMIX[name]}, data = d, k = 3), silent = TRUE))
+          took <- seconds(m <- try(flexmix({seven.IN_FLEXMIX[name]}, data = d, k = 3), TRUE))
           if (is(m, "try-error")) c(NA, NA) else c(took, m@logLik) }}
         runs <- replicate(5, run())
         list(seconds = median(runs[1, ], TRUE), loglik = max(runs[2, ], na.rm = TRUE))""",

@@ -19,7 +19,7 @@ It may give two sets of weights: first for the proportions, and then for the com
 
 _BACKGROUND = 0.2
 """The share of each row that a start gives to a component without parameters."""
-_THOROUGH, _ROUGH = Stopping(1e-7, 25, True, False), Stopping(1e-2, 6, True, False)
+_THOROUGH, _ROUGH = Stopping(1e-7, 25, True, False), Stopping(1e-2, 4, True, False)
 
 
 def maximise_for(

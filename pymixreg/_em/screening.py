@@ -21,13 +21,13 @@ from pymixreg._model.specification import Specification
 _BRIEF_ITERATIONS = 15
 """Each start gets so many before they are ranked. Fewer are quicker, but rank slow winners too
 low."""
-_FIRST_ITERATIONS = 5
+_FIRST_ITERATIONS = 4
 """Those of them after which the least promising runs are abandoned, if passes are costly."""
 _COSTLY_ROWS = 1000
 """With fewer rows, a second call of each run would cost much of what is saved."""
 _PACE = 1.0
 """A run is expected to gain so many times what its last two iterations did."""
-_GOING_ON = 0.3
+_GOING_ON = 0.2
 """The share of the runs that go on. `benchmarks/search.py` checks it."""
 _FEWEST_GOING_ON = 5
 """Enough for two of them to agree on a maximum, as a confirmation needs."""

@@ -14,7 +14,7 @@ from pymixreg._model.specification import Specification
 _MOST_PERMUTED = 4
 """Up to so many components, every order is tried. With more, only swaps are."""
 _FAINT_FOR_MEASURES = 1e-5, 0.3
-"""The range of the weight of all the other rows, over that of the few. A line can fit those exactly."""
+"""The range of the weight of all other rows, over that of the few, which a line fits exactly."""
 _FAINT_FOR_COUNTS = 1e-3, 1.0
 """The same for counts, whose rare maxima have steep lines. `search.py --rough` checks it."""
 _FAINT_FOR_OTHERS = 0.1, 3.0
