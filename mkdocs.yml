@@ -56,6 +56,7 @@ nav:
       - Studies and reproductions: studies.md
   - About:
       - Reference: reference.md
+      - How the search works: search.md
       - Speed and scale: speed.md
       - Accuracy: accuracy.md
       - Architecture: architecture.md

@@ -6,6 +6,7 @@ Name `seeds`, `coverage` or `calibration` to run only those.
 import sys
 from dataclasses import replace
 from functools import cache
+from pathlib import Path
 
 import numpy as np
 import pandas as pd
@@ -18,6 +19,7 @@ from pymixreg._api.sampling import draw_posterior, sampling_options
 from pymixreg.mixing import Markov
 
 TRUTH = {"transitions": [[0.95, 0.05], [0.1, 0.9]], "coef": [[0, 1], [2, -0.5]], "sigma": [1, 1.5]}
+DATA = Path(__file__).parents[1] / "tests" / "data"
 SAMPLES, DATA_SETS, DRAWS, BINS = 400, 200, 19, 10
 
 
@@ -34,15 +36,51 @@ def simulated(n, rng):
     return pmr.Mixture("y ~ x", {"x": x, "y": series(x, rng, **TRUTH)}, mixing=Markov())
 
 
+def references():
+    """Each model, with the highest log-likelihood that a direct search has found."""
+    rates = pmr.datasets.load("fedfunds").assign(lag=lambda d: d["fedfunds"].shift())
+    for right, first, k, formula, loglik in [
+        ("1", 0, 2, None, -508.63592),
+        ("lag", 1, 2, None, -264.71069),
+        ("lag + ogap + inf", 4, 2, None, -229.25614),
+        ("lag + ogap + inf", 4, 3, None, -180.80562),
+        ("lag", 4, 2, "~ ogap", -257.72229),
+        ("lag", 1, 2, "~ ogap", -259.47439),
+    ]:
+        options = {"shared": ["sigma"], "mixing": Markov(formula)}
+        yield pmr.Mixture(f"fedfunds ~ {right}", rates[first:], k, **options), loglik
+    quakes, trials = (pd.read_csv(DATA / f"{name}.csv") for name in ("earthquakes", "speed"))
+    gaps = quakes.assign(count=quakes["count"].mask(quakes["year"] % 5 == 2))
+    for data, k, initial, loglik in [
+        (quakes, 2, "stationary", -342.31827),
+        (quakes, 3, "stationary", -329.46028),
+        (quakes, 3, "estimated", -328.52748),
+        (gaps, 3, "stationary", -267.72509),
+    ]:
+        chain = Markov(initial=initial)
+        yield pmr.Mixture("count ~ 1", data, k, family="poisson", mixing=chain), loglik
+    trials["before"] = trials.groupby("series")["pacc"].shift()
+    for formula, both, alone in [
+        (None, -296.10778, -84.34171),
+        ("~ pacc", -247.89151, -36.97810),
+        ("~ before", -248.97220, -38.12190),
+    ]:
+        chain = Markov(formula, sequence="series", initial="estimated")
+        yield (
+            pmr.Mixture(["rt ~ 1", "corr ~ 1"], trials, family={"corr": "binomial"}, mixing=chain),
+            both,
+        )
+        yield pmr.Mixture("rt ~ 1", trials, mixing=chain), alone
+
+
+def loglik_from(model, seed):
+    return without_doubts(model.fit, random_seed=seed, progressbar=False).loglik
+
+
 def seeds():
-    rates = pmr.datasets.load("fedfunds").assign(lag=lambda d: d["fedfunds"].shift())[4:]
-    model = pmr.Mixture("fedfunds ~ lag + ogap + inf", rates, 3, shared=["sigma"], mixing=Markov())
-    fits = Parallel(-1)(
-        delayed(without_doubts)(model.fit, random_seed=seed, progressbar=False)
-        for seed in range(20)
-    )
-    reached = sum(fit.loglik > -180.806 for fit in fits)
-    print(f"fedfunds at k=3: {reached} of 20 seeds reach the best known maximum, -180.806")
+    for model, best in references():
+        found = np.array(Parallel(-1)(delayed(loglik_from)(model, seed) for seed in range(20)))
+        print(f"{(found > best - 1e-4).sum()} of 20 seeds reach {best}: {model}", flush=True)
 
 
 def covered(seed):
