@@ -78,6 +78,9 @@ def _has_response(plan: Plan, frame: pd.DataFrame) -> Array:
     known = [frame[key].notna().to_numpy() for key in plan.keys_for([RESPONSE])]
     has_one = np.any(known, axis=0) if plan.request.keeps_gaps else np.all(known, axis=0)
     if UNTIL in plan.uses:
+        if all(each.is_column for each in plan.sides[RESPONSE].expressions.values()):
+            low = frame[plan.key_of(RESPONSE)].to_numpy()
+            has_one &= (low > -LARGEST) & (low != plan.request.bottom)
         has_one |= (frame[plan.key_of(UNTIL)] < LARGEST).to_numpy()
     return np.asarray(has_one)
 
@@ -120,6 +123,8 @@ def _incomplete(
     is_whole = RESPONSE in common and not plan.request.keeps_gaps
     named = {*_needed_keys(plan, common), *(plan.keys_for([RESPONSE]) if is_whole else ())}
     where = _with_gaps(frame[missing], [key for key in frame if key in named], readings)
+    if not where and UNTIL in plan.uses:
+        where = "both ends of the interval"
     diagnosis = Diagnosis(
         "rows_left_out",
         f"Left out {counted(missing.sum(), 'row')} of {len(missing):,} with missing values in "

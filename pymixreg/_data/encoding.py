@@ -44,6 +44,8 @@ from pymixreg._data.responses import (
 from pymixreg._data.rows import Rows
 from pymixreg._messages import listing
 
+_ROUNDINGS = 4
+"""A change of units and a logarithm make no more than so many."""
 _BY_UNIT = {
     MIXING: "The predictors of the proportions",
     WEIGHTS: WEIGHTS,
@@ -122,19 +124,26 @@ class Encoder:
         """Put a response back on a bound or a point mass from which single precision moved it."""
         y, plan = values[RESPONSE], self.plan
         targets: list[tuple[Any, float]] = [(each, 0.0) for each in plan.request.special_values]
-        for part in (each for each in (LOWER, UPPER, UNTIL) if each in values):
+        for part in (each for each in (LOWER, UPPER) if each in values):
             targets.append((values[part], self.readings[plan.key_of(part)].epsilon))
         narrow = [key for key in plan.keys_for([RESPONSE]) if self.readings[key].epsilon]
         error: Any = 0.0
-        if targets and narrow and self.codings[RESPONSE].portable:
+        if (targets or UNTIL in values) and narrow and self.codings[RESPONSE].portable:
             moved = frame.copy(deep=False)
             for key in narrow:
                 moved[key] = frame[key] * (1 - self.readings[key].epsilon / 2)
-            error = np.abs(self.values_of(RESPONSE, moved) - y)
+            with np.errstate(invalid="ignore"):
+                error = np.abs(self.values_of(RESPONSE, moved) - y)
         for target, epsilon in targets:
             if narrow or epsilon:
                 near = np.abs(y - target) <= np.maximum(error, np.abs(y) * epsilon / 2)
                 y = np.where(near, target, y)
+        if UNTIL in values:
+            # Ends that were computed apart may differ by a few roundings, and still mean one value.
+            epsilon = max(self.readings[plan.key_of(UNTIL)].epsilon, np.finfo(float).eps)
+            with np.errstate(invalid="ignore"):
+                near = np.abs(y - values[UNTIL]) <= _ROUNDINGS * (error + np.abs(y) * epsilon / 2)
+            y = np.where(near & np.isfinite(y), values[UNTIL], y)
         return y
 
 

@@ -79,8 +79,9 @@ class Problem(NamedModel):
                 impossible = (Pass(components).log_density(rows, params) == -np.inf).all(axis=0)
             table.refuse_rows(
                 rows.by_row(impossible),
-                "One component must be able to have all the responses of a group, and it must be "
-                "the one that any label names",
+                "One component must be able to have all the responses of a "
+                f"{'row' if rows.group is None else 'group'}, and it must be the one that any "
+                "label names",
             )
 
     def checked(self) -> "Problem":

@@ -170,7 +170,7 @@ _GROUPS = Need(
 _RANDOM = Need(
     "`random`",
     lambda p: any(isinstance(each.components, GroupEffects) for each in p.spec.by_response),
-    "does not apply: this model has no random effects. Give Mixture group= and random=.",
+    "does not apply: there are no random effects. They need Mixture's group= and random=.",
 )
 _KERNELS = Need(
     "a kernel family",

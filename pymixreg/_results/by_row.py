@@ -1,6 +1,7 @@
 """What fits and posteriors can say of each row: its class, its prediction, and plots of them."""
 
 from collections.abc import Callable, Hashable, Mapping
+from dataclasses import replace
 from functools import partial
 from typing import Any
 
@@ -12,7 +13,7 @@ from pymixreg._arrays import Array, Params
 from pymixreg._data import simulated
 from pymixreg._data.frames import is_dask
 from pymixreg._data.grid import grid, has_grid, main_predictor
-from pymixreg._data.request import EVENT, GROUP, MIXING, RANDOM, UNTIL, base_of, owner_of
+from pymixreg._data.request import EVENT, GROUP, MIXING, RANDOM, RESPONSE, UNTIL, base_of, owner_of
 from pymixreg._data.rows import Rows
 from pymixreg._data.table import Table, new_table
 from pymixreg._diagnoses import Diagnosis, warn
@@ -215,14 +216,18 @@ class RowResult(Result):
         if not self._problem.has_rows and self._problem.table.encoder.plan.columns_for(
             [EVENT, UNTIL]
         ):
-            support.require(self._problem, "Simulating", "Drawing times of censoring")
+            raise ValueError(
+                "Drawing times of censoring needs the rows of the fit, and the result was saved "
+                "with data=False. Save it again with its data."
+            )
         return _encoded(self._problem, data, design=True)
 
     def simulate(self, data: Any = None, *, random_seed: Seed = None) -> pd.DataFrame:
         """Draw a data set like the fit's own, or at new rows.
 
         A posterior takes one of its draws as the parameters. Whole-number weights become copies.
-        Each group gets new random effects, and an item that was missing stays missing.
+        Each group gets new random effects, and an item that was missing stays missing. With a list
+        of formulas, a response that the data have in only some rows is drawn in those alone.
 
         Args:
             data: The rows at which to draw responses. By default, those of the fit.
@@ -239,7 +244,9 @@ class RowResult(Result):
         """
         rng, table = generator(random_seed), self._table_to_simulate(data)
         params = select_draws(self._all_draws, int(rng.integers(count_draws(self._all_draws))))
-        copies = table.expanded()
+        copies = (
+            table if data is None else _with_given_gaps(self._problem, table, data)
+        ).expanded()
         rows, labels = self._problem.spec.simulate(copies.rows, params, rng)
         frame, diagnoses = simulated.frame_of(table, copies, rows, labels)
         warn(diagnoses)
@@ -417,6 +424,16 @@ class RowResult(Result):
             f"{100 * level:g}% {self._interval} bands",
         )
         return diagnostics.survival(ax, problem.table, self._names, times, values, caption)
+
+
+def _with_given_gaps(problem: Problem, table: Table, data: Any) -> Table:
+    """Of several responses, one that new data give in only some rows is drawn in those alone."""
+    frame, y = problem.new_frame(data)[table.kept], table.rows.y.copy()
+    for position, own in enumerate(table.encoder.plan.members.values()):
+        given = [name for name in own.columns_for([RESPONSE, UNTIL]) if name in frame]
+        if (has_one := frame[given].notna().any(axis=1).to_numpy()).any():
+            y[position, ~has_one] = np.nan
+    return replace(table, rows=replace(table.rows, y=y))
 
 
 def _about_gaps(predicted: pd.DataFrame) -> list[Diagnosis]:

@@ -67,7 +67,7 @@ class Censored(WrapperOptions):
             )
         for name, value in self._columns.items():
             if name in (EVENT, UNTIL) and not isinstance(value, str):
-                raise TypeError(f"{name} must be the name of a column, not {value!r}.")
+                raise TypeError(f"{name} must be the name of a column, not {type(value).__name__}.")
             if not isinstance(value, str):
                 number_between(name, value, -np.inf, np.inf, "[]")
 

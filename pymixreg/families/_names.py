@@ -38,6 +38,8 @@ BY_NAME: dict[str, FamilyOptions] = {
 def named(family: Any) -> FamilyOptions:
     if isinstance(family, FamilyOptions):
         return family
+    if isinstance(family, type) and issubclass(family, FamilyOptions):
+        raise TypeError(f"family must be an object, and not its class. Write {family.__name__}().")
     if not isinstance(family, str):
         raise TypeError(f"family must be a name or an object from pmr.families, not {family!r}.")
     if family not in BY_NAME:

@@ -16,6 +16,7 @@ import pandas as pd
 import polars as pl
 import pymc as pm
 import pytest
+from cases import data_of, model_of
 from numpy.testing import assert_allclose
 from scipy import special
 
@@ -306,3 +307,28 @@ def test_other_units_and_the_whole_search_change_nothing(case):
     n = (weights * (data["y"] != 0)).sum()
     assert scaled.loglik + n * np.log(unit) == pytest.approx(fit.loglik, abs=1e-5)
     assert_allclose(scaled.predict(other), unit * fit.predict(data), rtol=1e-3, atol=1e-4 * unit)
+
+
+WITH_OTHER_COLUMNS = "weibull, binned", "list, weibull and cured", "two formulas, gaps"
+BESIDE = {
+    "logistic": {"mixing": "~ z"},
+    "integrated": {"mixing": pmr.mixing.IntegratedDirichlet(1)},
+    "weighted": {"freq_weights": "m"},
+    "survey": {"sampling_weights": "m", "cluster": "c"},
+    "labels": {"labels": "known"},
+    "fixed": {"fixed": {"proportions[0]": 0.65}},
+    "width": {"formulas": {"shape": "~ z"}},
+}
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("option", BESIDE)
+@pytest.mark.parametrize("name", WITH_OTHER_COLUMNS)
+def test_intervals_cure_and_several_responses_go_with_each_option(name, option):
+    """They read further columns, and so do not fit the table above. No warning may be given."""
+    data, options = data_of(name).assign(c=lambda rows: rows["g"] // 4), BESIDE[option]
+    if "formulas" in options and "two formulas" in name:
+        options = {"formulas": {"y_sigma": "~ z"}}
+    fit = model_of(name, data, **options).fit(n_starts=10, progressbar=False)
+    assert (fit.classify() == data["label"]).mean() > 0.9
+    assert np.isfinite(fit.summary()["sd"]).all()

@@ -102,6 +102,13 @@ def test_a_time_that_is_repeated_down_a_group_gets_a_warning():
         assert "repeated_times" in model_of(name, data).fit().warnings
 
 
+def test_simulated_rows_have_a_time_only_where_the_given_ones_do():
+    name = "two formulas, marker and time"
+    fit, data = fit_of(name), data_of(name)
+    assert fit.simulate(data, random_seed=0)["b"].isna().equals(data["b"].isna())
+    assert fit.simulate(data.drop(columns=["b", "e"]), random_seed=0)["b"].notna().all()
+
+
 def test_a_missing_response_is_left_out_of_its_row_alone():
     data = NPREG.assign(
         yn=NPREG["yn"].mask(NPREG.index % 3 == 0), yp=NPREG["yp"].mask(NPREG.index % 4 == 0)

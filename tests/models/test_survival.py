@@ -210,7 +210,6 @@ def test_narrow_intervals_and_far_tails_keep_their_digits(family):
     ("low", "high", "family", "message"),
     [
         (3, 2, "normal", "'high' must not be below the response, which fails in row 1"),
-        (-np.inf, np.nan, "normal", "must have a finite end, which fails in row 1"),
         (np.inf, np.inf, "normal", "'low' is not finite in row 1"),
         (-1, 2, "weibull", "must be above 0, which fails in row 1"),
     ],
@@ -220,9 +219,26 @@ def test_a_wrong_interval_is_an_error_that_names_its_row(low, high, family, mess
         between({"low": [1, low, 2, 4], "high": [2, high, 4, 5]}, family)
 
 
-def test_a_row_with_neither_end_is_left_out_aloud():
-    with pytest.warns(pmr.MixtureWarning, match="Left out 1 row of 4 .* 'low': 1"):
-        between({"low": [1, np.nan, np.nan, 4], "high": [2, np.nan, 4, np.nan]})
+@pytest.mark.parametrize(
+    ("low", "family"), [(np.nan, "normal"), (-np.inf, "normal"), (0, "weibull")]
+)
+def test_a_row_with_neither_end_is_left_out_aloud(low, family):
+    with pytest.warns(pmr.MixtureWarning, match="Left out 1 row of 4 .*: 1"):
+        between({"low": [1, low, low, 4], "high": [2, np.nan, 4, np.nan]}, family)
+
+
+@pytest.mark.parametrize("seed", range(4))
+def test_ends_that_differ_by_rounding_are_one_value(seed):
+    y = np.random.default_rng(seed).lognormal(2, 0.5, 300)
+    single = y.astype("float32")
+    for left, data in (
+        ("low", {"low": y, "high": y * 0.1 * 10}),
+        ("log(low)", {"low": single, "high": np.log(single)}),
+    ):
+        plain = pmr.Mixture(f"{left} ~ 1", data, 1).fit()
+        assert between(data, formula=f"{left} ~ 1").fit().loglik == pytest.approx(
+            plain.loglik, abs=1e-3
+        )
 
 
 @pytest.mark.parametrize(
