@@ -367,7 +367,7 @@ def simulated(name, N=N, place_x=lambda x, label: x, truth=None):
     data = pd.DataFrame({"x": rng.uniform(-1, 1, N), "z": z[group], "g": group, "label": label})
     data["x"] = place_x(data["x"].to_numpy(), label)
     data = data.assign(o=rng.uniform(0, 0.2, N), m=rng.integers(10, 30, N))
-    columns = case.responses
+    columns = MEASURES if case.formula == ["c"] else case.responses
     size = (N, len(ITEMS)) if columns == ITEMS else N
     first, second = (
         case.component(data, truth or case.truth, j).rvs(size, random_state=rng) for j in (0, 1)

@@ -26,7 +26,7 @@ ROLES = {
     **{name: lambda c, name=name: {"mixing": pmr.mixing.Markov(**{name: c})} for name in CHAIN},
     **{name: lambda c, name=name: {name: c} for name in COLUMNS if name not in CHAIN},
 }
-CENSORING = "lower", "upper", "event"
+CENSORING = "lower", "upper", "event", "until"
 PAIRS = [
     pair
     for pair in itertools.combinations(ROLES, 2)
@@ -42,6 +42,9 @@ def data_for(pair):
     if "time" in pair:
         data["c"] = (1 + rng.permutation(120)) / 40
     y = rng.integers(2, size=120) if "trials" in pair else rng.normal(3 * (group % 2) + 0.5)
+    if "until" in pair:
+        # The intervals are of one length, so that new responses can be put into them.
+        y = data["c"] - (1 / 40 if "time" in pair else 1.0)
     return data.assign(y=y, copy=data["c"])
 
 
@@ -52,6 +55,8 @@ def outcome(pair, names):
         options |= ROLES[role](name)
         terms += [options.pop("term")] if "term" in options else []
     if bounds := {key: options.pop(key) for key in CENSORING if key in options}:
+        if "until" in bounds and len(bounds) > 1:
+            return None
         options["family"] = Censored("normal", **bounds)
     defaults = {"family": "binomial"} if "trials" in options else {}
     defaults |= {"group": "g"} if "random" in options else {}
@@ -70,7 +75,10 @@ def outcome(pair, names):
 @pytest.mark.slow
 @pytest.mark.parametrize("first", ROLES)
 def test_a_column_in_two_roles_gives_what_its_copy_gives(first):
-    pairs, fitted = [pair for pair in PAIRS if first in pair[: 1 + (first == "event")]], 0
+    pairs, fitted = (
+        [pair for pair in PAIRS if first in pair[: 1 + (first in ("event", "until"))]],
+        0,
+    )
     for pair in pairs:
         with doubts_allowed():
             same, copied = (outcome(pair, names) for names in (("c", "c"), ("c", "copy")))

@@ -177,7 +177,9 @@ def test_survival_curves_lie_beside_the_kaplan_meier_estimate():
     fit = pmr.Mixture("time ~ 1", data, 1, family=Censored("weibull", event="status")).fit()
     steps, curve = fit.plot_survival().lines
     known = stats.ecdf(stats.CensoredData.right_censored(data["time"], data["status"] == 0)).sf
-    assert_allclose(steps.get_ydata()[1:], known.evaluate(steps.get_xdata()[1:]), atol=1e-12)
+    # Each step has a corner at its top and one at its foot.
+    times, heights = (each[2::2] for each in steps.get_data())
+    assert_allclose(heights, known.evaluate(times), atol=1e-12)
     weibull = stats.weibull_min(fit.params["shape"].item(), scale=np.exp(fit.params["coef"].item()))
     assert_allclose(curve.get_ydata(), weibull.sf(curve.get_xdata()))
 

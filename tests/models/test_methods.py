@@ -6,6 +6,7 @@ as the mathematics says. A method may instead refuse, but then it must do so eve
 
 import inspect
 import re
+import traceback
 import warnings
 from dataclasses import dataclass, field, fields, is_dataclass, replace
 from functools import cached_property
@@ -260,7 +261,10 @@ def answers(result, setting):
             answer = question.ask(result, setting)
         except ValueError as refusal:
             # A refusal is ours, and gives its reason in a sentence.
-            assert "pymixreg" in inspect.trace()[-1].filename, (question.method, refusal)
+            assert "pymixreg" in traceback.extract_tb(refusal.__traceback__)[-1].filename, (
+                question.method,
+                refusal,
+            )
             assert str(refusal).endswith((".", "?")), refusal
             found[number] = None
             continue

@@ -100,13 +100,13 @@ CALLS = {
     "data=False": lambda m: fitted(m).save("result.nc", data=False),
 }
 REFUSED_FOR_THE_DATA = {
-    ("normal, censored on both sides", "plot_survival()"),
+    ("intervals", "kind='assigned'"),
     *((name, "kind='assigned'") for name in MODELS if "poisson" in name or "both sides" in name),
     ("normal, random effects", "kind='assigned'"),
     ("chains", "kind='assigned'"),
     ("dask", "similarity()"),
 }
-"""Beyond the table, these need the plain normal family, no censoring below, or a posterior."""
+"""Beyond the table, these need the plain normal family, or a posterior."""
 
 
 @pytest.mark.slow

@@ -73,4 +73,8 @@ def test_the_names_of_variables_and_dimensions_are_fixed():
         ("zero_coef", "zero_term"),
         ("sigma_coef", "sigma_term"),
         ("random_cov", "random_term", "random_term_2"),
+        *((f"{response}_coef", f"{response}_term") for response in "yb"),
+        ("y_sigma",),
+        ("b_shape",),
+        ("y_random_cov", "y_random_term", "y_random_term_2"),
     }

@@ -118,9 +118,7 @@ def test_every_model_describes_its_priors_and_draws_from_them(name, priors):
     assert table.index.equals(model._problem.names) and table.notna().all(axis=None)
     drawn = model.sample_prior(priors, draws=20, random_seed=0)
     # Gaps stay where the data have them.
-    assert (np.isnan(drawn.predictive(random_seed=0)).std("draw") == 0).all()
-    # A response that was missing stays missing.
-    is_known = np.isfinite(drawn._problem.table.rows.y.T)
+    is_known = np.isfinite(model._problem.table.rows.y.T)
     assert (np.isfinite(drawn.predictive(random_seed=0)) == is_known).all()
     assert drawn.idata.prior.sizes["draw"] == 20
 
