@@ -42,6 +42,7 @@ nav:
   - With other tools:
       - Your own PyMC model: pymc.md
       - scikit-learn: sklearn.md
+      - Dask: dask.md
   - Examples:
       - From EM to a posterior: examples/1-from-em-to-a-posterior.ipynb
       - How many components: examples/2-how-many-components.ipynb
@@ -54,11 +55,13 @@ nav:
       - An election survey: examples/9-an-election-survey.ipynb
       - Regimes in a series: examples/10-regimes-in-a-series.ipynb
       - Studies and reproductions: studies.md
+  - Methods:
+      - How the search works: search.md
+      - How sampling works: samplers.md
+      - Speed: speed.md
+      - Accuracy: accuracy.md
   - About:
       - Reference: reference.md
-      - How the search works: search.md
-      - Speed and scale: speed.md
-      - Accuracy: accuracy.md
       - Architecture: architecture.md
       - Changelog: changelog.md
       - Credits: credits.md

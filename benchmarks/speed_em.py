@@ -211,11 +211,13 @@ def search_beside_flexmix(name, design):
 
 
 def searches():
-    """Of five designs for each model, the one with the median ratio."""
+    """Of five designs for each model, the one with the median ratio, or the lesser of two."""
     for name in seven.IN_FLEXMIX:
         each = [search_beside_flexmix(name, design) for design in range(5)]
-        median = sorted(each, key=lambda pair: pair[1] / pair[0])[2]
-        yield f"The default search, {name}, n=2,000: one flexmix start", *median
+        # Where every start of flexmix fails, it has no time.
+        finished = [(ours, theirs) for ours, theirs in each if theirs > 0]
+        median = sorted(finished, key=lambda pair: pair[1] / pair[0])[(len(finished) - 1) // 2]
+        yield f"The default search, {name}, {len(finished)} designs: one flexmix start", *median
 
 
 def iterations():

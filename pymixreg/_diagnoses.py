@@ -59,8 +59,8 @@ class Diagnosis:
 
 
 def warn(diagnoses: Iterable[Diagnosis]) -> None:
-    """Give one warning that holds them all, at the user's own line."""
-    if text := "\n".join(dict.fromkeys(map(str, diagnoses))):
+    """Give one warning that holds them all, each with its code, at the user's own line."""
+    if text := "\n".join(dict.fromkeys(f"{each} [{each.code}]" for each in diagnoses)):
         warnings.warn(text, MixtureWarning, stacklevel=users_frame()[1])
 
 

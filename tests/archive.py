@@ -118,6 +118,12 @@ def examples():
     diagonal = families.MultivariateNormal("diagonal")
     add("diagonal", rows_of("mvnormal"), MEASURES, family=diagonal)
     add("kernel blocks", rows_of("kernel"), MEASURES, family=families.Kernel([0, 0, 1], 0.5))
+    steps = lines.assign(t=place, s=place // 10)
+    add("markov", steps.assign(y=steps["y"].where(place % 7 != 3)), mixing=mixing.Markov())
+    chain = mixing.Markov("~ z", sequence="s", time="t", initial="estimated")
+    add("markov, logistic", steps, mixing=chain)
+    chain = mixing.Markov(time="t", initial="estimated")
+    add("change point", steps, mixing=chain, fixed={"transitions[1, 0]": 0})
     return found
 
 

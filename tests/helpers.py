@@ -25,7 +25,7 @@ def slow_but_for(names, *quick):
 
 
 def published(name):
-    """A data set that only the tests use. The manual's credits give its source."""
+    """A data set that only the tests use. data/README.md gives its source."""
     return pd.read_csv(Path(__file__).parent / "data" / f"{name}.csv")
 
 

@@ -72,7 +72,10 @@ class Mixing(ABC):
 
     @abstractmethod
     def describe(self) -> tuple[Parameter, ...]:
-        """The parameters' names, shapes, constraints and default priors, before restrictions."""
+        """The parameters' names, shapes, constraints and default priors, before restrictions.
+
+        Each has the component as its first axis. Without a prior it cannot be sampled or fixed.
+        """
 
     @cached_property
     def parameters(self) -> tuple[Parameter, ...]:
@@ -91,18 +94,24 @@ class Mixing(ABC):
 
         The last axis has length one if all units are alike. A mixing must override this unless
         its parameter `proportions` holds these probabilities, and must not use that name for
-        anything else.
+        anything else. `params` may hold many draws along a first axis, complex numbers from which
+        derivatives are taken, or PyTensor's variables.
         """
         return xp.log(params["proportions"])[..., None]
 
     @abstractmethod
     def infer(self, rows: Rows, params: Params, log_density: Array) -> LabelPosterior:
-        """The E-step, from (..., component, unit) log densities. It applies `rows.weights`."""
+        """The E-step, from (..., component, unit) log densities.
+
+        It applies `rows.weights`, unless `_bind` refuses them. The search for starts, and the
+        matching of components between draws, may give it a sample of the rows in another order.
+        """
 
     def statistics(self, rows: Rows, params: Params, weights: Array) -> Sums:
         """The sums for `maximise` and `gradient`, from given (component, unit) weights.
 
-        SEM and a start from labels call this in place of `LabelPosterior.sums`.
+        They include `"members"`. SEM and a start from labels call this in place of
+        `LabelPosterior.sums`.
         """
         return {"members": weights.sum(axis=1)}
 
@@ -111,7 +120,7 @@ class Mixing(ABC):
         """The M-step, or a step towards it that goes uphill if it is short enough."""
 
     def gradient(self, params: Params, sums: Sums) -> Params:
-        """The gradient of the labels' expected log probability, for each parameter that is free."""
+        """The gradient of the labels' expected log probability, in the parameters' own values."""
         return {}
 
     @abstractmethod

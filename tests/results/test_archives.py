@@ -34,9 +34,8 @@ def assert_answers(result, new, expected, name):
 
 
 def test_there_is_an_archive_of_each_generation():
-    assert {"release-0.2.0-pymc5.tar.xz", "release-0.2.0-pymc6.tar.xz"} <= {
-        a.name for a in ARCHIVES
-    }
+    for release in ("0.2.0", pmr.__version__):
+        assert {STORED / f"release-{release}-pymc{n}.tar.xz" for n in (5, 6)} <= set(ARCHIVES)
 
 
 @pytest.mark.slow
@@ -61,6 +60,9 @@ def test_an_index_in_a_zone_of_dateutil_opens_as_dates(folder):
 
 
 @pytest.mark.slow
+@pytest.mark.parametrize(
+    "folder", sorted(STORED.glob("release-0.2.0-*")), indirect=True, ids=lambda path: path.name
+)
 def test_the_priors_of_a_release_give_the_densities_that_its_samplers_recorded(folder):
     compared = 0
     for path in sorted(folder.glob("*.posterior.nc")):

@@ -36,7 +36,7 @@ def test_healthy_results_have_no_warnings():
 def test_a_result_keeps_what_it_warned_of_when_it_is_saved(tone_model, tmp_path):
     with pytest.warns(pmr.MixtureWarning) as caught:
         fit = tone_model.fit(max_iter=2)
-    assert fit.warnings["not_converged"] in str(caught[0].message)
+    assert f"{fit.warnings['not_converged']} [not_converged]" in str(caught[0].message)
     for data in (True, False):
         fit.save(tmp_path / "fit.nc", data)
         assert pmr.load(tmp_path / "fit.nc").warnings == fit.warnings

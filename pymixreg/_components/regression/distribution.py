@@ -34,7 +34,7 @@ class Observed:
 
 @dataclass(frozen=True)
 class Derivatives:
-    """Of one response's log density, in the values `eta`."""
+    """The derivatives of one response's log density in the values `eta`."""
 
     scores: Sequence[Tensor]
     curvatures: Mapping[tuple[int, int], Tensor]
@@ -60,7 +60,8 @@ class AuxiliaryParameter:
     width_power: float = 0.0
     """The power of this parameter to which the distribution's width is proportional, if any.
 
-    A component has collapsed when its width is near the least that the bounds allow.
+    It is 1 for sigma, and -0.5 for a precision. A component has collapsed when its width is near
+    the least that the bounds allow, which for a negative power is at the upper bound.
     """
     fixed: float | None = None
     unit: Any = 1.0
@@ -91,8 +92,14 @@ class Distribution(ABC):
     """The distribution of one response. It knows nothing of designs, components or EM.
 
     Its methods take `eta`: the linear predictor, followed by each auxiliary parameter on its
-    link. These broadcast against the rows. Methods that take `xp` also run in PyTensor and are
-    compiled, so they use only arithmetic, comparisons and the functions of `xp`.
+    link. These broadcast against the rows. The link of the mean is whatever the methods apply to
+    `eta[0]`. If they exponentiate it, `mean` and `draw` must clip it, since draws from the prior
+    can lie very far out.
+
+    Methods that take `xp` also run in PyTensor and are compiled. So they use `xp.where` in place
+    of `if`, and only arithmetic, comparisons, whole or half powers, and these functions of `xp`:
+    exp, expm1, log, log1p, sqrt, absolute, maximum, minimum, softplus, expit, gammaln, digamma,
+    trigamma and log_ndtr.
     """
 
     name: ClassVar[str]
@@ -150,7 +157,12 @@ class Distribution(ABC):
 
     @abstractmethod
     def scales(self, rows: Rows, linked: Array) -> Scales:
-        """Measure the data. `linked` is from the method of that name, less any offset."""
+        """Measure the data. `linked` is from the method of that name, less any offset.
+
+        With no further parameter, return `Scales(project(rows, linked))`. With a sigma, return
+        `location_and_sigma(rows, linked)`. For a shape like the gamma's, add `relative_precision`
+        as an auxiliary, and multiply its `typical` and `bounds` by a typical y if it has y's units.
+        """
 
     def tails(self, row: Observed, *eta: Array) -> tuple[Array, Array, Array]:
         """The probabilities of a response below this one, of this one, and of one above it."""
