@@ -2,7 +2,9 @@ PYTHON ?= python3
 VENV ?= .venv
 BIN = $(VENV)/bin
 
-PYTEST = $(BIN)/python -m pytest --quiet --numprocesses auto --maxprocesses 4 --dist worksteal
+# Each core has a worker, so threads of BLAS would only compete with the other workers.
+PYTEST = OPENBLAS_NUM_THREADS=1 $(BIN)/python -m pytest --quiet --numprocesses auto \
+	--maxprocesses 4 --dist worksteal
 
 .PHONY: demo test test-all test-compiled lint docs bench
 

@@ -12,10 +12,13 @@ from pymixreg._arrays import Array, Params
 from pymixreg._inference.centres import centres, spreads
 from pymixreg._messages import listing
 from pymixreg._model.problem import Problem
+from pymixreg._parameters.layout import select_draws
 from pymixreg._sampling.target import GivenPrior, Target
 
 _DRAWS_TO_DESCRIBE = 20_000
 """They give a deviation to 0.5%, and the ends of a 95% interval to 2% of a deviation."""
+_DRAWS_FOR_MEANS = 2_000
+"""Means over the rows are described from fewer, since each can cost a pass through a chain."""
 _ROWS_FOR_MEANS = 200
 """A mean over the rows, such as a varying proportion, is taken over so many for each draw."""
 
@@ -48,7 +51,7 @@ class ChosenPriors:
     def draw(self, rng: np.random.Generator, count: int) -> Params:
         if improper := self.target.improper:
             raise ValueError(f"The prior of {listing(improper)} is improper, so it has no draws.")
-        return self._draw_proper(rng, count)
+        return self._with_row_means(self._draw_proper(rng, count))
 
     def _draw_proper(self, rng: np.random.Generator, count: int) -> Params:
         """The default stands in for a prior that is improper."""
@@ -63,11 +66,18 @@ class ChosenPriors:
             draws = spec.layout.unpack(states)
             if spec.integrated:
                 draws["proportions"] = spec.integrated.draw_prior(rng, count)
-            return spec.with_row_means(self.problem.table.rows.thinned(_ROWS_FOR_MEANS), draws)
+            return draws
+
+    def _with_row_means(self, draws: Params) -> Params:
+        rows = self.problem.table.rows.thinned(_ROWS_FOR_MEANS)
+        with np.errstate(over="ignore", invalid="ignore"):
+            return self.problem.spec.with_row_means(rows, draws)
 
     def describe(self) -> pd.DataFrame:
         problem = self.problem
         draws = self._draw_proper(np.random.default_rng(0), _DRAWS_TO_DESCRIBE)
+        some = self._with_row_means(select_draws(draws, slice(_DRAWS_FOR_MEANS)))
+        draws = select_draws(some, np.arange(_DRAWS_TO_DESCRIBE) % _DRAWS_FOR_MEANS) | draws
         with np.errstate(all="ignore"):
             values = problem.flatten(problem.spec.layout.to_user(draws))
         lower, median, upper = np.quantile(values, [0.025, 0.5, 0.975], 0, method="nearest")

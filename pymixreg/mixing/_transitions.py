@@ -104,6 +104,14 @@ def above_zero(simplex: Simplex, counts: Array, otherwise: Array) -> Array:
     return np.maximum(simplex.most_likely(counts, otherwise), LEAST_PROBABILITY * simplex.possible)
 
 
+def _scores_of_the_start(matrices: Array, Z: Array) -> Array:
+    """(state × sequence, coefficient): the gradient of each stationary log probability."""
+    n, k, _ = matrices.shape
+    pull = matrices * pull_of_the_start(matrices, np.broadcast_to(np.eye(k)[:, None], (k, n, k)))
+    in_logits = pull - matrices * pull.sum(axis=-1, keepdims=True)
+    return (in_logits[..., None] * Z.T[:, None, None]).reshape(k * n, -1)
+
+
 @dataclass(frozen=True, eq=False)
 class LogitTransitions(Transitions):
     design: Design
@@ -131,12 +139,6 @@ class LogitTransitions(Transitions):
     ) -> Sums:
         leaving = moves.sum(axis=2, keepdims=True)
         scores = moves - leaving * matrices
-        if firsts is not None:
-            own = matrices[starts]
-            pull = own * pull_of_the_start(own, firsts)
-            scores[starts] += pull - own * pull.sum(axis=2, keepdims=True)
-            # The start counts for about as much as one move from each state that it may be in.
-            leaving[starts] += firsts[..., None]
         k, q = matrices.shape[-1], len(Z)
         information = np.zeros((k, k, q, k, k, q))
         for i in range(k):
@@ -145,10 +147,15 @@ class LogitTransitions(Transitions):
             block = -((flat * weights) @ flat.T).reshape(k, q, k, q)
             block[range(k), :, range(k), :] += (products * weights) @ Z.T
             information[i, :, :, i] = block
-        return {
-            "transition_score": np.moveaxis(scores, 0, -1) @ Z.T,
-            "transition_information": information.reshape(k * k * q, -1),
-        }
+        score = np.moveaxis(scores, 0, -1) @ Z.T
+        total = information.reshape(k * k * q, -1)
+        if firsts is not None:
+            # The start stays informative where every move is nearly certain, and the moves do not.
+            by_state = _scores_of_the_start(matrices[starts], Z[:, starts])
+            expected = stationary(matrices[starts], k) * firsts.sum(axis=1, keepdims=True)
+            score += (firsts.T.ravel() @ by_state).reshape(score.shape)
+            total += (by_state.T * expected.T.ravel()) @ by_state
+        return {"transition_score": score, "transition_information": total}
 
     def gradient(self, value: Array, sums: Sums) -> Array:
         return np.asarray(sums["transition_score"])

@@ -206,6 +206,15 @@ def test_the_recursions_equal_sums_over_all_paths(formula, initial, fixed, has_l
     assert_allclose(spec.loglik_and_gradient(rows, free)[1], expected, atol=2e-4)
 
 
+@pytest.mark.slow
+def test_no_run_crawls_where_a_stationary_start_outweighs_the_moves():
+    data = panel([1, 2, 3, 4, 5, 6] * 6).assign(w=lambda data: 1 + data["g"] % 2)
+    data = data.assign(y=data["y"].mask(data.index % 5 == 4)).sample(frac=1, random_state=0)
+    chain = Markov("~ z", sequence="g", time="t")
+    fit = pmr.Mixture("y ~ 1", data, mixing=chain, freq_weights="w").fit(max_iter=300)
+    assert fit.optima["converged"].all()
+
+
 def by_forward_recursion(densities, matrix):
     logs = np.log(np.linalg.matrix_power(matrix, 2**20)[0]) + densities[:, 0]
     for column in densities.T[1:]:
