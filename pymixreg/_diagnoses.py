@@ -17,6 +17,7 @@ Code: TypeAlias = Literal[
     "unsupported_k", "redundant_components", "not_converged", "point_mass", "constant_column",
     "collinear_columns", "parameter_at_limit", "lone_group", "singular_random_cov", "unseen_level",
     "no_finite_estimate", "sem_rejections", "inside_interval", "short_follow_up",
+    "narrow_component",
     # About errors and tests.
     "singular_information", "on_boundary", "no_standard_errors", "failed_replicates",
     "few_clusters", "sparse_table", "survey_criteria", "unscored_rows", "failed_samples",

@@ -97,7 +97,10 @@ class Selection(Printable):
         about = _about_criteria(self.best._problem, self.by)
         table = self.table.drop(columns="note").apply(tables.told_apart)
         marked = [f"{k} {'*' if k == self.k else ' '}" for k in table.index]
-        lines: list[Line] = [f"k={self.k} is chosen by {self.by}, and marked *.", *notes, *about]
+        choice = f"k={self.k} is chosen by {self.by}, and marked *."
+        if self.k == self.table.index.max() > self.table.index.min():
+            choice += " It is the largest that was tried."
+        lines: list[Line] = [choice, *notes, *about]
         return lines, table.set_axis(pd.Index(marked, name=table.index.name))
 
 

@@ -8,11 +8,14 @@ from pymixreg._diagnoses import Diagnosis
 from pymixreg._em.fitting import Solution
 from pymixreg._em.m_step import states_from
 from pymixreg._em.steps import Settings, runner
+from pymixreg._em.verdicts import judge
 from pymixreg._messages import either, listing
 from pymixreg._model import support
 from pymixreg._model.problem import Problem
 
 _BRIEF = Settings(tol=1e-2, max_iter=40)
+_VERY_NARROW = 1 / 50
+"""A few rows that line up this much better than the rest often share an artefact of recording."""
 _IF_ROUNDED = "If rounding made the ties, give the intervals with Censored(..., until=)."
 
 
@@ -51,6 +54,17 @@ def about_the_end(problem: Problem, solution: Solution, settings: Settings) -> l
                 diagnoses.append(
                     _about_ties(one, rows, np.flatnonzero(collapsed), members[collapsed][:, at])
                 )
+    elif spec.unbounded and (
+        narrow := judge(spec, solution.sample, params, lambda *sizes: sizes[-1] < _VERY_NARROW)
+    ):
+        diagnoses.append(
+            Diagnosis(
+                "narrow_component",
+                f"In this fit {narrow.reason}. That is beyond chance, but may come from how the "
+                "data were rounded or derived.",
+                "Look at those rows. To exclude such a component, share the width or lower k.",
+            )
+        )
     if not best.converged:
         diagnoses.append(
             Diagnosis(

@@ -3,7 +3,7 @@
 from collections.abc import Callable
 from dataclasses import dataclass
 from functools import partial
-from typing import Any
+from typing import Any, TypeAlias
 
 import numpy as np
 from scipy import special
@@ -47,7 +47,19 @@ class Verdict:
 EMPTIED = Verdict("emptied", "a component has lost all its rows")
 
 
-def judge(spec: Specification, rows: Rows, params: Params) -> Verdict | None:
+Suspicion: TypeAlias = Callable[[float, float, float, float], bool]
+"""Judges a narrow component from all the rows, its own, its spare ones, and its relative width."""
+
+
+def _could_be_chance(n: float, count: float, spare: float, ratio: float) -> bool:
+    """Among all sets of `count` rows, about ratio^spare of them line up this well by chance."""
+    log_sets = -special.betaln(n - count + 1, count + 1) - np.log(n + 1)
+    return bool(spare < _TOO_FEW or log_sets + spare * np.log(ratio) > _LOG_RARE)
+
+
+def judge(
+    spec: Specification, rows: Rows, params: Params, is_suspect: Suspicion = _could_be_chance
+) -> Verdict | None:
     """Say why a maximum is set aside, or return None to retain it."""
     family = spec.components
     with np.errstate(all="ignore"):
@@ -59,7 +71,14 @@ def judge(spec: Specification, rows: Rows, params: Params) -> Verdict | None:
     ):
         return EMPTIED
     each = (
-        _judge_widths(own, some, params, members[:, at], partial(_responsibilities, spec, rows, at))
+        _judge_widths(
+            own,
+            some,
+            params,
+            members[:, at],
+            partial(_responsibilities, spec, rows, at),
+            is_suspect,
+        )
         for own, at, some in spec.with_own_rows(rows)
     )
     return min(filter(None, each), key=lambda verdict: verdict.kind != "collapsed", default=None)
@@ -75,6 +94,7 @@ def _judge_widths(
     params: Params,
     members: Array,
     infer: Callable[[Params], Array],
+    is_suspect: Suspicion,
 ) -> Verdict | None:
     """For one response. `infer` gives its rows' responsibilities, from all the responses."""
     family, counts = spec.components, members.sum(axis=1)
@@ -98,19 +118,13 @@ def _judge_widths(
         if not others.any():
             continue
         ratio, widened = family.widen(rows, params, j, members[j], others / others.sum())
-        if ratio < NARROW and _could_be_chance(counts.sum(), counts[j], spare[j], ratio):
+        if ratio < NARROW and is_suspect(counts.sum(), counts[j], spare[j], ratio):
             # Rows that lie far from all others would be a component at any width.
             kept = infer(widened)[j] @ members[j]
             if kept < _SEPARATED * counts[j]:
                 reason = f"{counts[j]:.3g} rows make a component {1 / ratio:,.0f} times narrower"
                 return Verdict("spurious", f"{reason} than the rest")
     return None
-
-
-def _could_be_chance(n: float, count: float, spare: float, ratio: float) -> bool:
-    """Among all sets of `count` rows, about ratio^spare of them line up this well by chance."""
-    log_sets = -special.betaln(n - count + 1, count + 1) - np.log(n + 1)
-    return bool(spare < _TOO_FEW or log_sets + spare * np.log(ratio) > _LOG_RARE)
 
 
 def _are_point_masses(spec: Specification, rows: Rows, members: Array, collapsed: Array) -> bool:

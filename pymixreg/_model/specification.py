@@ -45,6 +45,8 @@ class Specification:
     mixing: Mixing
     released_priors: bool = False
     """Whether the default priors are those of release 0.2."""
+    sets_by_priors: tuple[int, ...] | None = None
+    """Where a user's priors tell only some components apart, the sets that remain exchangeable."""
 
     @property
     def k(self) -> int:
@@ -220,6 +222,11 @@ class Specification:
 
         Two components are exchangeable if swapping them leaves the model as it was.
         """
+        return self.alike_sets if self.sets_by_priors is None else np.array(self.sets_by_priors)
+
+    @cached_property
+    def alike_sets(self) -> Array:
+        """The same for the likelihood alone, whatever priors the user gives."""
         if self.integrated:
             return np.arange(self.k)
         families = self.components.traits.families

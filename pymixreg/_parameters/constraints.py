@@ -324,9 +324,15 @@ def interval_of_survival(estimate: Array, margin: Array) -> tuple[Array, Array]:
     return estimate**factor, estimate ** (1 / factor)
 
 
+_MOST_MARGINS = 3.0
+"""The far end of a 95% logit interval lies about so far off when the estimate equals its error."""
+
+
 def interval_of_probability(estimate: Array, margin: Array) -> tuple[Array, Array]:
     centre, reach = special.logit(estimate), margin / (estimate * (1 - estimate))
     lower, upper = (
         np.where(margin == 0, estimate, special.expit(centre + sign * reach)) for sign in (-1, 1)
     )
-    return lower, upper
+    # Within an error of 0 or 1, the logit would stretch a precise estimate over the whole range.
+    farthest = _MOST_MARGINS * margin
+    return np.maximum(lower, estimate - farthest), np.minimum(upper, estimate + farthest)

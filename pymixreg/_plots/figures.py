@@ -32,6 +32,8 @@ from pymixreg._plots.scene import (
 )
 from pymixreg._plots.style import Axes, OptionalAxes
 
+_PRIOR_VIEW = np.array([-2, 2])
+"""A prior's bands are cut off so many ranges beyond the data. Under a log link they are vast."""
 _MOST_EDGES = 30
 """Intervals with more distinct ends than this are pooled for a histogram."""
 
@@ -87,7 +89,8 @@ def _lines(family: Components, scene: Scene, ax: Axes, joined: bool = False) -> 
         return finish_against(ax, table, x, label, caption)
     caption = "\n".join(filter(None, [caption, held_in_words(at, x)]))
     has_rows = [
-        where_it_has_rows(where, positions(table, x), scene.classes == j) for j in range(family.k)
+        where_it_has_rows(where, positions(table, x), scene.is_prior | (scene.classes == j))
+        for j in range(family.k)
     ]
     levels = shown[factors].astype(str).agg(", ".join, axis=1) if factors else [""] * len(where)
     codes, names = pd.factorize(np.array(levels))
@@ -113,6 +116,9 @@ def _lines(family: Components, scene: Scene, ax: Axes, joined: bool = False) -> 
         for j in lined:
             marks.band(ax, where, means[j, None], j, level, has_rows=has_rows[j])
         marks.key(ax, name, level)
+    if scene.is_prior:
+        low, high = np.clip(ax.dataLim.intervaly, *(y.min(), y.max()) + _PRIOR_VIEW * np.ptp(y))
+        ax.set_ylim(low - 0.05 * (high - low), high + 0.05 * (high - low))
     return finish_against(ax, table, x, label, caption)
 
 

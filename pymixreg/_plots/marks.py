@@ -23,6 +23,11 @@ def points(ax: Axes, x: Any, y: Array, classes: Array, names: list[str]) -> None
         ax.scatter(x[mine], y[mine], s=size, alpha=0.7, linewidths=0, **look)
 
 
+def unclassified_points(ax: Axes, x: Any, y: Array) -> None:
+    shown = np.random.default_rng(0).random(len(y)) < _MOST_POINTS / max(len(y), 1)
+    ax.scatter(x[shown], y[shown], s=8, color=style.GREY, alpha=0.7, linewidths=0)
+
+
 def trajectories(
     ax: Axes, x: Any, y: Array, group: Array, classes: Array, names: list[str]
 ) -> None:

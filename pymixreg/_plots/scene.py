@@ -37,6 +37,8 @@ class Scene:
     """The user's values for the predictors that are not varied."""
     ends: Callable[[], tuple[Params, Params]] | None = None
     """Gives the lower and the upper end of each parameter's interval, if there is only one draw."""
+    is_prior: bool = False
+    """Draws from a prior have not seen the rows, so they divide them into no classes."""
 
     @property
     def names(self) -> list[str]:
@@ -75,9 +77,14 @@ class Scene:
         return np.concatenate([values.mean(axis=0)[None], limits])
 
     def show_rows(self, ax: Axes, x: Any, y: Array) -> None:
-        classes = self.classes
-        marks.points(ax, x, y, classes, self.names)
-        marks.crosses(ax, x[classes < 0], y[classes < 0], "trimmed")
+        if self.is_prior:
+            marks.unclassified_points(ax, x, y)
+            for j, name in enumerate(self.names):
+                marks.name_line(ax, j, name)
+        else:
+            classes = self.classes
+            marks.points(ax, x, y, classes, self.names)
+            marks.crosses(ax, x[classes < 0], y[classes < 0], "trimmed")
         mark_censored(ax, self.problem.table.rows, x, y)
 
 

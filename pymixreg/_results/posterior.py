@@ -365,6 +365,13 @@ class Posterior(PriorChecks, Classified):
             )
             if fitted := self._sampled.fitted_mode:
                 lines.append(f"The components of the fit are those of mode {fitted}.")
+        order = self._sampled.fitted_order
+        if order and self._sampled.parts[self._sampled.fitted_mode] in self._leading:
+            lines.append(
+                f"The numbers are not the fit's: {_components(range(self.k))} here hold the rows "
+                f"of its {listing(order, 12)}. A prior or a family belongs to a number, which "
+                "takes whichever rows suit it best."
+            )
         if self._leading != self._parts:
             mass = sum(part.mass for part in self._leading) / sum(p.mass for p in self._parts)
             lines.append(

@@ -1,6 +1,6 @@
 """Draws from the priors alone."""
 
-from collections.abc import Hashable, Mapping
+from collections.abc import Callable, Hashable, Mapping
 from functools import cached_property
 from typing import Any, NoReturn
 
@@ -10,6 +10,7 @@ import xarray as xr
 
 from pymixreg._arguments import Seed, probability
 from pymixreg._arrays import Params
+from pymixreg._data.rows import Rows
 from pymixreg._diagnoses import warn
 from pymixreg._messages import counted
 from pymixreg._model.problem import Problem
@@ -42,6 +43,11 @@ class _Draws(PosteriorDraws):
         frame, diagnoses = summary_of_draws(self._problem, self._draws, 0.95)
         line = f"{counted(count_draws(self._draws), 'draw')} from the prior."
         return [*describe(self._problem), line, *diagnoses], frame
+
+    def _plot(
+        self, ax: OptionalAxes, prob: float, band: Callable[[Rows], Any], **more: Any
+    ) -> Axes:
+        return super()._plot(ax, prob, band, is_prior=True, **more)
 
     def _to_record(self, data: bool) -> NoReturn:
         raise NotImplementedError
@@ -100,7 +106,7 @@ class PriorSample(Printable):
         prob: float = 0.95,
         at: Mapping[Hashable, Any] | None = None,
     ) -> Axes:
-        """Plot the prior's bands over the data.
+        """Plot the prior's bands over the data. The view ends at twice the data's range from them.
 
         Args:
             ax: Where to draw. By default, a new figure.

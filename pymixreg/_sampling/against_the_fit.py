@@ -68,7 +68,11 @@ def about_conflict(problem: Problem, target: Target, part: ModeDraws) -> list[Di
     diagnoses = []
     for name in _resisted(target, centre, np.where(apart, best.free, centre)):
         worst = int(np.argmax(gaps * [each == name for each, _ in problem.entries]))
-        whose = "Your" if name in target.given else "The default"
+        whose = "The default"
+        if (given := target.given.get(name)) is not None:
+            # A prior on one entry can move another, which keeps its default.
+            is_named = not given.names[problem.entries[worst][1]].startswith("default")
+            whose = "Your" if is_named else "The"
         diagnoses.append(
             Diagnosis(
                 "prior_conflict",
@@ -98,11 +102,15 @@ def beside_the_fit(problem: Problem, fitted: Array, sampled: Sampled) -> Sampled
     unlike = []
     for number, part in enumerate(sampled.parts):
         ours = np.nanmean(spec.infer_each(rows, _some_draws(part)).responsibilities, axis=0)
-        matched = theirs[best_orders(rows.weighted(theirs)[None], ours)[0]]
+        order = best_orders(rows.weighted(theirs)[None], ours)[0]
+        matched = theirs[order]
         common, either = (rows.weighted(f(ours, matched)).sum(1) for f in (np.minimum, np.maximum))
         unlike.append(np.flatnonzero((common < _SAME_CLASS * either) & ~part.spare))
         if not len(unlike[-1]):
-            return replace(sampled, fitted_mode=number)
+            moved = (order != np.arange(spec.k))[~part.spare].any()
+            return replace(
+                sampled, fitted_mode=number, fitted_order=tuple(order.tolist()) * bool(moved)
+            )
     diagnosis = Diagnosis(
         "other_components",
         f"The posterior's components are not the fit's: its component {unlike[0][0]} holds other "

@@ -81,7 +81,7 @@ class FromSweeps:
     def _estimate(self, known: EvidenceSource | None) -> Evidence:
         rng, thin, mode = np.random.default_rng(self.seed), self.thin, self.mode
         options = replace(self.options, chains=_CHAINS, progressbar=False, ends=None)
-        sweeps = Sweeps(self.target, self.peaks, self.labelling is not None, options, rng)
+        sweeps = Sweeps(self.target, self.peaks, options, rng)
         thin = min(thin, sweeps.most_thin) if mode is None else thin
 
         def draw(n_draws: int, thin: int) -> Mode:

@@ -51,12 +51,11 @@ class Sweeps:
         self,
         target: Target,
         peaks: list[Gaussian],
-        exchangeable: bool,
         options: Options,
         rng: np.random.Generator,
     ) -> None:
         self._target, self._options = target, options
-        proposed = _proposed_peaks(target, peaks, exchangeable) if options.modes == "all" else []
+        proposed = _proposed_peaks(target, peaks) if options.modes == "all" else []
         self._sweeper = sweeper(target, proposed)
         # Chains that start at different peaks let R-hat tell if they cannot cross between them.
         starts = [p for p in peaks if p.log_mass > peaks[0].log_mass + np.log(_LEAST_STARTING_MASS)]
@@ -119,13 +118,13 @@ class Sweeps:
         return Run(_representable(layout, values[..., : layout.size].copy()), statistics)
 
 
-def _proposed_peaks(target: Target, peaks: list[Gaussian], exchangeable: bool) -> list[Gaussian]:
+def _proposed_peaks(target: Target, peaks: list[Gaussian]) -> list[Gaussian]:
     """The heavier peaks, in every order of the labels if those are few."""
     spec, layout = target.spec, target.spec.layout
     if layout.size > _MOST_PROPOSED_COORDINATES or not layout.size:
         return []
     peaks = [p for p in peaks[:_MOST_PEAKS] if p.log_mass > peaks[0].log_mass - NEGLIGIBLE]
-    if not exchangeable or count_orders(spec.exchangeable_sets) > _MOST_ORDERS:
+    if not 1 < count_orders(spec.exchangeable_sets) <= _MOST_ORDERS:
         return peaks
     images = []
     for order in every_order(spec.exchangeable_sets):

@@ -249,14 +249,9 @@ def _owned(target: Target) -> Array:
 
 
 def _pairs(target: Target) -> Array:
-    exchangeable_sets, simplex = (
-        target.spec.exchangeable_sets,
-        target.spec.layout.parameters[0].constraint,
-    )
+    sets, simplex = target.spec.alike_sets, target.spec.layout.parameters[0].constraint
     assert isinstance(simplex, Simplex)
-    alike = (exchangeable_sets[:, None] == exchangeable_sets) & np.outer(
-        simplex.possible, simplex.possible
-    )
+    alike = (sets[:, None] == sets) & np.outer(simplex.possible, simplex.possible)
     pairs = np.argwhere(np.triu(alike, 1))
     return np.hstack([pairs, simplex.index[pairs]])
 

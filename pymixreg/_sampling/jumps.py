@@ -41,15 +41,12 @@ _LOOSE = 2.0
 def run_jumps(
     target: Target,
     peaks: list[Gaussian],
-    exchangeable: bool,
     options: Options,
     rng: np.random.Generator,
 ) -> tuple[Run, tuple[float, float]]:
     """The chains, and the log evidence with its standard error, from the same weights."""
     pieces = peaks[:_MOST_PEAKS]
-    orders = every_order(
-        target.spec.exchangeable_sets if exchangeable else np.arange(target.spec.k)
-    )
+    orders = every_order(target.spec.exchangeable_sets)
     pieces += [piece for peak in peaks[:_MOST_LOOSENED] for piece in _loosened(target, peak)]
     proposal = Proposal(pieces, np.full(len(pieces), 1 / len(pieces)), orders, target)
     with progress("Sampling by jumps", None, options.progressbar) as advance:

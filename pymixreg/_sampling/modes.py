@@ -110,7 +110,7 @@ def explore(
             target, candidate, run_chains(target, peak, _near(peak, peaks, options), rng)
         )
         if may_jump and (reached := efficiency(mode.run.states)) < _CRAWLING:
-            run, log_mass = run_jumps(target, peaks, labelling is not None, options, rng)
+            run, log_mass = run_jumps(target, peaks, options, rng)
             may_jump, whole = False, relabelled(target, Region(peaks[0], labelling), run)
             # One slight peak that crawls is no reason to give up good chains for fair ones.
             if efficiency(whole.run.states) > (reached if share > _SLIGHT else _CRAWLING):

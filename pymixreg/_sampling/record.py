@@ -129,6 +129,8 @@ class Sampled:
     """Draws from the user's own model have none, and nor do those that release 0.2 saved."""
     fitted_mode: int = 0
     """The heaviest mode whose components are those of the fit, if there is one."""
+    fitted_order: tuple[int, ...] = ()
+    """The fit's number for each of that mode's components, if they are numbered otherwise."""
 
     def mixed(self, parts: list[ModeDraws]) -> Mixed:
         """Deal out the modes' draws by mass. A chain takes only from that chain of each mode."""

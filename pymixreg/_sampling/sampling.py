@@ -82,9 +82,12 @@ def _setting(
     rng: np.random.Generator,
 ) -> _Setting:
     spec, everywhere = problem.spec, options.modes == "all"
-    exchangeable, labelling = target.is_exchangeable(states[0]), None
-    if exchangeable and spec.log_relabellings:
-        labelling = Labelling.of(spec, target.rows, spec.layout.unpack(states[0]))
+    sets, labelling = target.exchangeable_sets(states[0]), None
+    exchangeable = np.array_equal(sets, spec.alike_sets) and not spec.integrated
+    if not exchangeable:
+        target = replace(target, spec=replace(spec, sets_by_priors=tuple(sets.tolist())))
+    if target.spec.log_relabellings:
+        labelling = Labelling.of(target.spec, target.rows, spec.layout.unpack(states[0]))
     if everywhere and not spec.all_alike and spec.separable:
         # Unlike components may take each other's classes, and the search keeps only the best ways.
         others = states_from(spec, target.rows, other_roles(spec, target.rows, states[0]), False)
@@ -105,9 +108,9 @@ def has_spare_components(
         return False
     trial = replace(options, chains=1, progressbar=False)
     setting = _setting(target, problem, [state], trial, np.random.default_rng(0))
-    sweeps = Sweeps(target, setting.peaks, setting.labelling is not None, trial, setting.rng)
+    sweeps = Sweeps(setting.target, setting.peaks, trial, setting.rng)
     run = sweeps.draw(DRAWS_TO_JUDGE, min(FIRST_THIN, sweeps.most_thin))
-    states = relabelled(target, Region(setting.peaks[0], setting.labelling), run).states
+    states = relabelled(setting.target, Region(setting.peaks[0], setting.labelling), run).states
     return bool(spare_components(target.spec, target.rows, target.spec.layout.unpack(states)).any())
 
 
@@ -223,9 +226,7 @@ def _by_modes(setting: _Setting, may_jump: bool = False) -> Sampled:
 
 
 def _arranged(setting: _Setting, parts: list[ModeDraws]) -> list[ModeDraws]:
-    spec = setting.problem.spec
-    sets = np.arange(spec.k) if setting.labelling is None else spec.exchangeable_sets
-    return by_arrangement(setting.problem, parts, sets)
+    return by_arrangement(setting.problem, parts, setting.target.spec.exchangeable_sets)
 
 
 _MISSED_MASS = Diagnosis(
@@ -240,7 +241,7 @@ def _by_gibbs(setting: _Setting, why: str = "") -> Sampled:
     problem, target, options, rng = setting.problem, setting.target, setting.options, setting.rng
     if unknown := options.extra.keys() - {"thin"}:
         raise ValueError(f"sampler_options for Gibbs takes only 'thin', not {listing(unknown)}.")
-    sweeps = Sweeps(target, setting.peaks, setting.labelling is not None, options, rng)
+    sweeps = Sweeps(target, setting.peaks, options, rng)
     thin = whole_number("thin", options.extra.get("thin", min(FIRST_THIN, sweeps.most_thin)))
     most = thin if options.extra or options.draws < DRAWS_TO_JUDGE else sweeps.most_thin
     sweeps.burn_in(options.tune, thin)

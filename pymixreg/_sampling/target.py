@@ -170,21 +170,19 @@ class Target:
                 states[:, part] = self.given[parameter.name].typical_states[:count]
         return states
 
-    def is_exchangeable(self, around: Array) -> bool:
-        """Whether the labels mean nothing within each set of exchangeable components."""
-        exchangeable_sets, layout = self.spec.exchangeable_sets, self.spec.layout
-        if self.spec.integrated:
-            return False
-        if not self.given or not self.spec.log_relabellings:
-            return True
-        # A swap and a rotation generate every order of a set.
-        orders = [np.arange(len(exchangeable_sets))]
-        for members in (
-            np.flatnonzero(exchangeable_sets == kind) for kind in np.unique(exchangeable_sets)
-        ):
-            for moved in (members[:2], members):
-                orders.append(orders[0].copy())
-                orders[-1][moved] = np.roll(moved, 1)
+    def exchangeable_sets(self, around: Array) -> Array:
+        """For each component, the first one that neither likelihood nor priors tell it from."""
+        alike, sets = self.spec.alike_sets, np.arange(self.spec.k)
+        if not self.given:
+            return alike
+        for j in range(self.spec.k):
+            firsts = (i for i in np.unique(sets[:j]) if alike[i] == alike[j])
+            sets[j] = next((i for i in firsts if self._can_swap(i, j, around)), j)
+        return sets
+
+    def _can_swap(self, i: int, j: int, around: Array) -> bool:
+        layout, orders = self.spec.layout, np.tile(np.arange(self.spec.k), (2, 1))
+        orders[1, [i, j]] = j, i
         noise = np.random.default_rng(0).normal(size=(4, len(around))) * [[0], [0.01], [0.1], [1]]
         states, unused = np.vstack([around + noise, self.typical_states(around)]), 0 * around
         with np.errstate(all="ignore"):

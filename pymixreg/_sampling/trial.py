@@ -47,7 +47,7 @@ def favours_nuts(
     nuts = run_chains(target, peak, replace(trial, sampler="nuts", extra={"maxdepth": _DEPTH}), rng)
     if nuts.statistics["diverging"].mean() > MOST_DIVERGENT:
         return False
-    sweeps = Sweeps(target, peaks[:1], labelling is not None, trial, rng)
+    sweeps = Sweeps(target, peaks[:1], trial, rng)
     rate = _SWEEPS_A_PYTHON_STEP if target.compiled is None else _SWEEPS_A_STEP
     thin = int(np.clip(rate * nuts.statistics["n_steps"].mean(), 1, sweeps.most_thin))
     sweeps.burn_in(_TUNE, thin)

@@ -182,6 +182,7 @@ _RESULTS = {
             "priors": Absent({"names": [str], "written": (_NOTHING, {"0.2"}, Map(str, str, 0))}),
             "shown_modes": [range(1000)],
             "fitted_mode": Absent(range(1000)),
+            "fitted_order": Absent([range(1000)]),
         },
     },
 }

@@ -55,6 +55,7 @@ def taken_apart(sampled: Sampled, layout: Layout) -> tuple[dict[str, Array], dic
         "method": sampled.method,
         "seed": sampled.seed,
         "fitted_mode": sampled.fitted_mode,
+        "fitted_order": list(sampled.fitted_order),
     }
     if priors is not None:
         table = priors.describe()
@@ -109,4 +110,5 @@ def put_together(
         priors = SavedPriors(table, about["written"])
     shape = tuple(facts["shape"])
     sampled = Sampled(parts, shape, facts["method"], evidence, facts["seed"], priors=priors)
-    return replace(sampled, fitted_mode=facts.get("fitted_mode", 0))
+    order = tuple(facts.get("fitted_order", ()))
+    return replace(sampled, fitted_mode=facts.get("fitted_mode", 0), fitted_order=order)
