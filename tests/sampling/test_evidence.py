@@ -133,7 +133,8 @@ def test_priors_with_a_component_fewer_are_those_that_the_user_would_give(shared
 def test_an_evidence_that_local_chains_may_have_missed_says_so():
     data = lines(40, [(0, 1)], [1], [1]).assign(w=1.5)
     model = pmr.Mixture("y ~ x", data, 3, freq_weights="w")
-    posterior = sample(model, 50, sampler="nuts", start="quantiles")
+    # In a few dozen draws a spare component may not yet have wandered.
+    posterior = sample(model, 400, sampler="nuts", start="quantiles")
     with pytest.warns(pmr.MixtureWarning, match="may be too low"):
         posterior.log_evidence()
 
