@@ -72,7 +72,7 @@ def _is_exact(spec: Specification) -> bool:
 
 
 def _maximiser(spec: Specification, rows: Rows, rule: Stopping) -> Callable[[Array, Array], Array]:
-    engine, exact = spec.engine(rows), _is_exact(spec)
+    engine, exact = spec.engine(rows) if spec.separable else None, _is_exact(spec)
 
     def maximise(weights: Array, state: Array) -> Array:
         if engine is None or weights.ndim == 3:

@@ -313,9 +313,13 @@ class Specification:
     def engine(self, source: Source, curvature: bool = True) -> Engine | None:
         """The whole model as compiled code, if it can be. A gradient needs no `curvature`."""
         mixing = self.mixing
-        if not (isinstance(mixing, CompiledForm) and isinstance(source, Rows)):
+        if not isinstance(source, Rows):
             return None
-        return self.fast.engine(source, mixing.compiled, mixing.terms(source), curvature)
+        if isinstance(mixing, CompiledForm):
+            return self.fast.engine(source, mixing.compiled, mixing.terms(source), curvature)
+        return self.markov and self.fast.engine(
+            source, self.markov.compiled(source), None, curvature
+        )
 
     def maximise(self, params: Params, sums: Sums) -> Params:
         return self.components.maximise(params, sums) | self.mixing.maximise(params, sums)

@@ -14,7 +14,7 @@ from pymixreg._arrays import NUMPY, Array, Namespace, Params, Tensor
 from pymixreg._parameters.constraints import Constraint
 from pymixreg._parameters.priors import Prior
 
-_CELLS_A_BATCH = 1 << 17
+CELLS_A_BATCH = 1 << 17
 """Arrays of so many numbers stay in the cache."""
 PAIRS = "component_2"
 """The dimension of a parameter that is for each pair of components. It follows `component`."""
@@ -150,6 +150,6 @@ def stack_draws(each: list[Params]) -> Params:
 
 def batches(draws: Params, cells_a_draw: int) -> Iterator[Params]:
     """Split draws so that the arrays made from one batch stay small."""
-    size = max(1, _CELLS_A_BATCH // max(cells_a_draw, 1))
+    size = max(1, CELLS_A_BATCH // max(cells_a_draw, 1))
     for first in range(0, count_draws(draws), size):
         yield select_draws(draws, slice(first, first + size))

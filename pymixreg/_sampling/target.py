@@ -1,6 +1,7 @@
 """The posterior as a plain function of the free vector."""
 
 from collections.abc import Mapping
+from contextlib import suppress
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Protocol
@@ -17,6 +18,7 @@ from pymixreg._compiled.em.posterior import (
 )
 from pymixreg._data.rows import Rows
 from pymixreg._model.specification import Specification
+from pymixreg._parameters.layout import CELLS_A_BATCH
 from pymixreg._parameters.terms import PriorTerms
 
 _ROWS_A_CALL = 20_000_000
@@ -141,14 +143,26 @@ class Target:
         return found
 
     def log_densities(self, states: Array) -> Array:
+        """The log posterior density of each of some states, without its gradient."""
         states, values = np.ascontiguousarray(states), np.empty(len(states))
-        if self.compiled is None:
-            return np.array([self(state)[0] for state in states])
-        size = max(1, _ROWS_A_CALL // (self.rows.n_rows * self.spec.k))
+        cells = CELLS_A_BATCH if self.compiled is None else _ROWS_A_CALL
+        size = max(1, cells // (self.rows.n_rows * self.spec.k))
         for first in range(0, len(states), size):
             batch = states[first : first + size]
-            log_posteriors(self.compiled, batch, len(batch), batch.shape[1], values[first:])
+            if self.compiled is None:
+                values[first : first + size] = self._in_numpy(batch)
+            else:
+                log_posteriors(self.compiled, batch, len(batch), batch.shape[1], values[first:])
         return values
+
+    def _in_numpy(self, states: Array) -> Array:
+        """All at once, unless one is singular or the proportions must be integrated for each."""
+        if not self.spec.integrated:
+            with np.errstate(all="ignore"), suppress(np.linalg.LinAlgError):
+                values = self.spec.infer_each(self.rows, self.spec.layout.unpack(states)).loglik
+                values = values + sum(self.log_priors(states).values())
+                return np.where(np.isfinite(values), values, -np.inf)
+        return np.array([self(state)[0] for state in states])
 
     @property
     def improper(self) -> list[str]:

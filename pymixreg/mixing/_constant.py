@@ -5,7 +5,7 @@ from functools import cached_property
 import numpy as np
 
 from pymixreg._arrays import NUMPY, Array, Namespace, Params, Sums, Tensor
-from pymixreg._compiled.em.engine import Proportions
+from pymixreg._compiled.em.engine import Proportions, independent
 from pymixreg._compiled.em.probabilities import Probabilities
 from pymixreg._data.rows import Rows
 from pymixreg._data.table import Table
@@ -46,7 +46,7 @@ class ConstantMixing(Independent, CompiledForm):
         piece = Piece(self.parameters[0].constraint, np.zeros((self.k, 1)), np.inf)
         fixed = np.where(self._simplex.possible, np.nan, self._simplex.held)
         constant = Probabilities(ends=[0, self.k], fixed=fixed, least=0.0)
-        return Proportions(logits=linear_form([piece]), constant=constant)
+        return independent(linear_form([piece]), constant)
 
     def maximise(self, params: Params, sums: Sums) -> Params:
         return {"proportions": self._simplex.most_likely(sums["members"], params["proportions"])}

@@ -6,7 +6,7 @@ from functools import cached_property
 import numpy as np
 
 from pymixreg._arrays import NUMPY, Array, Namespace, Params, Sums, Tensor
-from pymixreg._compiled.em.engine import Proportions, update_logits
+from pymixreg._compiled.em.engine import Proportions, independent, update_logits
 from pymixreg._data.design import Design
 from pymixreg._data.rows import Rows
 from pymixreg._data.table import Table
@@ -90,7 +90,7 @@ class LogisticMixing(Varying, CompiledForm):
         constraint = self.parameters[0].constraint
         origin = constraint.value(np.zeros(constraint.size))
         piece = Piece(constraint, origin, _LONGEST_STEP, together=True)
-        return Proportions(logits=linear_form([piece]), constant=NO_PROBABILITIES)
+        return independent(linear_form([piece]), NO_PROBABILITIES)
 
     def maximise(self, params: Params, sums: Sums) -> Params:
         constraint, q = self.parameters[0].constraint, len(self.constant)

@@ -10,6 +10,11 @@ from scipy.sparse.csgraph import connected_components
 
 from pymixreg._arguments import one_of
 from pymixreg._arrays import NUMPY, Array, Namespace, Params, Sums, Tensor, indicators
+from pymixreg._compiled.em.chain_step import chain_step
+from pymixreg._compiled.em.engine import Proportions
+from pymixreg._compiled.em.newton import Linear
+from pymixreg._compiled.em.probabilities import Probabilities
+from pymixreg._compiled.toolchain.compiler import address_of
 from pymixreg._data.request import GROUP, SEQUENCE, TIME
 from pymixreg._data.rows import Rows
 from pymixreg._data.steps import Steps
@@ -17,11 +22,14 @@ from pymixreg._data.table import Table
 from pymixreg._diagnoses import Diagnosis
 from pymixreg._messages import UnsupportedError
 from pymixreg._parameters.layout import PAIRS, Parameter, count_draws, select_draws
+from pymixreg._parameters.linear import Piece, linear_form
 from pymixreg._parameters.priors import DirichletPrior
 from pymixreg._parameters.simplex import Simplex
 from pymixreg.mixing._contract import LabelPosterior, Mixing, MixingOptions
-from pymixreg.mixing._recursions import HiddenChain
+from pymixreg.mixing._recursions import HiddenChain, sequences_of
 from pymixreg.mixing._transitions import (
+    LEAST_PROBABILITY,
+    LONGEST_STEP,
     ConstantTransitions,
     LogitTransitions,
     Transitions,
@@ -190,6 +198,28 @@ class MarkovMixing(Mixing):
             matrices = self.transitions.matrices(params[self.transitions.name], steps.Z)
             initial = np.full((1, self.k), np.nan)
         return HiddenChain(steps, matrices, initial, step, log_density)
+
+    def compiled(self, rows: Rows) -> Proportions:
+        """The chain on these rows, as a compiled function of the free coordinates."""
+        logits, constant = self._compiled_parameters
+        sequences = sequences_of(*steps_of(rows), self._weights(rows), self.has_initial)
+        step = address_of(chain_step)
+        return Proportions(step=step, logits=logits, constant=constant, sequences=sequences)
+
+    @cached_property
+    def _compiled_parameters(self) -> tuple[Linear, Probabilities]:
+        pieces, fixed, first = [], [], 0
+        for each in (parameter.constraint for parameter in self.parameters):
+            if isinstance(each, Simplex):
+                pieces.append(Piece(each, np.zeros((1, each.index.size)), 0.0))
+                fixed.append(np.where(each.possible, np.nan, each.held).ravel())
+            else:
+                origin, first = each.value(np.zeros(each.size)).reshape(1, -1), each.index.size
+                pieces.append(Piece(each, origin, LONGEST_STEP))
+                fixed.append(np.full(first, np.nan))
+        values = np.concatenate(fixed)
+        ends = np.arange(first, len(values) + 1, self.k)
+        return linear_form(pieces), Probabilities(ends=ends, fixed=values, least=LEAST_PROBABILITY)
 
     def log_proportions(self, rows: Rows, params: Params, xp: Namespace = NUMPY) -> Tensor:
         """The share of time in each state. Where that has not been derived, a guess serves."""

@@ -15,7 +15,7 @@ from pymixreg._parameters.simplex import Simplex
 
 LEAST_PROBABILITY = 1e-12
 """EM could never leave a probability of exactly 0."""
-_LONGEST_STEP = 3.0
+LONGEST_STEP = 3.0
 """Of a logit. A longer Newton step can overshoot where the moves are nearly separated."""
 _RIDGE = 1e-9
 """It leaves alone the coefficients of a state that no row is in."""
@@ -167,5 +167,5 @@ class LogitTransitions(Transitions):
         )
         step = np.linalg.solve(information, sums["transition_score"].ravel() @ slopes)
         # Under separation the reach grows with the coefficients, so they run off geometrically.
-        reach = _LONGEST_STEP + np.abs(free) / 2
+        reach = LONGEST_STEP + np.abs(free) / 2
         return np.asarray(constraint.value(free + step / np.abs(step / reach).max(initial=1.0)))

@@ -17,6 +17,7 @@ from pymixreg._compiled.toolchain.memory import at
 from pymixreg._components.passes import Pass
 from pymixreg._components.regression.distribution import Distribution
 from pymixreg._em.loop import CompiledStep, Stopping, iterate
+from pymixreg._em.loop import CompiledStep
 from pymixreg._em.steps import soft_step
 from pymixreg.families._normal import NormalDistribution
 
@@ -50,6 +51,40 @@ def test_pass_equals_the_definition_in_every_case(name, weighted):
     assert_pass_is_the_definition(
         problem.spec, problem.table.rows, fit_of(name)._estimate.free + noise
     )
+
+
+@pytest.mark.parametrize("family", ["normal", "categorical"])
+@pytest.mark.parametrize(
+    ("formula", "initial", "fixed"),
+    [
+        (None, "stationary", {}),
+        (None, "stationary", {"transitions[0, 0]": 0.8, "transitions[2, 1]": 0}),
+        (None, "estimated", {"transitions[1, 0]": 0, "initial[2]": 0.25}),
+        ("~ z", "stationary", {}),
+        ("~ z", "estimated", {"transition_coef[0, 1, z]": 0.5}),
+    ],
+)
+def test_the_step_of_a_chain_equals_its_definition(formula, initial, fixed, family):
+    rng, g = np.random.default_rng(0), np.repeat(np.arange(12), np.arange(1, 13))
+    y = np.where(np.arange(len(g)) % 7 == 3, np.nan, rng.integers(4, size=len(g)))
+    data = {"g": g, "w": 1 + g % 3, "z": rng.normal(size=len(g)), "y": y}
+    data["known"] = np.where(np.arange(len(g)) % 20 == 9, 1, np.nan)
+    chain = pmr.mixing.Markov(formula, sequence="g", initial=initial)
+    options = {"family": family, "fixed": fixed, "freq_weights": "w", "labels": "known"}
+    response = "y ~ 1" if family == "normal" else ["y"]
+    problem = pmr.Mixture(response, data, 3, mixing=chain, **options)._problem
+    spec, rows = problem.spec, problem.table.rows
+    state = rng.normal(0, 0.5, spec.layout.size)
+    (loglik, expected), slopes = soft_step(spec, rows, state), np.zeros(len(state))
+    found, following = CompiledStep(spec.engine(rows))(state)
+    loglik_and_gradient(spec.engine(rows, curvature=False), state, slopes)
+    assert found == pytest.approx(loglik, 1e-12)
+    assert_allclose(slopes, spec.loglik_and_gradient(rows, state)[1], atol=1e-9)
+    if formula is None:
+        assert_allclose(following, expected, atol=1e-9)
+    else:
+        # The two limit Newton's step in different ways, so they agree only on going uphill.
+        assert soft_step(spec, rows, following)[0] > loglik
 
 
 @pytest.mark.parametrize("sizes", [[1] * 9, [3, 700, 1, 9, 8, 199, 2], [5] * 81, range(1, 40)])

@@ -2,6 +2,7 @@
 
 import math
 
+from pymixreg._compiled.em.chain_pass import Sequences
 from pymixreg._compiled.em.m_step import Coefficients, maximise
 from pymixreg._compiled.em.newton import Linear, expand, newton_step, pull_back
 from pymixreg._compiled.em.probabilities import (
@@ -11,7 +12,7 @@ from pymixreg._compiled.em.probabilities import (
     score_of_logits,
 )
 from pymixreg._compiled.em.regression_pass import Data, Model, Totals, count_units, run_pass
-from pymixreg._compiled.toolchain.compiler import Pointer, routine
+from pymixreg._compiled.toolchain.compiler import Pointer, address_of, call_at, routine
 from pymixreg._compiled.toolchain.memory import (
     allocate,
     at,
@@ -26,10 +27,17 @@ from pymixreg._compiled.toolchain.structs import Struct, maker
 
 
 class Proportions(Struct):
+    """The compiled form of a mixing."""
+
+    step: int
+    """The address of its part of `em_step`, a routine with the arguments of `_independent_step`."""
     logits: Linear
-    """One logit for each component or, if the data have Z, its coefficients for those terms."""
+    """One logit for each component or, if the data have Z, its coefficients for those terms. A
+    Markov chain has these for each move, and then the logits of an estimated start."""
     constant: Probabilities
-    """One set, or none if the proportions vary."""
+    """The sets among those logits that have no predictors."""
+    sequences: Sequences
+    """Empty if the labels are independent."""
 
 
 class Engine(Struct):
@@ -77,49 +85,10 @@ def close_totals(totals: Totals) -> None:
 
 
 @routine
-def _sum_at(
-    engine: Engine, free: Pointer, given: Pointer, coef: Pointer, logits: Pointer, totals: Totals
-) -> float:
-    """Run the pass, and leave in `coef` and `logits` the values at which it ran."""
-    proportions, data = engine.proportions, engine.data
-    expand(proportions.logits, free, logits)
-    normalise_logits(proportions.constant, logits)
-    expand(engine.coefficients.linear, at(free, len(proportions.logits.low)), coef)
-    normalise_logits(engine.cells, coef)
-    return run_pass(engine.model, data, coef, logits, given, 0, count_units(data), totals)
-
-
-@routine
-def _add_gradient(
-    engine: Engine, coef: Pointer, logits: Pointer, totals: Totals, gradient: Pointer
-) -> None:
-    """It is made of the M-step's sums, which it overwrites."""
-    mixing = engine.proportions.logits
-    score_of_logits(engine.proportions.constant, logits, at(totals.members, 0))
-    score_of_logits(engine.cells, coef, at(totals.score, 0))
-    by_logit = totals.mixing_score if len(engine.data.Z) else totals.members
-    pull_back(mixing, at(by_logit, 0), gradient)
-    pull_back(engine.coefficients.linear, at(totals.score, 0), at(gradient, len(mixing.low)))
-
-
-@routine
-def loglik_and_gradient(engine: Engine, free: Pointer, gradient: Pointer) -> float:
-    """Return the log-likelihood, and add its gradient."""
-    totals, mixing, linear = new_totals(), engine.proportions.logits, engine.coefficients.linear
-    if not open_totals(totals, engine.model, engine.data, 0):
-        return math.nan
-    coef, logits = zeros(len(linear.origin)), zeros(len(mixing.origin))
-    value = _sum_at(engine, free, nowhere(), coef, logits, totals)
-    _add_gradient(engine, coef, logits, totals, gradient)
-    close_totals(totals)
-    return value
-
-
-@routine
 def update_logits(
     logits: Linear, score: Pointer, information: Pointer, q: int, free: Pointer
 ) -> None:
-    """The M-step of a multinomial logit with q terms."""
+    """The M-step of a multinomial logit, whose first q coefficients are its reference's."""
     squares = 0.0
     for i in range(len(logits.low)):
         squares += free[i] * free[i]
@@ -128,31 +97,73 @@ def update_logits(
 
 
 @routine
+def _independent_step(
+    engine: Engine,
+    coef: Pointer,
+    logits: Pointer,
+    given: Pointer,
+    totals: Totals,
+    following: Pointer,
+    gradient: Pointer,
+) -> float:
+    """Fill the totals and return the log-likelihood.
+
+    It moves the mixing's coordinates of `following`, and adds to those of `gradient`, if given.
+    """
+    own, data, q = engine.proportions, engine.data, len(engine.data.Z)
+    value = run_pass(engine.model, data, coef, logits, given, 0, count_units(data), totals)
+    score = at(totals.mixing_score if q else totals.members, 0)
+    if is_given(following):
+        if q:
+            update_logits(own.logits, score, at(totals.mixing_information, 0), q, following)
+        most_likely(own.constant, own.logits, score, following)
+    if is_given(gradient):
+        score_of_logits(own.constant, logits, score)
+        pull_back(own.logits, score, gradient)
+    return value
+
+
+def independent(logits: Linear, constant: Probabilities) -> Proportions:
+    none = Sequences(starts=[], unit=[], labels=[], weights=[], Z=[[]], has_initial=0)
+    step = address_of(_independent_step)
+    return Proportions(step=step, logits=logits, constant=constant, sequences=none)
+
+
+@routine
 def em_step(
     engine: Engine, free: Pointer, given: Pointer, following: Pointer, gradient: Pointer
 ) -> float:
-    """Return the log-likelihood at `free`, and write where EM goes from there.
+    """Return the log-likelihood at `free`. Any of the other three pointers may be left out.
 
-    With `given` weights, this is one step towards the parameters that suit those weights. If
-    there is a `gradient`, that of the log-likelihood is added to it.
+    Where EM goes from there is written to `following`, and the gradient is added to `gradient`.
+    With `given` weights for independent labels, it is one step towards the parameters that suit
+    those weights.
     """
-    totals, mixing, linear = new_totals(), engine.proportions.logits, engine.coefficients.linear
-    if not open_totals(totals, engine.model, engine.data, 1):
+    totals, mixing, linear = new_totals(), engine.proportions, engine.coefficients.linear
+    if not open_totals(totals, engine.model, engine.data, is_given(following)):
         return math.nan
-    coef, logits = zeros(len(linear.origin)), zeros(len(mixing.origin))
-    value = _sum_at(engine, free, given, coef, logits, totals)
-    for i in range(len(mixing.low) + len(linear.low)):
+    coef, logits = zeros(len(linear.origin)), zeros(len(mixing.logits.origin))
+    first, score = len(mixing.logits.low), at(totals.score, 0)
+    expand(mixing.logits, free, logits)
+    normalise_logits(mixing.constant, logits)
+    expand(linear, at(free, first), coef)
+    normalise_logits(engine.cells, coef)
+    for i in range(first + len(linear.low) if is_given(following) else 0):
         following[i] = free[i]
-    if len(engine.cells.ends):
-        most_likely(engine.cells, linear, at(totals.score, 0), at(following, len(mixing.low)))
-    else:
-        maximise(engine.coefficients, totals, at(following, len(mixing.low)))
-    if len(engine.data.Z):
-        score, information = at(totals.mixing_score, 0), at(totals.mixing_information, 0)
-        update_logits(mixing, score, information, len(engine.data.Z), following)
-    else:
-        most_likely(engine.proportions.constant, mixing, at(totals.members, 0), following)
+    value = call_at(mixing.step, (engine, coef, logits, given, totals, following, gradient))
+    if is_given(following):
+        if len(engine.cells.ends):
+            most_likely(engine.cells, linear, score, at(following, first))
+        else:
+            maximise(engine.coefficients, totals, at(following, first))
     if is_given(gradient):
-        _add_gradient(engine, coef, logits, totals, gradient)
+        score_of_logits(engine.cells, coef, score)
+        pull_back(linear, score, at(gradient, first))
     close_totals(totals)
     return value
+
+
+@routine
+def loglik_and_gradient(engine: Engine, free: Pointer, gradient: Pointer) -> float:
+    """Return the log-likelihood, and add its gradient."""
+    return em_step(engine, free, nowhere(), nowhere(), gradient)

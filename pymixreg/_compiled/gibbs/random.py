@@ -1,14 +1,8 @@
 """Random numbers for compiled code, from a NumPy generator that Python has seeded."""
 
 import math
-from typing import Any
 
-from llvmlite import ir
-from numba import types
-from numba.extending import intrinsic
-
-from pymixreg._compat.numba import cgutils
-from pymixreg._compiled.toolchain.compiler import routine
+from pymixreg._compiled.toolchain.compiler import call_at, routine
 from pymixreg._compiled.toolchain.structs import Struct
 
 FEW_TRIALS = 12
@@ -22,20 +16,10 @@ class Random(Struct):
     state: int
 
 
-@intrinsic
-def _call(_: Any, function: Any, state: Any) -> Any:
-    def emit(context: Any, builder: Any, _: Any, arguments: Any) -> Any:
-        kind = ir.FunctionType(ir.DoubleType(), [cgutils.voidptr_t])
-        state = builder.inttoptr(arguments[1], cgutils.voidptr_t)
-        return builder.call(builder.inttoptr(arguments[0], kind.as_pointer()), [state])
-
-    return types.float64(types.int64, types.int64), emit
-
-
 @routine
 def uniform(random: Random) -> float:
     """From 0, and below 1."""
-    return _call(random.next_double, random.state)
+    return call_at(random.next_double, (random.state,))
 
 
 @routine

@@ -17,13 +17,14 @@ from typing import Any, TypeAlias, TypeVar, cast
 
 import numba
 import numpy as np
-from llvmlite import binding
+from llvmlite import binding, ir
 from numba import types
-from numba.extending import typeof_impl
+from numba.extending import intrinsic, typeof_impl
 
 from pymixreg._compat.numba import (
     ONLY_FOR_COMPILED_CALLERS,
     WITHOUT_REFERENCE_COUNTS,
+    cgutils,
     checked_cache,
     event,
 )
@@ -156,6 +157,23 @@ def _type_of_routine(value: Routine, _: Any) -> Any:
 
 def routine(function: F) -> F:
     return cast(F, Routine(function))
+
+
+def address_of(function: Any) -> int:
+    """Compile a routine, for `call_at`. Its callers then need not compile it unless it is used."""
+    return int(function.compiled.address)
+
+
+@intrinsic
+def call_at(_: Any, address: Any, arguments: Any) -> Any:
+    """Call the C function at an address with a tuple of arguments. It must return a float."""
+
+    def emit(context: Any, builder: Any, _: Any, values: Any) -> Any:
+        given = cgutils.unpack_tuple(builder, values[1])
+        kind = ir.FunctionType(ir.DoubleType(), [each.type for each in given])
+        return builder.call(builder.inttoptr(values[0], kind.as_pointer()), given)
+
+    return types.float64(types.int64, arguments), emit
 
 
 def of_arrays(function: Callable[..., Any], argument_types: Sequence[Any]) -> Any:

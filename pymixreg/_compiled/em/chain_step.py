@@ -1,0 +1,266 @@
+"""A Markov chain's part of a compiled step of EM. `mixing/_transitions.py` is its definition."""
+
+import math
+
+from pymixreg._compiled.em.chain_pass import Chain, row_for, smooth
+from pymixreg._compiled.em.engine import Engine, Proportions, update_logits
+from pymixreg._compiled.em.newton import pull_back
+from pymixreg._compiled.em.probabilities import most_likely, score_of_logits
+from pymixreg._compiled.em.regression_pass import Totals, count_units, log_densities, run_pass
+from pymixreg._compiled.toolchain.compiler import Pointer, routine
+from pymixreg._compiled.toolchain.memory import (
+    allocate,
+    at,
+    clear,
+    is_allocated,
+    is_given,
+    release,
+    zeros,
+)
+from pymixreg._compiled.toolchain.structs import maker
+
+_new_chain = maker(Chain)
+
+
+@routine
+def _open(chain: Chain, engine: Engine) -> int:
+    """Whether there is memory for the chain. It must be closed in either case."""
+    own, k = engine.proportions.sequences, len(engine.model.kernels)
+    n_steps, varies = len(own.unit), len(own.Z) > 0
+    chain.sequences = own
+    chain.evidence = allocate(k, count_units(engine.data))
+    chain.transitions = allocate(n_steps if varies else 1, k * k)
+    chain.moves = allocate(n_steps if varies else 1, k * k)
+    chain.initial = allocate(len(own.weights) if varies and not own.has_initial else 1, k)
+    chain.logliks = allocate(len(own.weights), 1)
+    chain.predicted = allocate(n_steps, k)
+    chain.filtered = allocate(n_steps, k)
+    chain.smoothed = allocate(n_steps, k)
+    inputs = is_allocated((chain.evidence, chain.transitions, chain.moves, chain.initial))
+    return inputs and is_allocated((chain.logliks, chain.predicted, chain.filtered, chain.smoothed))
+
+
+@routine
+def _close(chain: Chain) -> None:
+    for each in (chain.evidence, chain.transitions, chain.moves, chain.initial):
+        release(each)
+    for each in (chain.logliks, chain.predicted, chain.filtered, chain.smoothed):
+        release(each)
+
+
+@routine
+def _stationary(matrix: Pointer, k: int, inverse: Pointer, shares: Pointer) -> None:
+    """Invert I + 1 − P by Gauss and Jordan's method. Its columns add up to the shares."""
+    rest = zeros(k * k)
+    for e in range(k * k):
+        inverse[e] = e // k == e % k
+        rest[e] = inverse[e] + 1 - matrix[e]
+    for c in range(k):
+        best = c
+        for i in range(c + 1, k):
+            best = i if abs(rest[i * k + c]) > abs(rest[best * k + c]) else best
+        pivot = rest[best * k + c]
+        for j in range(k):
+            a, b = best * k + j, c * k + j
+            rest[a], rest[b] = rest[b], rest[a] / pivot
+            inverse[a], inverse[b] = inverse[b], inverse[a] / pivot
+        for i in range(k):
+            factor = 0.0 if i == c else rest[i * k + c]
+            for j in range(k):
+                rest[i * k + j] -= factor * rest[c * k + j]
+                inverse[i * k + j] -= factor * inverse[c * k + j]
+    for j in range(k):
+        total = 0.0
+        for i in range(k):
+            total += inverse[i * k + j]
+        shares[j] = abs(total)
+
+
+@routine
+def _pull(inverse: Pointer, shares: Pointer, firsts: Pointer, k: int, pull: Pointer) -> None:
+    """The gradient in the transitions of the log stationary probability of the first states."""
+    for j in range(k):
+        total = 0.0
+        for m in range(k):
+            total += inverse[j * k + m] * firsts[m] / shares[m] if shares[m] > 0 else 0.0
+        for i in range(k):
+            pull[i * k + j] = shares[i] * total
+
+
+@routine
+def _set_probabilities(chain: Chain, mixing: Proportions, logits: Pointer) -> None:
+    """Fill the transitions and the start. A probability that is fixed at 0 is exactly that."""
+    own, k, size = mixing.sequences, len(chain.evidence), len(mixing.logits.origin)
+    q, fixed, plain, inverse = len(own.Z), at(mixing.constant.fixed, 0), zeros(size), zeros(k * k)
+    for e in range(size):
+        plain[e] = math.exp(logits[e]) if math.isnan(fixed[e]) else fixed[e]
+    for e in range(0 if q else k * k):
+        at(chain.transitions, 0)[e] = plain[e]
+    for t in range(len(chain.transitions) if q else 0):
+        for i in range(k):
+            row, top, total = at(at(chain.transitions, t), i * k), -math.inf, 0.0
+            for j in range(k):
+                row[j] = 0.0
+                for a in range(q):
+                    row[j] += logits[(i * k + j) * q + a] * at(own.Z, a)[t]
+                top = max(top, row[j])
+            for j in range(k):
+                row[j] = math.exp(row[j] - top)
+                total += row[j]
+            for j in range(k):
+                row[j] /= total
+    for j in range(k if own.has_initial else 0):
+        at(chain.initial, 0)[j] = plain[size - k + j]
+    for s in range(0 if own.has_initial else len(chain.initial)):
+        matrix = row_for(chain.transitions, at(own.starts, s)[0])
+        _stationary(matrix, k, inverse, at(chain.initial, s))
+
+
+@routine
+def _collect(chain: Chain, firsts: Pointer) -> float:
+    """Return the log-likelihood, and add up the states of the sequences' first steps.
+
+    It leaves the units' weighted responsibilities in place of the evidence.
+    """
+    own, (k, n_units), value = chain.sequences, chain.evidence.shape, 0.0
+    starts, units, evidence = at(own.starts, 0), at(own.unit, 0), at(chain.evidence, 0)
+    for s in range(len(own.weights)):
+        weight, smoothed = at(own.weights, s)[0], at(chain.smoothed, 0)
+        value += weight * at(chain.logliks, s)[0] if weight else 0.0
+        for j in range(k):
+            firsts[j] += weight * smoothed[starts[s] * k + j]
+            for t in range(starts[s], starts[s + 1]):
+                if units[t] >= 0:
+                    evidence[j * n_units + units[t]] = weight * smoothed[t * k + j]
+    return value
+
+
+@routine
+def _count_moves(
+    chain: Chain, fixed: Pointer, firsts: Pointer, for_m_step: Pointer, for_gradient: Pointer
+) -> None:
+    """For constant transitions: the expected moves, corrected for a stationary start."""
+    k, matrix, moves = len(chain.evidence), at(chain.transitions, 0), at(chain.moves, 0)
+    inverse, shares, pull = zeros(k * k), zeros(k), zeros(k * k)
+    if not chain.sequences.has_initial:
+        _stationary(matrix, k, inverse, shares)
+        _pull(inverse, shares, firsts, k, pull)
+    for first in range(0, k * k, k):
+        left, leaving, mean = 1e-300, 0.0, 0.0
+        for e in range(first, first + k):
+            if math.isnan(fixed[e]):
+                left, leaving, mean = (
+                    left + matrix[e],
+                    leaving + moves[e],
+                    mean + matrix[e] * pull[e],
+                )
+        for e in range(first, first + k):
+            excess = pull[e] - mean / left
+            below = leaving / left + max(-excess, 0.0) + 1e-300
+            for_m_step[e] = (moves[e] + matrix[e] * max(excess, 0.0)) / below
+            for_gradient[e] = moves[e] + matrix[e] * excess
+
+
+@routine
+def _add_logit_sums(chain: Chain, score: Pointer, information: Pointer, size: int) -> None:
+    """For transitions with predictors: a multinomial logit for each state that is left."""
+    k, Z = len(chain.evidence), chain.sequences.Z
+    q = len(Z)
+    for t in range(len(chain.transitions)):
+        matrix, moves = at(chain.transitions, t), at(chain.moves, t)
+        for first in range(0, k * k, k):
+            leaving = 0.0
+            for e in range(first, first + k):
+                leaving += moves[e]
+            for e in range(first, first + k):
+                for a in range(q):
+                    z, row = at(Z, a)[t], at(information, (e * q + a) * size)
+                    score[e * q + a] += (moves[e] - leaving * matrix[e]) * z
+                    for f in range(first, e + 1):
+                        curvature = leaving * matrix[e] * ((e == f) - matrix[f]) * z
+                        for b in range(q):
+                            row[f * q + b] += curvature * at(Z, b)[t]
+
+
+@routine
+def _add_sums_of_starts(chain: Chain, score: Pointer, information: Pointer, size: int) -> None:
+    """What each sequence's stationary start adds to those."""
+    own, k = chain.sequences, len(chain.evidence)
+    q, inverse, shares, pull = len(own.Z), zeros(k * k), zeros(k), zeros(k * k)
+    state, slopes = zeros(k), zeros(size)
+    for s in range(len(own.weights)):
+        t, weight = at(own.starts, s)[0], at(own.weights, s)[0]
+        matrix = at(chain.transitions, t)
+        _stationary(matrix, k, inverse, shares)
+        for m in range(k):
+            state[m] = 1.0
+            _pull(inverse, shares, state, k, pull)
+            state[m] = 0.0
+            for e in range(k * k):
+                mean = 0.0
+                for f in range(e - e % k, e - e % k + k):
+                    mean += matrix[f] * pull[f]
+                for a in range(q):
+                    slopes[e * q + a] = matrix[e] * (pull[e] - mean) * at(own.Z, a)[t]
+            for a in range(size):
+                score[a] += weight * at(chain.smoothed, t)[m] * slopes[a]
+                for b in range(a + 1):
+                    information[a * size + b] += weight * shares[m] * slopes[a] * slopes[b]
+
+
+@routine
+def _update(
+    chain: Chain,
+    mixing: Proportions,
+    logits: Pointer,
+    firsts: Pointer,
+    information: Pointer,
+    following: Pointer,
+    gradient: Pointer,
+) -> None:
+    own, k, size = mixing.sequences, len(chain.evidence), len(mixing.logits.origin)
+    counts, score = zeros(size), zeros(size)
+    for j in range(k if own.has_initial else 0):
+        counts[size - k + j] = score[size - k + j] = firsts[j]
+    if len(own.Z):
+        _add_logit_sums(chain, score, information, size)
+        if not own.has_initial:
+            _add_sums_of_starts(chain, score, information, size)
+    else:
+        _count_moves(chain, at(mixing.constant.fixed, 0), firsts, counts, score)
+    score_of_logits(mixing.constant, logits, score)
+    if is_given(gradient):
+        pull_back(mixing.logits, score, gradient)
+    if is_given(following):
+        if len(own.Z):
+            update_logits(mixing.logits, score, information, 0, following)
+        most_likely(mixing.constant, mixing.logits, counts, following)
+
+
+@routine
+def chain_step(
+    engine: Engine,
+    coef: Pointer,
+    logits: Pointer,
+    given: Pointer,
+    totals: Totals,
+    following: Pointer,
+    gradient: Pointer,
+) -> float:
+    """It does for a chain what `_independent_step` does, but takes no `given` weights."""
+    model, data, mixing, chain = engine.model, engine.data, engine.proportions, _new_chain()
+    size = len(mixing.logits.origin) if len(mixing.sequences.Z) else 0
+    firsts, no_logits = zeros(len(model.kernels)), zeros(len(model.kernels))
+    information, value = allocate(size, size), math.nan
+    if _open(chain, engine) and is_allocated((information,)):
+        clear(information)
+        clear(chain.moves)
+        _set_probabilities(chain, mixing, logits)
+        log_densities(model, data, coef, 1, at(chain.evidence, 0))
+        smooth(chain)
+        value = _collect(chain, firsts)
+        run_pass(model, data, coef, no_logits, at(chain.evidence, 0), 0, count_units(data), totals)
+        _update(chain, mixing, logits, firsts, at(information, 0), following, gradient)
+    release(information)
+    _close(chain)
+    return value
