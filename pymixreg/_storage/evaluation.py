@@ -11,7 +11,6 @@ import math
 import operator
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass
-from numbers import Number
 from typing import Any
 
 import numpy as np
@@ -41,11 +40,13 @@ _FOR_ANY_VALUES = (
     *(function for kind, function in _OPERATORS.items() if issubclass(kind, ast.cmpop)),
 )
 """The other functions take only numbers. On objects, they would call unbounded arithmetic."""
-_REFUSED_KEYWORDS = {"out", "dtype", "kind", "signature", "copy"}
+_REFUSED_KEYWORDS = {"out", "dtype", "kind", "signature", "copy", "where"}
 _MOST_BITS = 1024
 """Of a whole number. No float is larger."""
 _CHARACTERS_A_NUMBER = 8
 """Text is charged as if so many of its characters took the memory of a float."""
+_NUMBER_AS_TEXT = 32
+"""The characters that NumPy gives a float, when it puts that beside text."""
 
 
 class TooLargeError(ValueError):
@@ -166,7 +167,11 @@ class Evaluation:
 
     def _charge_transform(self, column: Any, options: dict[str, Any]) -> None:
         """A spline or a polynomial makes a column for each knot and each degree."""
-        if not _is_numeric(column):
+        # The columns of a spline are held in a dict, and each is transformed alone.
+        unwrapped = formulaic.unwrap(column)
+        if not all(
+            map(_is_numeric, unwrapped.values() if isinstance(unwrapped, dict) else [column])
+        ):
             raise TypeError("a transform takes only numbers")
         sizes = [options.get(name) or 0 for name in ("df", "degree")]
         if not all(isinstance(each, int | float) and each >= 0 for each in sizes):
@@ -183,8 +188,8 @@ class Evaluation:
         options = inspect.signature(function).bind(*arguments, **keywords).arguments
         self._spend(_bulk(options.pop("data", None)))
         for name, each in options.items():
-            is_count = name == "levels" and isinstance(each, Number)
-            largest: Any = each if is_count else _longest_axis(each)
+            is_count = name == "levels" and _is_numeric(each) and not _shape(each)
+            largest: Any = each or 0 if is_count else _longest_axis(each)
             if not largest <= self.n_levels + 1:
                 raise TooLargeError(f"it has more {name} than the saved model has levels")
 
@@ -194,7 +199,8 @@ class Evaluation:
         operands = [*arguments, *keywords.values()]
         if function is operator.mul and (repeats := _repeats(*operands)) is not None:
             return self._spend(repeats)
-        self._spend(self._size_together(operands))
+        self._spend(self._size_together(operands, function is np.where))
+        _require_one_shape(function, operands)
         plain = all(map(_is_numeric, operands))
         if not (plain or any(function is each for each in _FOR_ANY_VALUES)):
             raise TypeError("a saved formula can do arithmetic only on numbers")
@@ -203,19 +209,21 @@ class Evaluation:
         is_product = function is operator.matmul or getattr(function, "signature", None)
         if is_product or (function is np.isin and not plain):
             self._spend(math.prod(_extent(each)[0] for each in operands))
-        if _is_unbounded(function, operands):
+        if _is_unbounded(function, arguments, keywords):
             raise TooLargeError("it would make a number beyond any float")
         return None
 
-    def _size_together(self, operands: list[Any]) -> float:
+    def _size_together(self, operands: list[Any], may_be_text: bool = False) -> float:
         """At most how many numbers an elementwise function of these makes."""
         counts, characters = np.transpose([(0.0, 0.0), *map(_extent, operands)])
-        weight = 1 + characters.sum() / _CHARACTERS_A_NUMBER
+        # Beside text, numbers may be turned into text, of four bytes a character.
+        longest = characters.sum() and max(characters.sum(), 4 * _NUMBER_AS_TEXT * may_be_text)
+        weight = 1 + longest / _CHARACTERS_A_NUMBER
         # Lists become arrays in order to be measured, so they are paid for first.
         self._spend(weight * counts.sum())
         shapes = [_shape(each)[::-1] for each in operands]
         axes = range(max(map(len, shapes), default=0))
-        return weight * math.prod(max(s[a] for s in shapes if a < len(s)) for a in axes)
+        return weight * math.prod(max(1, *(s[a] for s in shapes if a < len(s))) for a in axes)
 
 
 def _extent(value: Any) -> tuple[float, float]:
@@ -268,7 +276,7 @@ def _length(named: tuple[Any, Any]) -> float:
 def _longest_axis(value: Any) -> float:
     if isinstance(value, dict):
         return max([len(value), *map(_longest_axis, value.values())])
-    return max(_shape(value), default=0)
+    return len(value) if isinstance(value, set) else max(_shape(value), default=0)
 
 
 def _is_numeric(value: Any) -> bool:
@@ -283,10 +291,28 @@ def _repeats(left: Any, right: Any) -> float | None:
     return None
 
 
-def _is_unbounded(function: Any, operands: list[Any]) -> bool:
+def _require_one_shape(function: Any, operands: list[Any]) -> None:
+    """Refuse what would make a result larger than its operands' shapes imply."""
+    operands = list(map(formulaic.unwrap, operands))
+    labelled = [each for each in operands if isinstance(each, pd.Series | pd.DataFrame)]
+    if function not in (np.isin, np.interp, np.digitize):
+        # pandas would join them by their labels, and repeated labels multiply.
+        for other in labelled[1:]:
+            if other.ndim != labelled[0].ndim or not all(
+                map(pd.Index.equals, other.axes, labelled[0].axes)
+            ):
+                raise TypeError("the columns in a saved formula must have the same rows")
+    arrays = (np.asarray(each) for each in operands if function is operator.add)
+    items = (item for each in arrays if each.dtype == object for item in each.flat)
+    if not all(map(pd.api.types.is_scalar, items)):
+        raise TypeError("a saved formula cannot add arrays of lists")
+
+
+def _is_unbounded(function: Any, arguments: list[Any], keywords: dict[str, Any]) -> bool:
     """Python's whole numbers have no limit, and rounding takes a step for each digit."""
     if any(function is each for each in (round, np.round, np.around)):
-        return any(each is not None and np.abs(each).max() > _MOST_BITS for each in operands[1:])
-    if function in (operator.pow, operator.lshift) and all(isinstance(e, int) for e in operands):
-        return bool(operands[1] > _MOST_BITS)
+        digits = [*arguments[1:], keywords.get("ndigits"), keywords.get("decimals")]
+        return any(each is not None and np.abs(each).max() > _MOST_BITS for each in digits)
+    if function in (operator.pow, operator.lshift) and all(isinstance(e, int) for e in arguments):
+        return bool(arguments[1] > _MOST_BITS)
     return False

@@ -103,15 +103,26 @@ def _bytes_of(kind: str, *parts: Any) -> float:
         return 8 * len(range(*parts))
     if kind == "labels":
         codes, distinct = parts[:2]
+        # A container would be repeated for the price of its name.
+        require(all(map(_is_label, distinct)), "a label")
         return float(np.array([len(str(each)) for each in distinct] or [0])[codes].sum())
     if kind == "objects":
         values, dtype = parts[:2]
         longest = max((len(each) for each in values if isinstance(each, str | bytes)), default=0)
         return 0 if dtype == "|O" else 4 * len(values) * longest
-    if kind in ("index", "series", "multi_index", "frame", "categorical"):
+    if kind == "multi_index":
+        require(all(isinstance(each, pd.Index) for each in parts[0]), "the levels of an index")
+        return sum(each.nbytes for each in parts[0])
+    if kind in ("index", "series", "frame", "categorical"):
         # These may copy their parts, so a deep nest of them would add up.
         return sum(getattr(each, "nbytes", 0) for each in parts)
     return 0
+
+
+def _is_label(value: Any) -> bool:
+    if isinstance(value, tuple | set):
+        return all(map(_is_label, value))
+    return pd.api.types.is_scalar(value) or isinstance(value, uuid.UUID)
 
 
 def _taken_apart(value: Any) -> tuple[Any, ...]:

@@ -17,7 +17,7 @@ from helpers import cap_memory, doubts_allowed, in_a_process, lines, megabytes, 
 from matplotlib.figure import Figure
 
 import pymixreg as pmr
-from pymixreg._storage import files
+from pymixreg._storage import files, plain
 
 DATA = lines(120, coef=((0, 1), (9, 1))).assign(
     f=np.resize(["a", "b", "c"], 120), g=np.arange(120) // 3, w=np.resize([1, 2], 120)
@@ -71,6 +71,38 @@ def test_a_term_that_would_be_huge_is_refused(source, tmp_path):
         pmr.load(tmp_path / "fit.nc")
 
 
+def objects(*items):
+    return np.fromiter(items, object, len(items))
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(
+    ("source", "constants", "reason"),
+    [
+        ("_column_0_[[0] * 300] + _column_0_[[0] * 301]", {}, "the same rows"),
+        ("_column_0_ + round(ndigits=-10**5, number=5)", {}, "beyond any float"),
+        ("np.round(decimals=10**5, a=_column_0_)", {}, "beyond any float"),
+        ("hashed(_column_0_, np.where(True, 10**3, 0))", {}, "more levels"),
+        ("C(_column_0_, contr.sum, levels=a)", {"a": set(range(2000))}, "more levels"),
+        ("np.vecdot(a, b)", {"a": np.zeros((10**5, 1, 0)), "b": np.zeros((10**5, 0))}, "far more"),
+        ("a + b", {"a": objects([0] * 99), "b": objects(*[[]] * 99)}, "arrays of lists"),
+        ("np.where([[True]] * 4000, [[0.5] * 4000], 'a')", {}, "far more"),
+        ("np.exp(_column_0_, where=False)", {}, "keyword 'where'"),
+    ],
+)
+def test_a_term_that_would_outgrow_its_operands_is_refused(source, constants, reason, tmp_path):
+    with_expression(tmp_path / "fit.nc", source=source, constants=constants)
+    with pytest.raises(ValueError, match=reason):
+        pmr.load(tmp_path / "fit.nc")
+
+
+def test_a_label_cannot_be_a_container():
+    codes = {"numbers": [[0] * 400, "int8", [400]]}
+    labels = {"labels": [codes, [{"range": [0, 10**6, 1]}], "object", None, None]}
+    with pytest.raises(ValueError, match="a label"):
+        plain.unpack({"multi_index": [labels]}, {})
+
+
 @pytest.mark.parametrize("kind", ["huge", "link", "external"])
 def test_an_array_that_the_file_does_not_hold_is_not_read(kind, tmp_path):
     path, other = tmp_path / "fit.nc", tmp_path / "other.nc"
@@ -98,10 +130,10 @@ def examples():
     family = pmr.families.Censored("normal", lower=-1)
     options = {"mixing": "~ scale(x)", "formulas": {"sigma": "~ f"}, "offset": "log(w)"}
     rich = pmr.Mixture("y ~ bs(x, df=4) + C(f, contr.sum)", DATA, family=family, **options).fit()
-    plain = pmr.Mixture("y ~ poly(x, 2)", DATA, fixed={"sigma[0]": 1}, freq_weights="w")
+    held = pmr.Mixture("y ~ poly(x, 2)", DATA, fixed={"sigma[0]": 1}, freq_weights="w")
     grouped = pmr.Mixture("y ~ x", DATA, group="g", random="~ 1").fit(n_starts=2)
     items = pmr.Mixture(["f", "y"], DATA, family={"f": "categorical", "y": "normal"}).fit()
-    drawn = [plain.fit().bootstrap(4, random_seed=0, cores=1), sample(plain, 10, tune=20)]
+    drawn = [held.fit().bootstrap(4, random_seed=0, cores=1), sample(held, 10, tune=20)]
     return [(each, data) for each in (rich, grouped, items, *drawn) for data in (True, False)]
 
 
@@ -182,8 +214,16 @@ def test_no_text_of_a_file_reaches_the_parser_of_formulas(tmp_path):
     assert len(texts) > 50 and not mark.exists()
 
 
-def test_knots_may_be_a_series(tmp_path):
-    fit = pmr.Mixture("y ~ bs(x, knots=x.quantile([0.3, 0.6]))", DATA, 1).fit()
+@pytest.mark.parametrize(
+    "term",
+    [
+        "bs(x, knots=x.quantile([0.3, 0.6]))",
+        "scale(bs(x, df=4))",
+        "C(np.where(x > 1, 'high', 'low'))",
+    ],
+)
+def test_an_honest_term_is_within_the_limits(term, tmp_path):
+    fit = pmr.Mixture(f"y ~ {term}", DATA, 1).fit()
     fit.save(tmp_path / "fit.nc")
     np.testing.assert_allclose(pmr.load(tmp_path / "fit.nc").predict(DATA), fit.predict())
 
