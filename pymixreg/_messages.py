@@ -1,6 +1,7 @@
 """The package's one warning, and the phrases that its messages share."""
 
 import difflib
+import functools
 import os
 import sys
 import warnings
@@ -11,7 +12,8 @@ from pathlib import Path
 from types import FrameType
 from typing import Any
 
-_PACKAGE = str(Path(__file__).parent) + os.sep
+_OURS = str(Path(__file__).parent) + os.sep, functools.__file__
+"""Frames in these files are not the user's. Our own calls pass through those of functools."""
 
 
 class MixtureWarning(UserWarning):
@@ -52,7 +54,7 @@ def warnings_dropped() -> Iterator[None]:
 def users_frame() -> tuple[FrameType, int]:
     """The nearest frame outside this package, and its level counted from our caller's as 1."""
     frame, level = sys._getframe(1), 1
-    while frame.f_back is not None and frame.f_code.co_filename.startswith(_PACKAGE):
+    while frame.f_back is not None and frame.f_code.co_filename.startswith(_OURS):
         frame, level = frame.f_back, level + 1
     return frame, level
 

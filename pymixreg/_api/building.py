@@ -184,7 +184,7 @@ def _require_summable(
     if GROUP in columns or not isinstance(mixing, Constant | Logistic):
         cause = "group=" if GROUP in columns else f"mixing={type(mixing).__name__}(...)"
         raise ValueError(
-            f"{cause} ties rows of different partitions together, so it needs all rows at once. "
+            f"{cause} needs all rows at once, which a Dask frame does not allow. "
             "Compute the Dask frame, or a sample of it."
         )
 

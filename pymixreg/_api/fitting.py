@@ -44,9 +44,9 @@ def fit(
 ) -> Fit:
     """Fit without warning. If `checked`, the result keeps its diagnoses.
 
-    A fit that is `compared` with other k's by its caller is not checked for redundancy, and
-    keeps its verdict where every maximum was set aside. A search that has not confirmed its best
-    state after two rounds asks whether that `suffices`.
+    `compared` means that the caller compares several k. The fit is then neither checked for
+    redundant components, nor made again under a bound if every maximum was set aside.
+    `suffices` is given the best state after two rounds, and may end the search there.
     """
     one_of("method", method, ("em", "cem", "sem"))
     if max_iter is None:

@@ -71,7 +71,13 @@ def loo_estimate(result: Any) -> tuple[float, float]:
 
 def power_scaling(draws: Array, log_density: Array) -> Array:
     """How far (chain, draw, number) values move if a (chain, draw) density gets a power."""
-    scaled = _as_dataset(log_density[..., None]).rename(number="term")
-    data = inference_data({"posterior": _as_dataset(draws), "log_prior": scaled})
-    found = az.psense(data, group="prior") if _TREES else az.psens(data, component="prior")
+    values, scaled = _as_dataset(draws), _as_dataset(log_density[..., None]).rename(number="term")
+    if not _TREES:
+        data = inference_data({"posterior": values, "log_prior": scaled})
+        return az.psens(data, component="prior")["x"].to_numpy()
+    # `psense` takes these same steps, but reads its groups through a name that xarray deprecates.
+    dims, alphas, density = ["chain", "draw"], (0.99, 1.01), scaled["x"].sum("term")
+    each = (np.exp(density.azstats.power_scale_lw(alpha=alpha, dim=dims)) for alpha in alphas)
+    weights = (own / own.sum(dims) for own in each)
+    found = values.azstats.power_scale_sense(*weights, *alphas, sample_dims=dims)
     return found["x"].to_numpy()

@@ -103,6 +103,24 @@ def _arranged(
     return order, sequence, names, [diagnosis] * bool(odd.any())
 
 
+def about_continuing(plan: Plan, past: Timeline, coming: Timeline) -> list[Diagnosis]:
+    """Check that any times of the coming steps follow on from the last of their sequences."""
+    if _column(plan, coming.frame, TIME) is None:
+        return list(coming.diagnoses)
+    keys, n_past = (
+        plan.keys_for(part for part in (SEQUENCE, TIME) if part in plan.uses),
+        len(past.frame),
+    )
+    both = pd.concat([past.frame[keys], coming.frame[keys]])
+    order, sequence, _, diagnoses = _arranged(plan, both)
+    is_past, step = order < n_past, order.argsort()
+    is_early = ~is_past & np.r_[is_past[1:] & (np.diff(sequence[order]) == 0), False]
+    _refuse(
+        both, is_early[step], f"time {plan.request.columns[TIME]!r} is before the end of the fit"
+    )
+    return list(coming.diagnoses) if past.diagnoses else diagnoses
+
+
 def timeline_of(
     encoder: Encoder, frame: pd.DataFrame, has_row: Array, rows: Rows | None
 ) -> Timeline:

@@ -21,6 +21,7 @@ from pymixreg._em.verdicts import ENOUGH, NARROW
 from pymixreg._messages import UnsupportedError
 from pymixreg._model.problem import Problem
 from pymixreg._model.specification import Specification
+from pymixreg._parameters.simplex import Simplex
 from pymixreg._progress import no_progress
 
 Start = str | MomentsStart | Array
@@ -82,7 +83,7 @@ class Estimate:
             )
             for each in self.problem.spec.mixing.parameters:
                 # Coefficients of the proportions are relative to whichever component is first.
-                if each.basis is not None:
+                if not isinstance(each.constraint, Simplex):
                     draws[each.name] = each.constraint.value(each.constraint.free(draws[each.name]))
             chain = replace(chain, draws=draws, mean=layout.permute(chain.mean, order))
         solution = replace(self.solution, optima=(*optima, *self.solution.optima[1:]))

@@ -60,7 +60,7 @@ def spreads(values: Array, is_median: Array) -> Array:
 
 def about_medians(is_median: Array | bool, what: str) -> list[Diagnosis]:
     message = (
-        f"A few extreme draws would dominate the posterior mean of {what}, so the median is given. "
-        "That happens where a component is poorly identified, or a parameter has no upper bound."
+        f"A few extreme draws would dominate the mean of {what}, so the median is given. That "
+        "happens where the data say little of a component, or a parameter has no upper bound."
     )
     return [Diagnosis("median_for_mean", message)] if np.any(is_median) else []

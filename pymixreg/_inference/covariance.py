@@ -161,9 +161,8 @@ def covariance(estimate: Estimate, kind: str) -> Covariance:
         diagnoses.append(
             Diagnosis(
                 "on_boundary",
-                f"{listing(problem.names[on_edge])} lie at the edge of their range, where a "
-                "standard error means nothing, so theirs is NaN. The other errors take them as "
-                "known.",
+                "Estimates at the edge of their range have no standard error, so it is NaN for "
+                f"{listing(problem.names[on_edge])}. The other errors take them as known.",
                 remedy_for_wald(estimate),
             )
         )

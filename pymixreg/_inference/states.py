@@ -46,6 +46,18 @@ def probabilities(
     return np.array([getattr(each.states(), kind).T for each in chains(spec, rows, steps, draws)])
 
 
+def leaving(spec: Specification, rows: Rows, draws: Params) -> Array:
+    """(draw, state): the moves out of a state that the model expects, over its steps in it.
+
+    A step counts as far as the chain is in that state there, given the predictors alone. A plain
+    mean over the steps would be led by those at which it is hardly ever in it.
+    """
+    assert rows.steps is not None
+    each = chains(spec, None, replace(rows.steps, labels=None), draws)
+    moves = np.array([chain.states(rows.as_blocks.frequencies).moves.sum(axis=0) for chain in each])
+    return np.asarray((moves * (1 - np.eye(spec.k))).sum(axis=-1) / (moves.sum(axis=-1) + 1e-300))
+
+
 def onwards(
     spec: Specification, rows: Rows, future: Steps, continued: Array, draws: Params
 ) -> Array:

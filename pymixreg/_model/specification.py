@@ -61,7 +61,7 @@ class Specification:
             )
         return Layout(parameters)
 
-    # What the two parts can do. Code above this asks here, and not of the parts' classes.
+    # What the two parts can do. Code above this should ask here, and not of the parts' classes.
 
     @property
     def parametric(self) -> bool:
@@ -317,9 +317,9 @@ class Specification:
             return None
         if isinstance(mixing, CompiledForm):
             return self.fast.engine(source, mixing.compiled, mixing.terms(source), curvature)
-        return self.markov and self.fast.engine(
-            source, self.markov.compiled(source), None, curvature
-        )
+        if self.markov:
+            return self.fast.engine(source, self.markov.compiled(source), None, curvature)
+        return None
 
     def maximise(self, params: Params, sums: Sums) -> Params:
         return self.components.maximise(params, sums) | self.mixing.maximise(params, sums)

@@ -81,9 +81,9 @@ _FEWEST_SEQUENCES = 10
 _BLOCKS = Need(
     f"independent labels or {_FEWEST_SEQUENCES} sequences",
     lambda p: _INDEPENDENT.is_met(p) or _count_sequences(p) >= _FEWEST_SEQUENCES,
-    "needs labels that are independent, and those of {mixing} proportions are not; or else "
-    f"{_FEWEST_SEQUENCES} sequences or more. The default errors, bootstrap(kind='parametric'), BIC "
-    "and the evidence need neither.",
+    "needs labels that are independent, and those of {mixing} proportions are not; or else a "
+    f"Markov chain with {_FEWEST_SEQUENCES} sequences or more. The default errors, "
+    "bootstrap(kind='parametric'), BIC and the evidence need neither.",
 )
 _MARKOV = Need(
     "`mixing=Markov(...)`",
@@ -264,7 +264,10 @@ METHODS: dict[str, tuple[str, tuple[Need, ...]]] = {
     "survival()": ("`survival`, `plot_survival`", (_ONE_FORMULA, _REGRESSION, _TIMES)),
     "plot_proportions()": ("`plot_proportions`", (_NO_CHAIN,)),
     "durations()": ("`durations`, `filtered=True`, `path=True`", (_MARKOV,)),
-    "forecast()": ("`forecast`, `plot_states`", (_MARKOV, KEPT_ROWS)),
+    "forecast()": (
+        "`forecast`, `plot_states`, and `durations` with predictors",
+        (_MARKOV, KEPT_ROWS),
+    ),
     "density()": ("`density`, `density_moments`, `integrated_squared_error`", (_KERNELS,)),
     "proportions_posterior()": ("`proportions_posterior`", (_INTEGRATED,)),
     "reorder()": ("`reorder`", (_FREE_ORDER, KEPT_ROWS)),

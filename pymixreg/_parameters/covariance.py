@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -32,6 +33,10 @@ class CovarianceMatrix(Constraint):
         )
         return cls(index, scale)
 
+    @cached_property
+    def _below(self) -> Array:
+        return np.tri(len(self.scale), k=-1)
+
     def value(self, free: Tensor, xp: Namespace = NUMPY) -> Tensor:
         factor = self.factor(free, xp)
         return factor @ factor.mT
@@ -39,9 +44,9 @@ class CovarianceMatrix(Constraint):
     def factor(self, free: Tensor, xp: Namespace = NUMPY) -> Tensor:
         d = len(self.scale)
         entries = gather(xp, free, self.index)
-        angles = entries * np.tri(d, k=-1)
+        angles = entries * self._below
         # Each correlation takes its share of what those before it left of a row's unit length.
-        left = xp.exp(-xp.log(xp.cosh(angles)) @ np.tri(d, k=-1).T)
+        left = xp.exp(-xp.log(xp.cosh(angles)) @ self._below.T)
         deviations = xp.exp(entries[..., np.arange(d), np.arange(d)]) * self.scale
         return (xp.tanh(angles) + np.eye(d)) * left * deviations[..., None]
 
@@ -56,8 +61,8 @@ class CovarianceMatrix(Constraint):
         """The coordinates of each matrix, in the places where `index` has them."""
         d = len(self.scale)
         factor = xp.cholesky(value)
-        after = factor**2 @ np.tri(d, k=-1) + np.tri(d).T
-        angles = xp.arcsinh(factor / xp.sqrt(after)) * np.tri(d, k=-1)
+        after = factor**2 @ self._below + np.tri(d).T
+        angles = xp.arcsinh(factor / xp.sqrt(after)) * self._below
         log_deviations = 0.5 * xp.log(value[..., np.arange(d), np.arange(d)] / self.scale**2)
         return angles + log_deviations[..., None] * np.eye(d)
 

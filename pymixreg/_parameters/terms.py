@@ -9,7 +9,7 @@ from scipy import sparse
 
 from pymixreg._arrays import Array
 from pymixreg._compiled.em.newton import Linear
-from pymixreg._compiled.em.posterior import ALTERNATIVE, SIMPLEX, SPHERE, Priors, log_prior
+from pymixreg._compiled.em.posterior import ALTERNATIVE, SIMPLEX, SPHERE, Priors, log_priors
 
 _DEFAULTS = {
     "is_log": 0,
@@ -135,8 +135,9 @@ class PriorTerms:
         return Priors(linear=linear, table=self.table, groups=self.groups, constant=self.constant)
 
     def log_densities(self, states: Array) -> Array:
-        compiled, unused = self.compiled(), np.zeros(states.shape[1])
-        return np.array([log_prior(compiled, np.array(state), unused) for state in states])
+        states, values = np.ascontiguousarray(states, dtype=float), np.empty(len(states))
+        log_priors(self.compiled(), states, len(states), states.shape[1], values)
+        return values
 
     def through(self, state: Array, value: float) -> "PriorTerms":
         """Set the constant so that the log density has this value at this state."""

@@ -130,6 +130,7 @@ def survival(
         ax.plot(times, values[0, -1], color=style.GREY, linestyle="--", label="mixture")
     if len(names) > 1 and len(values) > 1:
         ax.fill_between(times, *values[1:, -1], color=style.GREY, alpha=0.2, lw=0)
+    ax.set_ylim(-0.03, 1.03)
     label, title = table.encoder.response.names[0], caption if len(values) > 1 else None
     if table.rows.until is not None:
         label = f"value between {label} and {table.encoder.plan.request.columns[UNTIL]}"

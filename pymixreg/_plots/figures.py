@@ -15,6 +15,7 @@ from pymixreg._components.nonparametric.components import Nonparametric
 from pymixreg._components.random_effects.components import RandomEffects
 from pymixreg._components.regression.components import HasRegression, Regression
 from pymixreg._data.censoring import central, ends, survival_curve
+from pymixreg._data.columns import LARGEST
 from pymixreg._data.grid import grid, has_grid, held_in_words, main_predictor
 from pymixreg._data.request import UNTIL
 from pymixreg._data.responses import OrderedLevels
@@ -34,6 +35,8 @@ from pymixreg._plots.style import Axes, OptionalAxes
 
 _PRIOR_VIEW = np.array([-2, 2])
 """A prior's bands are cut off so many ranges beyond the data. Under a log link they are vast."""
+_PRIOR_LINES = 15
+"""The draws of a prior that are shown as lines of their own."""
 _MOST_EDGES = 30
 """Intervals with more distinct ends than this are pooled for a histogram."""
 
@@ -108,6 +111,7 @@ def _lines(family: Components, scene: Scene, ax: Axes, joined: bool = False) -> 
                     level,
                     line=bool(factors) or not scene.modes,
                     has_rows=has_rows[j][mine],
+                    shade=0.05 if scene.is_prior else 0.2,
                 )
         if factors and not readings[x].is_factor:
             marks.key(ax, name, level)
@@ -117,9 +121,21 @@ def _lines(family: Components, scene: Scene, ax: Axes, joined: bool = False) -> 
             marks.band(ax, where, means[j, None], j, level, has_rows=has_rows[j])
         marks.key(ax, name, level)
     if scene.is_prior:
+        if not readings[x].is_factor:
+            _drawn_lines(scene, ax, at.rows.take(np.flatnonzero(codes == 0)), where[codes == 0])
         low, high = np.clip(ax.dataLim.intervaly, *(y.min(), y.max()) + _PRIOR_VIEW * np.ptp(y))
         ax.set_ylim(low - 0.05 * (high - low), high + 0.05 * (high - low))
     return finish_against(ax, table, x, label, caption)
+
+
+def _drawn_lines(scene: Scene, ax: Axes, rows: Rows, where: Array) -> None:
+    """A prior's bands may fill the panel, and single draws then show what it holds possible."""
+    spec, draws = scene.problem.spec, select_draws(scene.draws, slice(_PRIOR_LINES))
+    with np.errstate(over="ignore"):
+        means = spec.prediction(rows, fold(draws)).reshape(-1, spec.k, rows.n_rows)
+    for j in _with_lines(spec.components):
+        lines = np.where(np.abs(means[:, j]) < LARGEST, means[:, j], np.nan)
+        ax.plot(where, lines.T, color=style.colour(j), linewidth=0.5, alpha=0.5, scaley=False)
 
 
 def _with_lines(family: Components) -> list[int]:

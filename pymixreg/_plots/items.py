@@ -60,6 +60,8 @@ def _lines(scene: Scene, ax: Axes, measures: Array | None, cells: Cells | None) 
     caption = (
         scene.caption.replace("bands", "intervals") if scene.caption and len(values) > 1 else None
     )
+    if caption and np.isnan(values).any():
+        caption += ", for the estimates that have them"
     return style.finish(ax, axis, height, caption, twin)
 
 

@@ -65,6 +65,7 @@ def band(
     level: int = 0,
     line: bool = True,
     has_rows: Array | None = None,
+    shade: float = 0.2,
 ) -> None:
     """`values` holds a line and, if it has any, its lower and upper ends.
 
@@ -78,7 +79,7 @@ def band(
     if line and beyond.any():
         heights = np.where(beyond, values[0], np.nan)
         ax.plot(x, heights, color=style.colour(j), linestyle=(0, (1, 3)), linewidth=1)
-    for part, alpha in ((solid, 0.2), (beyond, 0.07)):
+    for part, alpha in ((solid, shade), (beyond, shade / 3)):
         if len(values) > 1 and part.any():
             ax.fill_between(
                 x, values[1], values[2], where=part, color=style.colour(j), alpha=alpha, lw=0
@@ -126,10 +127,13 @@ def key(ax: Axes, label: str, level: int) -> None:
 
 
 def bin_edges(y: Array) -> Array:
+    """For whole numbers, each bin holds equally many of them. Otherwise bins would look uneven."""
     y = y[~np.isnan(y)]
-    if (y == np.round(y)).all() and np.ptp(y) <= 30:
-        return np.arange(y.min() - 0.5, y.max() + 1)
-    return np.histogram_bin_edges(y, int(np.clip(1.5 * np.sqrt(len(y)), 10, 60)))
+    count = int(np.clip(1.5 * np.sqrt(len(y)), 10, 60))
+    if (y != np.round(y)).any() or np.abs(y).max() > 1e12:
+        return np.histogram_bin_edges(y, count)
+    width = 1 if np.ptp(y) <= 30 else max(round(np.ptp(y) / count), 1)
+    return y.min() - 0.5 + width * np.arange(np.ptp(y) // width + 2)
 
 
 def histogram(ax: Axes, y: Array, weights: Array | None, total: float | None = None) -> float:

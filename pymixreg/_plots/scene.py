@@ -42,7 +42,7 @@ class Scene:
 
     @property
     def names(self) -> list[str]:
-        return style.component_names(self.draws["proportions"].mean(axis=0))
+        return component_names(self.problem, self.draws)
 
     def estimates(self, name: str) -> Array:
         """A parameter's values and, if it has any, the ends of their intervals."""
@@ -86,6 +86,12 @@ class Scene:
             marks.points(ax, x, y, classes, self.names)
             marks.crosses(ax, x[classes < 0], y[classes < 0], "trimmed")
         mark_censored(ax, self.problem.table.rows, x, y)
+
+
+def component_names(problem: Problem, draws: Params) -> list[str]:
+    """What legends call the components."""
+    cured = problem.spec.components.traits.without_mean
+    return style.component_names(draws["proportions"].mean(axis=0), cured)
 
 
 def censored(rows: Rows) -> tuple[Array, Array]:

@@ -2,7 +2,7 @@
 
 import math
 import textwrap
-from collections.abc import Iterable
+from collections.abc import Container, Iterable
 from typing import TYPE_CHECKING, Any, TypeAlias
 
 if TYPE_CHECKING:
@@ -56,9 +56,9 @@ def series(i: int) -> dict[str, Any]:
     return {"color": GREY, "marker": marker(i), "fillstyle": "none", "linestyle": dashes(i)}
 
 
-def component_names(proportions: Iterable[float]) -> list[str]:
+def component_names(proportions: Iterable[float], cured: Container[int] = ()) -> list[str]:
     shares = ("<1%" if each < 0.005 else f"{each:.0%}" for each in proportions)
-    return [f"component {j} ({share})" for j, share in enumerate(shares)]
+    return [f"component {j}{', cured' * (j in cured)} ({share})" for j, share in enumerate(shares)]
 
 
 def text(label: object) -> str:

@@ -19,7 +19,7 @@ from pymixreg._data.rows import Rows
 from pymixreg._diagnoses import Diagnosis, warn
 from pymixreg._em.checks import data_warnings
 from pymixreg._inference import bands as banding
-from pymixreg._inference import margins
+from pymixreg._inference import margins, states
 from pymixreg._inference.centres import about_medians, centres, spreads
 from pymixreg._inference.delta import Function
 from pymixreg._inference.effects import Population
@@ -113,8 +113,9 @@ class Result(Reporting, Printable):
     def durations(self, prob: float = 0.95) -> pd.DataFrame:
         """The expected number of steps for which a Markov chain stays in each component.
 
-        It is 1 / (1 − the probability of staying). If the transitions have predictors, that
-        probability is the mean over the rows. A component that is never left has an infinite stay.
+        It is 1 / (1 − the probability of staying). If the transitions have predictors, it is the
+        steps that the model expects in the component over the moves that it expects out of it, at
+        the predictors of the fit. A component that is never left has an infinite stay.
 
         Args:
             prob: The level of the intervals, which are those of the probability, transformed.
@@ -122,9 +123,13 @@ class Result(Reporting, Printable):
         Returns:
             `estimate`, `sd`, `lower` and `upper`, by `component`.
         """
-        support.require(self._problem, "durations()")
+        problem, markov = self._problem, self._problem.spec.markov
+        varies = markov is not None and markov.varies
+        support.require(problem, "forecast()" if varies else "durations()", "durations()")
 
         def leaving(draws: Params) -> Array:
+            if varies:
+                return states.leaving(problem.spec, problem.table.rows, draws)
             return np.asarray((draws["transitions"] * (1 - np.eye(self.k))).sum(axis=-1))
 
         index = pd.RangeIndex(self.k, name="component")

@@ -59,9 +59,9 @@ class GoodnessOfFit(Printable):
         line = f"G² {self.g2:.6g} and X² {self.pearson:.6g}"
         line += "" if np.isnan(self.df) else f" on {self.df:,.0f} df"
         if len(self.replicates):
-            line += f", p = {self.pvalue:.3g} from {len(self.replicates)} replicates"
+            line += f". For G², p = {self.pvalue:.3g} from {len(self.replicates)} replicates"
         elif not np.isnan(self.pvalue):
-            line += f", p = {self.pvalue:.3g} by χ²"
+            line += f". For G², p = {self.pvalue:.3g} by χ²"
         else:
             line += ". χ² does not apply, and n_boot=999 gives a p-value."
         lines: list[Line] = [line, *self._diagnoses]

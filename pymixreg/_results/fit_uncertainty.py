@@ -146,6 +146,9 @@ class Uncertainty(Result):
             return [Diagnosis("no_standard_errors", reason)]
         return self._covariance(None, quiet=True).diagnoses
 
+    def _summary_with(self, interval: bool | str) -> pd.DataFrame:
+        return self.summary(interval=interval if isinstance(interval, str) else "wald")
+
     def _summarise(
         self, function: delta.Function, draws: Params, index: pd.Index, prob: float
     ) -> list[Array]:

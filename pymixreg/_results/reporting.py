@@ -19,8 +19,8 @@ from pymixreg._inference.effects import Population, effects_of
 from pymixreg._messages import listing, nearest
 from pymixreg._model.problem import Problem
 from pymixreg._parameters.layout import count_draws, select_draws
-from pymixreg._plots import style
 from pymixreg._plots.estimates import forest
+from pymixreg._plots.scene import component_names
 from pymixreg._plots.style import Axes, OptionalAxes
 from pymixreg._results import tables
 from pymixreg._results.derived import Derived
@@ -216,9 +216,9 @@ class Reporting(ABC):
     @property
     def _names(self) -> list[str]:
         """What legends call the components."""
-        return style.component_names(self._central_draws["proportions"].mean(axis=0))
+        return component_names(self._problem, self._central_draws)
 
-    def tabulate(self, digits: int = 3, interval: bool = False) -> pd.DataFrame:
+    def tabulate(self, digits: int = 3, interval: bool | str = False) -> pd.DataFrame:
         """The table that papers print: components across and terms down, as text.
 
         A shared parameter is given once, and a fixed one is marked. `size` is the number of rows,
@@ -227,7 +227,8 @@ class Reporting(ABC):
 
         Args:
             digits: The decimals of each number.
-            interval: Whether to give the 95% interval of `summary` in place of its `sd`.
+            interval: Whether to give the 95% interval of `summary` in place of its `sd`. A fit
+                also takes `"profile"`, for its profile intervals.
 
         Returns:
             A column for each component, with cells such as `1.561 (0.089)`. A dash stands for an
@@ -245,11 +246,16 @@ class Reporting(ABC):
         problem, digits = self._problem, whole_number("digits", digits, least=0)
         if digits > _MOST_DIGITS:
             raise ValueError(f"digits must be at most {_MOST_DIGITS}, not {digits}.")
-        table = tables.wide(problem, self.summary(), digits, bool(interval))
+        table = tables.wide(problem, self._summary_with(interval), digits, bool(interval))
         if problem.has_rows:
             sizes = predictions.assignments(problem.spec, problem.source, self._central_draws)
             table.loc["size"] = [f"{each:.0f}" for each in sizes.sum(axis=1)]
         return table
+
+    def _summary_with(self, interval: bool | str) -> pd.DataFrame:
+        if isinstance(interval, str):
+            raise ValueError(f"interval must be True or False here. {interval!r} is for a fit.")
+        return self.summary()
 
     def plot_coefficients(
         self, ax: OptionalAxes = None, *, terms: Sequence[str] | None = None, prob: float = 0.95

@@ -17,7 +17,7 @@ from pymixreg._data.request import LOWER, TRIALS, UPPER
 from pymixreg._data.responses import OrderedLevels
 from pymixreg._data.rows import Rows
 from pymixreg._data.table import Table, steps_alone
-from pymixreg._data.timeline import Timeline
+from pymixreg._data.timeline import Timeline, about_continuing
 from pymixreg._diagnoses import Diagnosis, warn
 from pymixreg._inference import predictions, states
 from pymixreg._inference.centres import about_medians, centres
@@ -133,7 +133,7 @@ def forecast(problem: Problem, future: Any, draws: Params, prob: float) -> pd.Da
     assert past is not None
     frame = _frame_of_future(problem, future, past.names)
     coming = steps_alone(encoder, frame, continues=True)
-    warn(coming.diagnoses)
+    warn(about_continuing(encoder.plan, past, coming))
     steps, continued = coming.steps, np.zeros(1, dtype=int)
     index: pd.Index = pd.Index(
         np.arange(steps.count) - steps.starts[steps.sequence] + 1, name="step"

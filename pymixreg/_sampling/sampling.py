@@ -83,8 +83,8 @@ def _setting(
 ) -> _Setting:
     spec, everywhere = problem.spec, options.modes == "all"
     sets, labelling = target.exchangeable_sets(states[0]), None
-    exchangeable = np.array_equal(sets, spec.alike_sets) and not spec.integrated
-    if not exchangeable:
+    is_symmetric = np.array_equal(sets, spec.alike_sets) and not spec.integrated
+    if not is_symmetric:
         target = replace(target, spec=replace(spec, sets_by_priors=tuple(sets.tolist())))
     if target.spec.log_relabellings:
         labelling = Labelling.of(target.spec, target.rows, spec.layout.unpack(states[0]))
@@ -93,9 +93,9 @@ def _setting(
         others = states_from(spec, target.rows, other_roles(spec, target.rows, states[0]), False)
         states = [*states, *others[np.isfinite(others).all(axis=1)]]
     states = states if everywhere else states[:1]
-    if not exchangeable:
+    if not is_symmetric:
         states = in_best_orders(target, states, all_modes=everywhere)
-    peaks = find_peaks(target, states, labelling, exchangeable and not target.improper)
+    peaks = find_peaks(target, states, labelling, is_symmetric and not target.improper)
     return _Setting(problem, target, peaks if everywhere else peaks[:1], labelling, options, rng)
 
 
@@ -204,7 +204,7 @@ def _by_modes(setting: _Setting, may_jump: bool = False) -> Sampled:
     shown = [m for m in np.argsort(-masses) if masses[m] >= _LEAST_MASS]
     parts = [
         replace(
-            _part(problem, modes[m], rng),
+            _draws_of(problem, modes[m], rng),
             mass=float(masses[m] / masses[shown].sum()),
             mass_mcse=float(errors[m]),
         )
@@ -248,7 +248,7 @@ def _by_gibbs(setting: _Setting, why: str = "") -> Sampled:
     run = sweeps.draw(options.draws, thin)
     while True:
         mode = relabelled(target, Region(setting.peaks[0], setting.labelling), run)
-        part = _part(problem, mode, rng)
+        part = _draws_of(problem, mode, rng)
         reached = _efficiency_of(part, mode.inside.shape)
         settled = has_converged(part, options.chains) or mode.inside.size < _DRAWS_FOR_R_HAT
         factor = min(int(np.clip(_SOUGHT_EFFICIENCY / (reached + 1e-9) + 1, 2, 8)), most // thin)
@@ -303,7 +303,7 @@ def with_proportions(problem: Problem, draws: Params, rng: np.random.Generator) 
     return draws | {"proportions": np.array(values)}
 
 
-def _part(problem: Problem, mode: Mode, rng: np.random.Generator) -> ModeDraws:
+def _draws_of(problem: Problem, mode: Mode, rng: np.random.Generator) -> ModeDraws:
     layout, statistics = problem.spec.layout, mode.run.statistics
     draws = with_proportions(problem, layout.unpack(mode.run.states.reshape(-1, layout.size)), rng)
     loglik = statistics["loglik"].ravel() if "loglik" in statistics else None

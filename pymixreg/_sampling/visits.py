@@ -43,7 +43,7 @@ def about_the_modes(
     states = np.nan_to_num(states, posinf=40.0, neginf=-40.0).reshape(*chosen.shape, -1)
 
     target = Target(spec, problem.table.rows, {})
-    labelling = _labelling_at(target, optima[0])
+    labelling = _labelling_of(target, optima[0])
     starts = [*optima[:_MOST_OPTIMA], *states[:_MOST_CHAINS_CLIMBED, -1]]
     peaks = _distinct(target, find_peaks(target, starts, labelling))
     where = owners(peaks, states)
@@ -78,7 +78,7 @@ def about_the_modes(
     return diagnoses
 
 
-def _labelling_at(target: Target, state: Array) -> Labelling | None:
+def _labelling_of(target: Target, state: Array) -> Labelling | None:
     spec = target.spec
     if not spec.log_relabellings:
         return None
@@ -92,5 +92,5 @@ def _distinct(target: Target, peaks: list[Gaussian]) -> list[Region]:
         centre = peak.centre[None]
         gaps = (each.shape.squared_distance(each.canonical(centre))[0] for each in regions)
         if all(gap > len(peak.centre) for gap in gaps):
-            regions.append(Region(peak, _labelling_at(target, peak.centre)))
+            regions.append(Region(peak, _labelling_of(target, peak.centre)))
     return regions

@@ -21,20 +21,25 @@ class MixingOptions(ABC):
 
     @property
     def _predictors(self) -> str | tuple[Hashable, ...] | None:
+        """A formula or some columns, which the mixing then finds in `rows.Z`.
+
+        Those of a formula are rotated. `table.encoder.mixing_design` has the way back.
+        """
         return None
 
     @property
     def _columns(self) -> dict[str, Hashable]:
-        """By part, the single columns that it names."""
+        """The single columns that it reads, each under a role from `_data.request.COLUMNS`."""
         return {}
 
     @property
     def _initial(self) -> str | None:
-        """How a sequence starts, if the rows are steps of sequences."""
+        """How a sequence starts. Unless this is None, the rows get their `steps`."""
         return None
 
     @abstractmethod
-    def _bind(self, table: Table, k: int) -> "Mixing": ...
+    def _bind(self, table: Table, k: int) -> "Mixing":
+        """Make the mixing for some data, or refuse them."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -74,7 +79,9 @@ class Mixing(ABC):
     def describe(self) -> tuple[Parameter, ...]:
         """The parameters' names, shapes, constraints and default priors, before restrictions.
 
-        Each has the component as its first axis. Without a prior it cannot be sampled or fixed.
+        Each has the component as its first axis, so a single number is one that all components
+        share. A `Simplex` adds up along the last axis. Without a prior, a parameter cannot be
+        sampled or fixed.
         """
 
     @cached_property
@@ -95,7 +102,7 @@ class Mixing(ABC):
         The last axis has length one if all units are alike. A mixing must override this unless
         its parameter `proportions` holds these probabilities, and must not use that name for
         anything else. `params` may hold many draws along a first axis, complex numbers from which
-        derivatives are taken, or PyTensor's variables.
+        derivatives are taken, or PyTensor's variables, as `rows.Z` then may too.
         """
         return xp.log(params["proportions"])[..., None]
 

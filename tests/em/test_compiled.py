@@ -17,7 +17,6 @@ from pymixreg._compiled.toolchain.memory import at
 from pymixreg._components.passes import Pass
 from pymixreg._components.regression.distribution import Distribution
 from pymixreg._em.loop import CompiledStep, Stopping, iterate
-from pymixreg._em.loop import CompiledStep
 from pymixreg._em.steps import soft_step
 from pymixreg.families._normal import NormalDistribution
 

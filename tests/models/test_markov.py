@@ -99,6 +99,36 @@ def test_the_published_probabilities_durations_and_path():
     assert fit("gaps").bic == pytest.approx(2 * 267.72509 + 9 * np.log(86), abs=1e-3)
 
 
+@pytest.mark.slow
+def test_durations_under_predictors_are_the_stays_that_the_model_simulates():
+    found, rng = fit("rt, pacc"), np.random.default_rng(0)
+    counts = []
+    for _ in range(200):
+        path = found.simulate(random_seed=rng)["component"]
+        following = path.groupby(SPEED["series"]).shift(-1).dropna()
+        counts.append((path[following.index] != following).groupby(path).agg(["size", "sum"]))
+    steps, moves = np.transpose(counts, (2, 0, 1))
+    with pytest.warns(pmr.MixtureWarning, match=r"NaN for 'initial"):
+        table, stays = found.durations(), steps.sum(axis=0) / moves.sum(axis=0)
+    # The error of a ratio of two means.
+    errors = stats.sem(steps - stays * moves) / moves.mean(axis=0)
+    assert (np.abs(table["estimate"] - stays) < 4 * errors).all()
+    assert ((table["lower"] < stays) & (stays < table["upper"])).all()
+
+
+def test_the_times_of_a_forecast_must_follow_those_of_the_fit():
+    quakes = fit("quakes, 3")
+    assert quakes.forecast({"year": [2008, 2007]}).equals(quakes.forecast(2))
+    with pytest.warns(pmr.MixtureWarning, match="unevenly spaced, as before row 0"):
+        quakes.forecast({"year": [2010, 2011]})
+    with pytest.raises(ValueError, match="repeats an earlier time in row 0"):
+        quakes.forecast({"year": [2006, 2007]})
+    with pytest.raises(ValueError, match="before the end of the fit in row 1"):
+        quakes.forecast({"year": [2007, 1800]})
+    assert len(fit("level").forecast({"quarter": ["2011Q1", "2011Q2"]})) == 2
+    assert len(fit("speed").forecast({"series": [3, 1], "trial": [138, 169]})) == 2
+
+
 def test_forecasts_have_the_quantiles_of_their_mixture():
     quakes, found = fit("quakes, 3"), fit("quakes, 3").forecast(3, 0.9)
     each = stats.poisson.cdf(np.arange(99), np.exp(quakes.params["coef"].values))

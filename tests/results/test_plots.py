@@ -89,7 +89,10 @@ def test_the_legend_of_every_model_gives_the_shares_and_covers_no_data(name):
     ax = panels_of(fit.plot(), name)[-1]
     texts = [each.get_text() for each in ax.get_legend().get_texts()] if ax.get_legend() else []
     texts += [panel.get_title().replace("\n", " ") for panel in ax.child_axes]
-    assert f"component 1 ({float(fit.params['proportions'][1]):.0%})" in texts
+    assert (
+        f"component 1{', cured' * ('cured' in name)} ({float(fit.params['proportions'][1]):.0%})"
+        in texts
+    )
     assert_legend_is_clear(ax)
 
 
@@ -175,6 +178,12 @@ def test_the_band_of_a_proportion_is_that_of_its_logit(experts):
     assert_allclose(outline[1:101, 1], special.expit(logits - 1.959964 * errors), rtol=1e-4)
     assert "At mar = Single" in ax.get_title()
     assert len(sample(experts).plot_proportions().collections) == 2
+
+
+def test_the_bins_of_a_histogram_hold_equally_many_whole_numbers():
+    counts = np.tile(np.arange(36), 3)
+    bars = pmr.Mixture("y ~ 1", {"y": counts}, 1, family="poisson").fit().plot().patches
+    np.testing.assert_allclose([bar.get_height() for bar in bars], 1 / 36)
 
 
 def test_a_histogram_leaves_out_the_censored_rows():

@@ -51,6 +51,18 @@ def test_shared_fixed_and_reference_values_are_marked(kind, tmp_path):
     assert pmr.load(tmp_path / "result.nc").tabulate().equals(table.drop(index="size"))
 
 
+def test_a_table_takes_a_fits_profile_intervals():
+    fit = pmr.Mixture("y ~ x", lines(60)).fit()
+    ends = fit.summary(interval="profile").loc["sigma[0]"]
+    cell = fit.tabulate(4, interval="profile").loc["sigma", 0]
+    assert cell.endswith(f"[{ends['lower']:.4f}, {ends['upper']:.4f}]")
+    assert cell != fit.tabulate(4, interval=True).loc["sigma", 0]
+    with pytest.raises(ValueError, match="interval must"):
+        fit.tabulate(interval="hdi")
+    with pytest.raises(ValueError, match="is for a fit"):
+        fit.bootstrap(5, random_seed=0).tabulate(interval="profile")
+
+
 def test_small_units_are_not_printed_as_zero_and_a_term_may_have_any_name():
     data = lines().assign(size=lambda d: 1e6 * d["x"])
     table = pmr.Mixture("y ~ size", data).fit().tabulate()

@@ -12,6 +12,7 @@ from numpy.testing import assert_allclose
 from scipy import special, stats
 
 import pymixreg as pmr
+from pymixreg._api.sampling import chosen_priors
 from pymixreg._compat.arviz import loo_estimate
 
 PRIORS = {
@@ -24,6 +25,19 @@ PRIORS = {
 @pytest.fixture(scope="module")
 def tone_posterior(tone_model):
     return tone_model.sample(priors=PRIORS, random_seed=0, progressbar=False)
+
+
+@pytest.mark.parametrize("mixing", [None, pmr.mixing.Markov()])
+def test_many_densities_at_once_equal_each_alone_even_if_one_is_singular(mixing):
+    geyser = pmr.datasets.load("faithful")
+    model = pmr.Mixture(["eruptions", "waiting"], geyser, family="mvnormal", mixing=mixing)
+    target = chosen_priors(model._problem, {"location": pm.StudentT.dist(3, sigma=99)}).target
+    states = np.random.default_rng(0).normal(size=(300, target.spec.layout.size))
+    # A deviation underflows to zero, so this covariance has no Cholesky factor.
+    states[-1, -3] = -800
+    expected = [target(each)[0] for each in states]
+    assert expected[-1] == -np.inf
+    assert_allclose(target.log_densities(states), expected, rtol=1e-9)
 
 
 def test_tone_has_two_modes_of_the_right_mass(tone_posterior):

@@ -127,6 +127,13 @@ def log_prior(priors: Priors, free: Pointer, gradient: Pointer) -> float:
 
 
 @routine
+def log_priors(priors: Priors, states: Pointer, count: int, size: int, values: Pointer) -> None:
+    unused = zeros(size)
+    for i in range(count):
+        values[i] = log_prior(priors, at(states, i * size), unused)
+
+
+@routine
 def weight_of_tails(priors: Priors, free: Pointer) -> float:
     """The precision of the normal that a t acts as here, over that at its centre."""
     linked, largest = zeros(len(priors.table)), 0.0
