@@ -58,6 +58,9 @@ def about_conflict(problem: Problem, target: Target, part: ModeDraws) -> list[Di
     apart = (errors > 0) & (np.abs(best.free - centre) > _ERRORS_APART * errors)
     sizes = problem.spec.sums(target.rows, maximum.params)["members"]
     apart &= ~target.owned[sizes < _FEWEST_UNITS].any(axis=0)
+    for _, own in layout.parts[: len(problem.spec.mixing.parameters)]:
+        # A spare component may take any share of another's rows, so no proportion is identified.
+        apart[own] &= not part.spare.any()
     for parameter, own in layout.parts:
         if parameter.name not in target.given:
             # The default of a probability is flat, and a spare component is expected to follow its.

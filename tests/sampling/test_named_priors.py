@@ -5,7 +5,7 @@ import pandas as pd
 import pymc as pm
 import pytest
 from cases import PARAMETRIC, model_of
-from helpers import lines, mcse, sample
+from helpers import doubts_allowed, lines, mcse, sample
 from numpy.testing import assert_allclose
 from scipy import special, stats
 
@@ -130,6 +130,16 @@ def test_a_prior_sample_has_the_bands_of_its_priors_and_plots():
     assert_allclose(drawn.bands({"x": [1.0]})["upper"] / 8**0.5, 1.96, atol=0.08)
     assert drawn.plot().lines and drawn.plot_predictive(draws=3).has_data()
     assert "20,000 draws from the prior" in str(drawn)
+
+
+@pytest.mark.slow
+def test_a_flat_prior_does_not_conflict_with_the_proportions_of_spare_components():
+    model = pmr.Mixture("velocity ~ 1", pmr.datasets.load("galaxies") / 1000, 7)
+    priors = {"coef": pm.Normal.dist(20, 10), "sigma": pm.InverseGamma.dist(3, 3)}
+    priors["proportions"] = pm.Dirichlet.dist(np.ones(7))
+    with doubts_allowed():
+        posterior = model.sample(priors=priors, start=model.fit(n_starts=10), random_seed=700)
+    assert "prior_conflict" not in posterior.warnings
 
 
 def test_a_prior_that_conflicts_with_the_data_is_named_and_measured():
