@@ -76,8 +76,10 @@ def power_scaling(draws: Array, log_density: Array) -> Array:
         data = inference_data({"posterior": values, "log_prior": scaled})
         return az.psens(data, component="prior")["x"].to_numpy()
     # `psense` takes these same steps, but reads its groups through a name that xarray deprecates.
-    dims, alphas, density = ["chain", "draw"], (0.99, 1.01), scaled["x"].sum("term")
-    each = (np.exp(density.azstats.power_scale_lw(alpha=alpha, dim=dims)) for alpha in alphas)
-    weights = (own / own.sum(dims) for own in each)
-    found = values.azstats.power_scale_sense(*weights, *alphas, sample_dims=dims)
+    dims, density = ["chain", "draw"], scaled["x"].sum("term")
+    options: dict[str, Any] = {"sample_dims": dims}
+    for side, alpha in (("lower", 0.99), ("upper", 1.01)):
+        weights = np.exp(density.azstats.power_scale_lw(alpha=alpha, dim=dims))
+        options |= {f"{side}_w": weights / weights.sum(dims), f"{side}_alpha": alpha}
+    found = values.azstats.power_scale_sense(**options)
     return found["x"].to_numpy()
