@@ -107,13 +107,10 @@ def about_continuing(plan: Plan, past: Timeline, coming: Timeline) -> list[Diagn
     """Check that any times of the coming steps follow on from the last of their sequences."""
     if _column(plan, coming.frame, TIME) is None:
         return list(coming.diagnoses)
-    keys, n_past = (
-        plan.keys_for(part for part in (SEQUENCE, TIME) if part in plan.uses),
-        len(past.frame),
-    )
+    keys = plan.keys_for(part for part in (SEQUENCE, TIME) if part in plan.uses)
     both = pd.concat([past.frame[keys], coming.frame[keys]])
     order, sequence, _, diagnoses = _arranged(plan, both)
-    is_past, step = order < n_past, order.argsort()
+    is_past, step = order < len(past.frame), order.argsort()
     is_early = ~is_past & np.r_[is_past[1:] & (np.diff(sequence[order]) == 0), False]
     _refuse(
         both, is_early[step], f"time {plan.request.columns[TIME]!r} is before the end of the fit"

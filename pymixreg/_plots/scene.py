@@ -42,7 +42,7 @@ class Scene:
 
     @property
     def names(self) -> list[str]:
-        return component_names(self.problem, self.draws)
+        return legend_names(self.problem, self.draws)
 
     def estimates(self, name: str) -> Array:
         """A parameter's values and, if it has any, the ends of their intervals."""
@@ -88,7 +88,7 @@ class Scene:
         mark_censored(ax, self.problem.table.rows, x, y)
 
 
-def component_names(problem: Problem, draws: Params) -> list[str]:
+def legend_names(problem: Problem, draws: Params) -> list[str]:
     """What legends call the components."""
     cured = problem.spec.components.traits.without_mean
     return style.component_names(draws["proportions"].mean(axis=0), cured)

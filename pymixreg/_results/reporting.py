@@ -20,7 +20,7 @@ from pymixreg._messages import listing, nearest
 from pymixreg._model.problem import Problem
 from pymixreg._parameters.layout import count_draws, select_draws
 from pymixreg._plots.estimates import forest
-from pymixreg._plots.scene import component_names
+from pymixreg._plots.scene import legend_names
 from pymixreg._plots.style import Axes, OptionalAxes
 from pymixreg._results import tables
 from pymixreg._results.derived import Derived
@@ -216,7 +216,7 @@ class Reporting(ABC):
     @property
     def _names(self) -> list[str]:
         """What legends call the components."""
-        return component_names(self._problem, self._central_draws)
+        return legend_names(self._problem, self._central_draws)
 
     def tabulate(self, digits: int = 3, interval: bool | str = False) -> pd.DataFrame:
         """The table that papers print: components across and terms down, as text.

@@ -149,11 +149,9 @@ def _count_moves(
         left, leaving, mean = 1e-300, 0.0, 0.0
         for e in range(first, first + k):
             if math.isnan(fixed[e]):
-                left, leaving, mean = (
-                    left + matrix[e],
-                    leaving + moves[e],
-                    mean + matrix[e] * pull[e],
-                )
+                left += matrix[e]
+                leaving += moves[e]
+                mean += matrix[e] * pull[e]
         for e in range(first, first + k):
             excess = pull[e] - mean / left
             below = leaving / left + max(-excess, 0.0) + 1e-300

@@ -52,6 +52,7 @@ class Engine(Struct):
 
 
 new_totals = maker(Totals)
+_NO_SEQUENCES = Sequences(starts=[], unit=[], labels=[], weights=[], Z=[[]], has_initial=0)
 
 
 @routine
@@ -124,9 +125,8 @@ def _independent_step(
 
 
 def independent(logits: Linear, constant: Probabilities) -> Proportions:
-    none = Sequences(starts=[], unit=[], labels=[], weights=[], Z=[[]], has_initial=0)
     step = address_of(_independent_step)
-    return Proportions(step=step, logits=logits, constant=constant, sequences=none)
+    return Proportions(step=step, logits=logits, constant=constant, sequences=_NO_SEQUENCES)
 
 
 @routine
