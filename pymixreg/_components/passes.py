@@ -46,6 +46,20 @@ class Pass:
         return None
 
 
+def unit_data(rows: Rows, X: Array, columns: Array, starts: Array, Z: Array | None, k: int) -> Data:
+    """Join what a pass reads by row to what belongs to the units."""
+    barred, nothing = rows.barred(k), np.empty((0, 0))
+    return Data(
+        X=X,
+        columns=columns,
+        Z=nothing if Z is None else Z,
+        weights=[] if rows.weights is None else rows.weights,
+        barred=nothing if barred is None else barred,
+        starts=starts,
+        largest=np.diff(starts).max(initial=1),
+    )
+
+
 def run_over_threads(
     model: Model, data: Data, coef: Array, logits: Array, given: Array | None = None
 ) -> Sums:

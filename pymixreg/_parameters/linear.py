@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 
@@ -10,7 +11,7 @@ from pymixreg._compiled.em.newton import Linear
 from pymixreg._compiled.em.probabilities import Probabilities
 from pymixreg._parameters.constraints import Constraint
 
-NO_PROBABILITIES = Probabilities(ends=[], fixed=[], least=0.0)
+NO_PROBABILITIES = Probabilities(firsts=[], ends=[], fixed=[], least=0.0)
 
 
 @dataclass(frozen=True)
@@ -26,6 +27,18 @@ class Piece:
     """Whether that limit is for the coordinates of all the components at once."""
     apart: bool = False
     """Whether each coordinate has a limit of its own instead, as `Linear.owner` describes."""
+    entries: Array | None = None
+    """Which of a component's entries the coefficients are, in a flat array. By default, all."""
+
+    @cached_property
+    def slopes(self) -> tuple[Array, Array, Array]:
+        """The constraint's, with positions among the coefficients in place of its entries."""
+        entry, place, slope = self.constraint.slopes
+        if self.entries is not None:
+            positions = np.zeros((len(self.origin), self.constraint.index[0].size), dtype=int)
+            positions[:, self.entries] = np.arange(self.origin.size).reshape(self.origin.shape)
+            entry = positions.ravel()[entry]
+        return entry, place, slope
 
 
 def linear_form(pieces: Sequence[Piece]) -> Linear:
@@ -33,7 +46,7 @@ def linear_form(pieces: Sequence[Piece]) -> Linear:
     origin = np.hstack([piece.origin for piece in pieces])
     triplets, owners, column, first = [], [], 0, 0
     for piece in pieces:
-        entry, place, slope = piece.constraint.slopes
+        entry, place, slope = piece.slopes
         component, within = np.divmod(entry, max(piece.origin.shape[1], 1))
         triplets.append((component * origin.shape[1] + column + within, first + place, slope))
         # Coordinates that serve the same components take their step together.
@@ -60,7 +73,7 @@ def linear_form(pieces: Sequence[Piece]) -> Linear:
 def _limits(piece: Piece) -> Array:
     """Each coordinate's bounds and reach. A bounded value rises with one coordinate of its own."""
     limits = np.repeat([[-np.inf], [np.inf], [piece.reach]], piece.constraint.size, axis=1)
-    entry, place, slope = piece.constraint.slopes
+    entry, place, slope = piece.slopes
     for limit, tightest, bound in zip(limits, (np.maximum, np.minimum), piece.bounds, strict=False):
         tightest.at(limit, place, (bound - piece.origin).ravel()[entry] / np.abs(slope))
     return limits

@@ -24,6 +24,8 @@ from pymixreg._compiled.toolchain import failures
 from pymixreg._compiled.toolchain.lanes import WIDTH
 from pymixreg._compiled.toolchain.structs import Struct
 from pymixreg._components.multivariate.cells import Cells
+from pymixreg._components.multivariate.measure_passes import MOST_CORRELATED
+from pymixreg._components.multivariate.profiles import Profiles
 from pymixreg._messages import listing
 from pymixreg._parameters.simplex import Simplex
 from pymixreg._parameters.terms import as_linear
@@ -43,7 +45,7 @@ def obstacle_to_gibbs(target: Target) -> str | None:
     if not isinstance(spec.mixing, CompiledForm):
         return f"it does not serve {spec.mixing.name} proportions"
     if spec.engine(target.rows) is None:
-        return "it serves only regressions, latent classes and multinomials"
+        return f"it serves at most {MOST_CORRELATED} correlated measures"
     if weights is not None and (weights != np.round(weights)).any():
         return "it draws a label for each copy of a row, so freq_weights must be whole numbers"
     if improper := target.improper_in_components:
@@ -124,7 +126,7 @@ def sweeper(target: Target, peaks: list[Gaussian]) -> Sweeper:
     cells, offsets, probs = None, np.zeros((k, rows.n_units)), _blank(Simplexes, interpreted=-1)
     if isinstance(spec.components, Cells):
         model, data, coefficients = _blank(Model), _blank(Data), _blank(Linear)
-        cells, (probs, coef) = rows.by_unit(rows.y), _simplexes(target, 1, spec.components.cells)
+        cells, (probs, coef) = rows.by_unit(rows.y), _simplexes(target, -1, spec.components.cells)
         params = spec.layout.unpack(np.zeros(spec.layout.size))
         offsets = spec.log_density(rows, params) - np.log(spec.components.by_cell(params)) @ cells
     else:
@@ -132,6 +134,9 @@ def sweeper(target: Target, peaks: list[Gaussian]) -> Sweeper:
         assert engine is not None
         model, data, coefficients = engine.model, engine.data, engine.coefficients.linear
         coef = coefficients.origin
+        if isinstance(spec.components, Profiles) and (items := spec.components.items):
+            cells = rows.by_unit(rows.y[len(spec.components.centre) :])
+            probs = _simplexes(target, -1, items.cells, model.width - len(cells))[0]
     constant, logits = _blank(Simplexes, interpreted=-1), proportions.logits.origin
     if z is None:
         constant, logits = _simplexes(target, 0, ())
@@ -172,15 +177,22 @@ def _blank(struct: Any, **values: Any) -> Any:
     return struct(**empty | values)
 
 
-def _simplexes(target: Target, number: int, cells: tuple[Array, ...]) -> tuple[Struct, Array]:
-    """The probabilities that are a parameter's `cells`, and the logs of those that are fixed."""
+def _simplexes(
+    target: Target, number: int, cells: tuple[Array, ...], skipped: int = 0
+) -> tuple[Struct, Array]:
+    """The probabilities that are a parameter's `cells`, and the logs of those that are fixed.
+
+    Each component has `skipped` other coefficients before them.
+    """
+    number %= len(target.terms)
     (parameter, part), terms = target.spec.layout.parts[number], target.terms[number]
     simplex = parameter.constraint
     assert isinstance(simplex, Simplex)
     in_cells: Any = (slice(None), *cells)
     possible, held = simplex.possible, simplex.held[in_cells]
     positions = np.zeros(possible.shape, dtype=int)
-    positions[in_cells] = np.arange(held.size).reshape(held.shape)
+    gaps = skipped * np.arange(1, len(held) + 1).repeat(held[0].size)
+    positions[in_cells] = (np.arange(held.size) + gaps).reshape(held.shape)
     sizes, index = simplex.n_possible[simplex.n_possible > 0], simplex.index[possible]
     left = np.broadcast_to(1 - simplex.held.sum(axis=-1, keepdims=True), possible.shape)
     # The only prior of probabilities that has a compiled form is the Dirichlet.
@@ -227,7 +239,9 @@ def _blocks(
     slopes, width = _slopes(coefficients), len(coefficients.origin) // k
     by_component = [slopes[j * width : (j + 1) * width] for j in range(k)]
     serves = np.array([abs(each).sum(axis=0) > 0 for each in by_component]).T
-    for number, (_, part) in list(enumerate(parts))[1:]:
+    for number, (parameter, part) in list(enumerate(parts))[1:]:
+        if isinstance(parameter.constraint, Simplex):
+            continue
         own = np.arange(part.start, part.stop) - first
         for served in np.unique(serves[own], axis=0) if len(own) else ():
             places, components = own[(serves[own] == served).all(axis=1)], np.flatnonzero(served)

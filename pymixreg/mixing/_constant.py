@@ -45,7 +45,7 @@ class ConstantMixing(Independent, CompiledForm):
     def compiled(self) -> Proportions:
         piece = Piece(self.parameters[0].constraint, np.zeros((self.k, 1)), np.inf)
         fixed = np.where(self._simplex.possible, np.nan, self._simplex.held)
-        constant = Probabilities(ends=[0, self.k], fixed=fixed, least=0.0)
+        constant = Probabilities(firsts=[0], ends=[self.k], fixed=fixed, least=0.0)
         return independent(linear_form([piece]), constant)
 
     def maximise(self, params: Params, sums: Sums) -> Params:

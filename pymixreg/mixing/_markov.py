@@ -218,8 +218,10 @@ class MarkovMixing(Mixing):
                 pieces.append(Piece(each, origin, LONGEST_STEP))
                 fixed.append(np.full(first, np.nan))
         values = np.concatenate(fixed)
-        ends = np.arange(first, len(values) + 1, self.k)
-        return linear_form(pieces), Probabilities(ends=ends, fixed=values, least=LEAST_PROBABILITY)
+        firsts = np.arange(first, len(values), self.k)
+        return linear_form(pieces), Probabilities(
+            firsts=firsts, ends=firsts + self.k, fixed=values, least=LEAST_PROBABILITY
+        )
 
     def log_proportions(self, rows: Rows, params: Params, xp: Namespace = NUMPY) -> Tensor:
         """The share of time in each state. Where that has not been derived, a guess serves."""

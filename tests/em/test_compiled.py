@@ -13,6 +13,7 @@ import pymixreg as pmr
 from pymixreg._arrays import NUMPY
 from pymixreg._compiled.em.engine import loglik_and_gradient
 from pymixreg._compiled.toolchain import tracing
+from pymixreg._compiled.toolchain.compiler import run_at
 from pymixreg._compiled.toolchain.memory import at
 from pymixreg._components.passes import Pass
 from pymixreg._components.regression.distribution import Distribution
@@ -21,8 +22,6 @@ from pymixreg._em.steps import soft_step
 from pymixreg.families._normal import NormalDistribution
 
 pytestmark = pytest.mark.compiled
-
-REGRESSIONS = [name for name in PARAMETRIC if isinstance(CASES[name].formula, str)]
 
 
 def assert_pass_is_the_definition(spec, rows, state):
@@ -41,7 +40,7 @@ def assert_pass_is_the_definition(spec, rows, state):
 
 
 @pytest.mark.parametrize("weighted", [False, True])
-@pytest.mark.parametrize("name", REGRESSIONS)
+@pytest.mark.parametrize("name", PARAMETRIC)
 def test_pass_equals_the_definition_in_every_case(name, weighted):
     problem = model_of(
         name, freq_weights=0.5 + data_of(name)["g"] % 3 if weighted else None
@@ -101,7 +100,7 @@ def test_pass_equals_the_definition_for_groups_of_any_size_and_order(sizes, mixi
 @numba.njit
 def run_kernel(address, values, results):
     start, size = at(values, 0), len(values)
-    tracing.call_kernel(address, (start, start, start, at(results, 0), size, size))
+    run_at(address, (start, start, start, at(results, 0), size, size))
 
 
 POSITIVE = np.r_[np.geomspace(1e-300, 1e300, 400), np.linspace(0.01, 40, 4000)]

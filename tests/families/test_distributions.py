@@ -11,6 +11,7 @@ from scipy import special, stats
 
 from pymixreg._arrays import NUMPY
 from pymixreg._compiled.toolchain import tracing
+from pymixreg._compiled.toolchain.compiler import run_at
 from pymixreg._compiled.toolchain.memory import at
 from pymixreg._components.regression.distribution import Observed
 from pymixreg.families._beta import BetaDistribution
@@ -173,7 +174,7 @@ def test_the_curvatures_of_counts_are_exact(name):
 def run_kernel(address, columns, predictors, results):
     size = results.shape[1]
     inputs = at(columns, 0), at(predictors, 0), at(predictors, 0), at(results, 0), size, size
-    tracing.call_kernel(address, inputs)
+    run_at(address, inputs)
 
 
 @every

@@ -3,7 +3,7 @@
 import math
 
 from pymixreg._compiled.em.chain_pass import Sequences
-from pymixreg._compiled.em.m_step import Coefficients, maximise
+from pymixreg._compiled.em.m_step import Coefficients
 from pymixreg._compiled.em.newton import Linear, expand, newton_step, pull_back
 from pymixreg._compiled.em.probabilities import (
     Probabilities,
@@ -12,7 +12,7 @@ from pymixreg._compiled.em.probabilities import (
     score_of_logits,
 )
 from pymixreg._compiled.em.regression_pass import Data, Model, Totals, count_units, run_pass
-from pymixreg._compiled.toolchain.compiler import Pointer, address_of, call_at, routine
+from pymixreg._compiled.toolchain.compiler import Pointer, address_of, call_at, routine, run_at
 from pymixreg._compiled.toolchain.memory import (
     allocate,
     at,
@@ -48,7 +48,7 @@ class Engine(Struct):
     proportions: Proportions
     coefficients: Coefficients
     cells: Probabilities
-    """If there are any sets, the coefficients are their logits, and the scores are their counts."""
+    """The sets of coefficients that are logits, and whose scores are counts."""
 
 
 new_totals = maker(Totals)
@@ -152,11 +152,15 @@ def em_step(
         following[i] = free[i]
     value = call_at(mixing.step, (engine, coef, logits, given, totals, following, gradient))
     if is_given(following):
-        if len(engine.cells.ends):
-            most_likely(engine.cells, linear, score, at(following, first))
-        else:
-            maximise(engine.coefficients, totals, at(following, first))
+        if engine.coefficients.step:
+            arguments = engine.coefficients, totals, coef, at(following, first)
+            run_at(engine.coefficients.step, arguments)
+        most_likely(engine.cells, linear, score, at(following, first))
     if is_given(gradient):
+        k, width = totals.score.shape
+        for j in range(k if engine.model.to_scores else 0):
+            own, count = at(coef, j * width), at(totals.members, 1)[j]
+            run_at(engine.model.to_scores, (own, count, at(totals.score, j), nowhere(), width))
         score_of_logits(engine.cells, coef, score)
         pull_back(linear, score, at(gradient, first))
     close_totals(totals)

@@ -1,30 +1,39 @@
 """The M-step of regressions, from the sums of a pass."""
 
 import math
+from typing import Any
 
 from pymixreg._compiled.em.newton import Linear, expand, newton_step
 from pymixreg._compiled.em.regression_pass import Totals
-from pymixreg._compiled.toolchain.compiler import Pointer, routine
+from pymixreg._compiled.toolchain.compiler import Pointer, address_of, routine
 from pymixreg._compiled.toolchain.memory import at, zeros
 from pymixreg._compiled.toolchain.structs import Struct
 
 
 class Coefficients(Struct):
+    step: int
+    """The address of their M-step, a routine with the arguments of `maximise`. It is 0 if they are
+    all probabilities."""
     linear: Linear
     sigma: int
-    """If least squares applies, the place of log sigma among a component's coefficients, or -1."""
-    n_terms: int
-    """The coefficients of the mean, which come first."""
+    """If least squares applies, the place of log sigma after the mean's coefficients, or -1."""
     min_ratio: float
     """Hathaway's bound on the least sigma over the greatest."""
 
 
+def coefficients_for(
+    step: Any, linear: Linear, n_terms: int | None = None, min_ratio: float = 0.0
+) -> Coefficients:
+    """With `n_terms`, least squares applies, and log sigma follows so many coefficients."""
+    address, sigma = 0 if step is None else address_of(step), -1 if n_terms is None else n_terms
+    return Coefficients(step=address, linear=linear, sigma=sigma, min_ratio=min_ratio)
+
+
 @routine
-def maximise(coefficients: Coefficients, totals: Totals, free: Pointer) -> None:
-    """Move the components' free coordinates, in place, from where the sums were taken."""
+def maximise(coefficients: Coefficients, totals: Totals, before: Pointer, free: Pointer) -> None:
+    """Move the free coordinates in place. The sums were taken at the coefficients `before`."""
     linear, (k, width) = coefficients.linear, totals.score.shape
-    before, after = zeros(k * width), zeros(k * width)
-    expand(linear, free, before)
+    after = zeros(k * width)
     newton_step(linear, at(totals.score, 0), at(totals.information, 0), 0, width, 0.0, free)
     if coefficients.sigma >= 0:
         expand(linear, free, after)
@@ -48,7 +57,7 @@ def _update_sigma(
         if starts[entry] == starts[entry + 1]:
             continue
         remaining, place = squares, at(linear.places, 0)[starts[entry]]
-        for a in range(coefficients.n_terms):
+        for a in range(sigma):
             row, change = at(totals.information, j * width + a), new[a] - old[a]
             remaining += change * (row[a] * change - 2 * score[a])
             for b in range(a):

@@ -16,11 +16,10 @@ from pymixreg._compiled.em.blocks import (
     normalise,
     weigh,
 )
-from pymixreg._compiled.toolchain.compiler import Pointer, part, routine
+from pymixreg._compiled.toolchain.compiler import Pointer, part, routine, run_at
 from pymixreg._compiled.toolchain.lanes import WIDTH, load, repeat, store, total
 from pymixreg._compiled.toolchain.memory import allocate, at, is_allocated, is_given, release
 from pymixreg._compiled.toolchain.structs import IndexMatrix, Indices, Matrix, Struct, Vector, maker
-from pymixreg._compiled.toolchain.tracing import call_kernel
 
 
 class Data(Struct):
@@ -55,6 +54,9 @@ class Model(Struct):
     """Where each component's derivatives begin, and then their number."""
     has_curvature: int
     """Whether the M-step needs second derivatives."""
+    to_scores: int
+    """It is 0 if the kernels write scores. If they write other statistics, it is the address of the
+    routine that turns one component's sums of those into its scores and its information."""
 
 
 class Totals(Struct):
@@ -153,7 +155,7 @@ def _evaluate(block: _Block, model: Model, data: Data, coef: Pointer) -> None:
             x, result = at(block.x, where[1]), at(block.predictors, s)
             combine(at(own, where[0]), x, where[2], stride, n_rows, result)
         inputs = at(block.columns, 0), at(block.predictors, 0), own, density, stride, n_rows
-        call_kernel(at(model.kernels, j)[0], inputs)
+        run_at(at(model.kernels, j)[0], inputs)
 
         responsibilities = at(block.responsibilities, j)
         if len(data.starts):

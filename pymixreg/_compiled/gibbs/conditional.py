@@ -7,10 +7,9 @@ from pymixreg._compiled.em.newton import Linear, add_information, expand, pull_b
 from pymixreg._compiled.em.posterior import log_prior, weight_of_tails
 from pymixreg._compiled.gibbs.labels import logits_by_unit
 from pymixreg._compiled.gibbs.state import CoordinateBlock, GibbsChain, interpreted_prior, linear_at
-from pymixreg._compiled.toolchain.compiler import Pointer, routine
+from pymixreg._compiled.toolchain.compiler import Pointer, routine, run_at
 from pymixreg._compiled.toolchain.lanes import WIDTH, load, repeat, store, total
 from pymixreg._compiled.toolchain.memory import at, clear, is_given, nowhere, zeros
-from pymixreg._compiled.toolchain.tracing import call_kernel
 
 
 @routine
@@ -54,7 +53,7 @@ def _of_component(chain: GibbsChain, j: int, linear: Linear, score: Pointer) -> 
         where, result = at(model.predictors, s), at(members.predictors, s)
         combine(at(own, where[0]), at(x, where[1] * stride), where[2], stride, size, result)
     columns, predictors = at(at(members.columns, 0), first), at(members.predictors, 0)
-    call_kernel(at(model.kernels, j)[0], (columns, predictors, own, outputs, stride, size))
+    run_at(at(model.kernels, j)[0], (columns, predictors, own, outputs, stride, size))
     for i in range(0, size, WIDTH):
         summed += weigh(load(weights, i), load(outputs, i))
     if not is_given(score):
@@ -65,7 +64,9 @@ def _of_component(chain: GibbsChain, j: int, linear: Linear, score: Pointer) -> 
     for d in range(firsts[0], firsts[1]):
         where, values = at(model.derivatives, d), at(members.outputs, d - firsts[0] + 1)
         a, n_left, b, n_right = where[0], max(where[2], 1), where[3], max(where[5], 1)
-        if starts[a] == starts[a + n_left] or (b >= 0 and starts[b] == starts[b + n_right]):
+        unused = starts[a] == starts[a + n_left] or (b >= 0 and starts[b] == starts[b + n_right])
+        # Statistics that are not scores may bear on any coefficient, except for counts of cells.
+        if unused and (where[2] or not model.to_scores):
             continue
         for i in range(0, size, WIDTH):
             store(weighted, i, weigh(load(weights, i), load(values, i)))
@@ -76,6 +77,9 @@ def _of_component(chain: GibbsChain, j: int, linear: Linear, score: Pointer) -> 
         else:
             sums = at(at(chain.information, 0), a * width + b)
             add_products(weighted, left, n_left, right, n_right, a == b, stride, size, sums, width)
+    if model.to_scores:
+        count = at(members.totals, j)[0]
+        run_at(model.to_scores, (own, count, score, at(chain.information, 0), width))
     return total(summed)
 
 

@@ -48,10 +48,10 @@ def expectation_step(chain: GibbsChain, free: Pointer, responsibilities: Pointer
     plan, coef = chain.plan, at(chain.coef, 0)
     k, n, stride, n_cells = plan.k, plan.n_units, len(plan.weights), len(plan.cells)
     weights, scratch = at(plan.weights, 0), at(chain.spare, 0)
-    if n_cells:
-        _log_probabilities(plan.probs, free, coef)
-    else:
-        expand(plan.coefficients, at(free, len(plan.logits.low)), coef)
+    has_kernels = len(plan.model.kernels) > 0
+    expand(plan.coefficients, at(free, len(plan.logits.low)), coef)
+    _log_probabilities(plan.probs, free, coef)
+    if has_kernels:
         log_densities(plan.model, plan.data, coef, 1, at(chain.densities, 0))
     if len(plan.z):
         logits_by_unit(chain, free, responsibilities)
@@ -59,7 +59,7 @@ def expectation_step(chain: GibbsChain, free: Pointer, responsibilities: Pointer
         _log_probabilities(plan.proportions, free, at(chain.logits, 0))
     for j in range(k):
         own, density = at(responsibilities, j * stride), at(chain.densities, j * n)
-        if n_cells:
+        if not has_kernels:
             combine(at(coef, j * n_cells), at(plan.cells, 0), n_cells, stride, n, density)
             for i in range(0, n, WIDTH):
                 store(density, i, load(density, i) + load(at(plan.offsets, j), i))
@@ -192,9 +192,9 @@ def _draw_simplexes(
 def draw_probabilities(chain: GibbsChain) -> None:
     """Draw any constant proportions, and any probabilities of cells, given the labels."""
     plan, (n_cells, stride) = chain.plan, chain.plan.cells.shape
-    table = zeros(plan.k * n_cells)
+    table, width = zeros(len(chain.coef)), len(chain.coef) // plan.k
     for j in range(plan.k if n_cells else 0):
-        counts, sums = at(chain.counts, j), at(table, j * n_cells)
+        counts, sums = at(chain.counts, j), at(table, (j + 1) * width - n_cells)
         add_dots(counts, at(plan.cells, 0), n_cells, stride, plan.n_units, sums)
     _draw_simplexes(chain, plan.probs, table, at(chain.coef, 0))
     _draw_simplexes(chain, plan.proportions, at(chain.sizes, 0), at(chain.logits, 0))

@@ -12,7 +12,7 @@ from pymixreg._compiled.em.newton import Linear
 from pymixreg._compiled.em.posterior import Priors
 from pymixreg._compiled.em.regression_pass import Data, Model
 from pymixreg._compiled.gibbs.random import Random
-from pymixreg._compiled.toolchain.compiler import Pointer, routine
+from pymixreg._compiled.toolchain.compiler import Pointer, routine, run_at
 from pymixreg._compiled.toolchain.memory import zeros
 from pymixreg._compiled.toolchain.structs import (
     IndexMatrix,
@@ -22,7 +22,6 @@ from pymixreg._compiled.toolchain.structs import (
     StructType,
     Vector,
 )
-from pymixreg._compiled.toolchain.tracing import call_kernel
 
 
 class Simplexes(Struct):
@@ -70,7 +69,7 @@ class Peaks(Struct):
 
 
 class GibbsPlan(Struct):
-    """The model, which all chains share. Its components are regressions, or else cells."""
+    """The model, which all chains share. With cells alone, it has no kernels."""
 
     k: int
     n_units: int
@@ -81,7 +80,7 @@ class GibbsPlan(Struct):
     data: Data
     coefficients: Linear
     cells: Matrix
-    """The counts, (cell, unit)."""
+    """The counts, (cell, unit). Their log probabilities end each component's coefficients."""
     offsets: Matrix
     """(component, unit): the part of a log density of cells that is in no parameter."""
     probs: Simplexes
@@ -121,7 +120,6 @@ class GibbsChain(Struct):
     random: Random
     free: Vector
     coef: Vector
-    """The components' coefficients, or their cells' log probabilities."""
     logits: Vector
     """The log proportions, or their coefficients."""
     densities: Vector
@@ -162,5 +160,5 @@ def interpreted_prior(plan: GibbsPlan, parameter: int, free: Pointer, gradient: 
     """Return the log density of priors that only Python knows, and add its gradient."""
     value = zeros(1)
     if plan.callback:
-        call_kernel(plan.callback, (free, gradient, value, value, parameter, 0))
+        run_at(plan.callback, (free, gradient, value, value, parameter, 0))
     return value[0]

@@ -39,7 +39,7 @@ def run_sweeps(
         for _ in range(thin):
             draw_labels(chain)
             draw_probabilities(chain)
-            if not len(plan.cells):
+            if len(plan.model.kernels):
                 gather_members(chain)
             for b in range(len(plan.blocks)):
                 update_block(chain, block_at(at(plan.blocks, b)[0]))

@@ -164,16 +164,24 @@ def address_of(function: Any) -> int:
     return int(function.compiled.address)
 
 
-@intrinsic
-def call_at(_: Any, address: Any, arguments: Any) -> Any:
-    """Call the C function at an address with a tuple of arguments. It must return a float."""
+def _caller(result: Any, returned: Any) -> Any:
+    @intrinsic
+    def call(_: Any, address: Any, arguments: Any) -> Any:
+        def emit(context: Any, builder: Any, _: Any, values: Any) -> Any:
+            given = cgutils.unpack_tuple(builder, values[1])
+            kind = ir.FunctionType(returned, [each.type for each in given])
+            found = builder.call(builder.inttoptr(values[0], kind.as_pointer()), given)
+            return None if result is types.void else found
 
-    def emit(context: Any, builder: Any, _: Any, values: Any) -> Any:
-        given = cgutils.unpack_tuple(builder, values[1])
-        kind = ir.FunctionType(ir.DoubleType(), [each.type for each in given])
-        return builder.call(builder.inttoptr(values[0], kind.as_pointer()), given)
+        return result(types.int64, arguments), emit
 
-    return types.float64(types.int64, arguments), emit
+    return call
+
+
+call_at = _caller(types.float64, ir.DoubleType())
+"""Call the C function at an address with a tuple of arguments, and return its float."""
+run_at = _caller(types.void, ir.VoidType())
+"""The same for a function that returns nothing."""
 
 
 def of_arrays(function: Callable[..., Any], argument_types: Sequence[Any]) -> Any:

@@ -257,16 +257,6 @@ def _interpreted(outputs: tuple[Any, ...], leaves: list[Traced]) -> Any:
     return SimpleNamespace(address=ctypes.cast(callback, ctypes.c_void_p).value, keeps=callback)
 
 
-@intrinsic
-def call_kernel(_: Any, address: Any, arguments: Any) -> Any:
-    def emit(context: Any, builder: Any, _: Any, values: Any) -> None:
-        given = cgutils.unpack_tuple(builder, values[1])
-        kind = ir.FunctionType(ir.VoidType(), [each.type for each in given])
-        builder.call(builder.inttoptr(values[0], kind.as_pointer()), given)
-
-    return types.void(types.int64, types.Tuple(_SIGNATURE.args)), emit
-
-
 def addresses_by_name(kernels: Sequence[CompiledKernel]) -> Any:
     """A compiled function that gives the kernels' addresses. Unlike those, it can be cached."""
     symbols = [f"pymixreg_kernel_{kernel.digest}" for kernel in kernels]

@@ -20,7 +20,8 @@ from pymixreg._compiled.toolchain.tracing import (
     with_leaves,
 )
 from pymixreg._components.contract import Components
-from pymixreg._components.regression.compiled import Program, RegressionPass, unit_data
+from pymixreg._components.passes import unit_data
+from pymixreg._components.regression.compiled import Program, RegressionPass
 from pymixreg._data.joint import Portion
 from pymixreg._data.rows import Rows
 from pymixreg._parameters.linear import Piece
@@ -137,5 +138,6 @@ def _joined(programs: Sequence[Program], k: int) -> JointProgram:
         derivatives=[place for own in derivatives for place, _ in own],
         firsts=np.cumsum([0, *map(len, derivatives)]),
         has_curvature=1,
+        to_scores=0,
     )
     return JointProgram(model, kernels, tuple(programs))

@@ -8,19 +8,18 @@ from functools import cache, cached_property
 from typing import Any
 
 import numpy as np
-from scipy import sparse
 
 from pymixreg._arrays import Array, Params, Sums
 from pymixreg._compiled.em.engine import Engine, Proportions
-from pymixreg._compiled.em.m_step import Coefficients
+from pymixreg._compiled.em.m_step import Coefficients, coefficients_for
 from pymixreg._compiled.em.probabilities import Probabilities
 from pymixreg._compiled.em.regression_pass import Data, Model
 from pymixreg._compiled.toolchain.tracing import CompiledKernel, expression
 from pymixreg._components.contract import Components
-from pymixreg._components.passes import Pass, run_over_threads
+from pymixreg._components.passes import Pass, run_over_threads, unit_data
 from pymixreg._data.rows import Rows
+from pymixreg._parameters.linear import Piece, linear_form
 from pymixreg._parameters.simplex import Simplex
-from pymixreg._parameters.terms import as_linear
 
 
 @cache
@@ -46,12 +45,13 @@ class CellPass(Pass):
     def engine(
         self, rows: Rows, proportions: Proportions, Z: Array | None, curvature: bool
     ) -> Engine:
+        coefficients, sets = self._logits
         return Engine(
             model=self._model,
             data=self._data(rows, Z),
             proportions=proportions,
-            coefficients=self._logits,
-            cells=self._sets,
+            coefficients=coefficients,
+            cells=sets,
         )
 
     def _logs(self, params: Params) -> Array:
@@ -67,36 +67,39 @@ class CellPass(Pass):
             derivatives=[[0, 0, width, -1, 0, 0]] * k,
             firsts=np.arange(k + 1),
             has_curvature=0,
+            to_scores=0,
         )
 
     @cached_property
-    def _logits(self) -> Coefficients:
-        places = self._simplex.index[self._in_cells].ravel()
-        entries, shape = np.flatnonzero(places >= 0), (len(places), self._simplex.size)
-        slopes = sparse.csr_array((np.ones(len(entries)), (entries, places[entries])), shape)
-        linear = as_linear(slopes, np.zeros(len(places)))
-        return Coefficients(linear=linear, sigma=-1, n_terms=0, min_ratio=0.0)
+    def piece(self) -> Piece:
+        """The logits. A probability that is fixed has its logarithm in their place."""
+        origin = np.nan_to_num(np.log(self._fixed + 1e-300))
+        entries = np.ravel_multi_index(self._cells, self._simplex.index.shape[1:])
+        return Piece(self._simplex, origin, 0.0, entries=entries)
+
+    @property
+    def _fixed(self) -> Array:
+        return np.where(self._simplex.possible, np.nan, self._simplex.held)[self._in_cells]
+
+    def sets_after(self, skipped: int) -> Probabilities:
+        """The sets of probabilities, if each component has so many other coefficients first."""
+        fixed = np.pad(self._fixed, ((0, 0), (skipped, 0)))
+        sizes = self._simplex.exists.sum(axis=-1).reshape(len(fixed), -1)
+        ends = sizes.cumsum(axis=1) + skipped + fixed.shape[1] * np.arange(len(fixed))[:, None]
+        return Probabilities(
+            firsts=(ends - sizes).ravel(), ends=ends.ravel(), fixed=fixed.ravel(), least=self._least
+        )
 
     @cached_property
-    def _sets(self) -> Probabilities:
-        simplex = self._simplex
-        fixed = np.where(simplex.possible, np.nan, simplex.held)[self._in_cells]
-        ends = np.cumsum([0, *simplex.exists.sum(axis=-1).ravel()])
-        return Probabilities(ends=ends, fixed=fixed.ravel(), least=self._least)
+    def _logits(self) -> tuple[Coefficients, Probabilities]:
+        return coefficients_for(None, linear_form([self.piece])), self.sets_after(0)
 
     def _data(self, rows: Rows, Z: Array | None) -> Data:
         """A group's counts are added up first, so that each unit is one row."""
-        k, nothing = self.components.k, np.empty((0, 0))
+        k = self.components.k
         key = CellPass, Z is None, rows.labels is not None and k
         if key not in rows.memo:
             certain = {"probs": np.ones((1, *self._simplex.index.shape[1:]))}
-            rows.memo[key] = Data(
-                X=rows.by_unit(rows.y),
-                columns=rows.by_unit(self.components.log_density(rows, certain)),
-                Z=nothing if Z is None else Z,
-                weights=[] if rows.weights is None else rows.weights,
-                barred=nothing if (barred := rows.barred(k)) is None else barred,
-                starts=[],
-                largest=1,
-            )
+            constants = rows.by_unit(self.components.log_density(rows, certain))
+            rows.memo[key] = unit_data(rows, rows.by_unit(rows.y), constants, np.empty(0), Z, k)
         return rows.memo[key]  # type: ignore[no-any-return]

@@ -10,7 +10,6 @@ from pymixreg._arrays import NUMPY, Array, Namespace, Params, Sums, Tensor
 from pymixreg._components.capabilities import Compiled
 from pymixreg._components.contract import Components, Traits
 from pymixreg._components.multivariate.cell_pass import CellPass
-from pymixreg._components.passes import Pass
 from pymixreg._data.rows import Rows
 from pymixreg._parameters.layout import Parameter
 from pymixreg._parameters.priors import DirichletPrior
@@ -38,7 +37,7 @@ class Cells(Components, Compiled):
         return (Parameter("probs", self.dims, simplex, DirichletPrior(simplex, 1.0)),)
 
     @cached_property
-    def fast(self) -> Pass:
+    def fast(self) -> CellPass:
         return CellPass(self, self._simplex, self.cells, _LEAST_PROBABILITY)
 
     def by_cell(self, params: Params) -> Tensor:

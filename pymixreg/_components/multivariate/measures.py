@@ -6,7 +6,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from pymixreg._arrays import Array, Tensor
-from pymixreg._components.capabilities import Continuous, OwnStarts, SeveralResponses
+from pymixreg._components.capabilities import Compiled, Continuous, OwnStarts, SeveralResponses
 from pymixreg._components.contract import Components
 from pymixreg._components.spread import measure_spread, sample_for_scales
 from pymixreg._components.wild_values import wild_values
@@ -17,9 +17,13 @@ from pymixreg._diagnoses import Diagnosis
 
 
 @dataclass(frozen=True, eq=False)
-class Measures(Components, Continuous, OwnStarts, SeveralResponses):
+class Measures(Components, Compiled, Continuous, OwnStarts, SeveralResponses):
     centre: Array
     scale: Array
+    floor: Array
+    """The least deviation of each measure in a component."""
+    roundings: Array
+    """For the prior: each measure's rounding, and below it the residual of release 0.2."""
 
     @staticmethod
     def standardisation(table: Table) -> tuple[Array, Array]:

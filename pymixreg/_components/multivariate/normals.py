@@ -7,9 +7,16 @@ from functools import cached_property, partial
 import numpy as np
 
 from pymixreg._arrays import NUMPY, Array, Namespace, Params, Sums, Tensor
+from pymixreg._compiled.em.normals_m_step import LEAST_EIGENVALUE
 from pymixreg._components.capabilities import Collapsible
 from pymixreg._components.contract import Traits
+from pymixreg._components.multivariate.measure_passes import (
+    MOST_CORRELATED,
+    NormalPass,
+    ProfilePass,
+)
 from pymixreg._components.multivariate.measures import Measures
+from pymixreg._components.passes import Pass
 from pymixreg._data.rows import Rows
 from pymixreg._data.table import Table
 from pymixreg._parameters import defaults
@@ -18,17 +25,12 @@ from pymixreg._parameters.covariance import CovarianceMatrix
 from pymixreg._parameters.layout import Layout, Parameter
 from pymixreg._parameters.restrictions import Restricted
 
-_LEAST_EIGENVALUE = 1e-9
-"""The floor on the eigenvalues of a component's correlation matrix."""
 _LONGEST_STEP = 2.0
 """In free coordinates. Scoring from a poor start overshoots if it goes further."""
 
 
 @dataclass(frozen=True, eq=False)
 class MultivariateNormals(Measures, Collapsible):
-    floor: Array
-    roundings: Array
-    """For the prior: each measure's rounding, and below it the residual of release 0.2."""
     diagonal: bool
     shared_location: bool
     shared_cov: bool
@@ -49,6 +51,12 @@ class MultivariateNormals(Measures, Collapsible):
     def coords(self, table: Table) -> dict[str, list[str]]:
         names = super().coords(table)["response"]
         return {"response": names, "response_2": names}
+
+    @cached_property
+    def fast(self) -> Pass:
+        if self.diagonal:
+            return ProfilePass(self, np.flatnonzero(np.eye(len(self.centre))))
+        return NormalPass(self) if len(self.centre) <= MOST_CORRELATED else Pass(self)
 
     def log_density(self, rows: Rows, params: Params, xp: Namespace = NUMPY) -> Tensor:
         d, factor = len(self.centre), xp.cholesky(params["cov"])
@@ -107,7 +115,7 @@ class MultivariateNormals(Measures, Collapsible):
     def admissible(self, params: Params) -> Params:
         deviations, correlation = self._split(params["cov"])
         values, vectors = np.linalg.eigh(correlation)
-        raised = vectors * np.maximum(values, _LEAST_EIGENVALUE)[:, None, :]
+        raised = vectors * np.maximum(values, LEAST_EIGENVALUE)[:, None, :]
         cov = raised @ vectors.swapaxes(1, 2) * deviations[:, :, None] * deviations[:, None, :]
         return params | {"cov": cov}
 
@@ -157,7 +165,7 @@ class MultivariateNormals(Measures, Collapsible):
 
     def collapsed(self, rows: Rows, params: Params) -> Array:
         deviations, correlation = self._split(params["cov"])
-        flat = np.linalg.eigvalsh(correlation)[:, 0] < 4 * _LEAST_EIGENVALUE
+        flat = np.linalg.eigvalsh(correlation)[:, 0] < 4 * LEAST_EIGENVALUE
         return flat | (deviations < 2 * self.floor).any(axis=1)
 
     def widen(

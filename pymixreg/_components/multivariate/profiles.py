@@ -10,7 +10,9 @@ from pymixreg._arrays import NUMPY, Array, Namespace, Params, Sums, Tensor
 from pymixreg._components.capabilities import Collapsible
 from pymixreg._components.contract import Traits
 from pymixreg._components.multivariate.latent_classes import LatentClasses
+from pymixreg._components.multivariate.measure_passes import ProfilePass
 from pymixreg._components.multivariate.measures import Measures, is_seen
+from pymixreg._components.passes import Pass
 from pymixreg._data.rows import Rows
 from pymixreg._data.table import Table
 from pymixreg._parameters import defaults
@@ -24,9 +26,6 @@ NAMES = ("location", "scale")
 class Profiles(Measures, Collapsible):
     """The response holds the measures, which are NaN where missing, and then the items' cells."""
 
-    floor: Array
-    roundings: Array
-    """For the prior: each measure's rounding, and below it the residual of release 0.2."""
     shared: tuple[str, ...]
     answers: LatentClasses | None
     """The categorical items alone, before any restrictions."""
@@ -50,6 +49,10 @@ class Profiles(Measures, Collapsible):
 
     def coords(self, table: Table) -> dict[str, list[str]]:
         return super().coords(table) | (self.items.coords(table) if self.items else {})
+
+    @cached_property
+    def fast(self) -> Pass:
+        return ProfilePass(self, items=self.items and self.items.fast)
 
     def _cells(self, rows: Rows) -> Rows:
         return replace(rows, y=rows.y[len(self.centre) :])

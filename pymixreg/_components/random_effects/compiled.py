@@ -83,5 +83,6 @@ def _program(k: int, p: int, q: int, curvature: bool) -> Program:
         derivatives=list(wanted) * k,
         firsts=len(wanted) * np.arange(k + 1),
         has_curvature=1,
+        to_scores=0,
     )
     return Program(model, (kernel,) * k)

@@ -9,10 +9,11 @@ import numpy as np
 from pymixreg._arrays import NUMPY, Array, Params, Sums
 from pymixreg._compiled.em import m_step
 from pymixreg._compiled.em.engine import Engine, Proportions
+from pymixreg._compiled.em.newton import expand
 from pymixreg._compiled.em.regression_pass import Data, Model, Totals, log_densities
 from pymixreg._compiled.toolchain import tracing
 from pymixreg._compiled.toolchain.tracing import TRACING, CompiledKernel, Traced, expression
-from pymixreg._components.passes import Pass, run_over_threads
+from pymixreg._components.passes import Pass, run_over_threads, unit_data
 from pymixreg._components.regression.distribution import Observed
 from pymixreg._components.regression.parts import Slot
 from pymixreg._components.regression.structure import LinearPredictors
@@ -20,7 +21,7 @@ from pymixreg._data.rows import OBSERVED, Rows
 from pymixreg._parameters.layout import Layout
 from pymixreg._parameters.linear import NO_PROBABILITIES, Piece, linear_form
 
-_NONE, _NO_MATRIX = np.empty(0), np.empty((0, 0))
+_NO_MATRIX = np.empty((0, 0))
 Place: TypeAlias = tuple[int, ...]
 """A slot's first coefficient, its first term and how many it has; or nothing, if it has none."""
 _NO_PLACE: Place = -1, 0, 0
@@ -77,7 +78,9 @@ class RegressionPass(Pass):
             mixing_score=_NO_MATRIX,
             mixing_information=_NO_MATRIX,
         )
-        m_step.maximise(self._m_step, totals, free)
+        before = np.empty(score.size)
+        expand(self._m_step.linear, free, before)
+        m_step.maximise(self._m_step, totals, before, free)
         return self._layout.unpack(free)
 
     def engine(
@@ -118,15 +121,11 @@ class RegressionPass(Pass):
     def _m_step(self) -> m_step.Coefficients:
         regression, pieces = self.components, self.pieces()
         if not (isinstance(regression, LinearPredictors) and regression.least_squares):
-            return m_step.Coefficients(
-                linear=linear_form(pieces), sigma=-1, n_terms=0, min_ratio=0.0
-            )
+            return m_step.coefficients_for(m_step.maximise, linear_form(pieces))
         # Least squares needs no safeguard, and sigma is then set by its own formula.
         pieces[:2] = replace(pieces[0], reach=np.inf), replace(pieces[1], reach=0.0)
         n_terms, ratio = regression.predictors[0].width, regression.min_ratio
-        return m_step.Coefficients(
-            linear=linear_form(pieces), sigma=n_terms, n_terms=n_terms, min_ratio=ratio
-        )
+        return m_step.coefficients_for(m_step.maximise, linear_form(pieces), n_terms, ratio)
 
     def program(self, rows: Rows, curvature: bool = True, precomputed: bool = True) -> Program:
         """Unless `precomputed`, the kernels read the data as they are, and so they may change."""
@@ -168,6 +167,7 @@ def _compile(
         derivatives=[where for j in order for where in derivatives[j]],
         firsts=np.cumsum([0, *(len(derivatives[j]) for j in order)]),
         has_curvature=1,
+        to_scores=0,
     )
     return Program(model, kernels)
 
@@ -208,17 +208,3 @@ def data_of(rows: Rows, columns: tuple[Traced, ...], Z: Array | None, k: int) ->
         read = rows.in_group_order(values[0][None] if len(values) == 1 else np.array(values))
         rows.memo[key] = unit_data(rows, X, read, rows.group_starts, Z, k)
     return rows.memo[key]  # type: ignore[no-any-return]
-
-
-def unit_data(rows: Rows, X: Array, columns: Array, starts: Array, Z: Array | None, k: int) -> Data:
-    """Join what a pass reads by row to what belongs to the units."""
-    barred = rows.barred(k)
-    return Data(
-        X=X,
-        columns=columns,
-        Z=_NO_MATRIX if Z is None else Z,
-        weights=_NONE if rows.weights is None else rows.weights,
-        barred=_NO_MATRIX if barred is None else barred,
-        starts=starts,
-        largest=np.diff(starts).max(initial=1),
-    )
