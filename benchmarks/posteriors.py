@@ -14,7 +14,16 @@ from common import timed, without_doubts
 from joblib import Parallel, delayed
 
 import pymixreg as pmr
-from pymixreg.families import Censored, Hurdle, MultivariateNormal, Noise, PointMass, ZeroInflated
+from pymixreg.families import (
+    Censored,
+    Cured,
+    Hurdle,
+    MultivariateNormal,
+    Noise,
+    PointMass,
+    ZeroInflated,
+)
+from pymixreg.mixing import IntegratedBeta, Markov
 
 SEEDS = range(3)
 ARTICLES = "art ~ fem + kid5 + ment"
@@ -29,9 +38,35 @@ MODELS = {
     "waiting": ("faithful", "waiting ~ 1", {}),
     "eruptions": ("faithful", "eruptions ~ 1", {}),
     "faithful": ("faithful", ["eruptions", "waiting"], {"family": MultivariateNormal()}),
+    "faithful, gaps": (
+        "faithful with gaps",
+        ["eruptions", "waiting"],
+        {"family": MultivariateNormal(missing="keep")},
+    ),
+    "waiting, t": ("faithful", "waiting ~ 1", {"family": ["normal", "t"]}),
     "darwin": ("darwin", "difference ~ 1", {"shared": ["sigma"]}),
+    "darwin, integrated": (
+        "darwin",
+        "difference ~ 1",
+        {"shared": ["sigma"], "mixing": IntegratedBeta(1, 1)},
+    ),
     "galaxies": ("galaxies", "velocity ~ 1", {}),
-    "water": ("water", None, {"family": "multinomial"}),
+    "water": ("water in bins", None, {"family": "multinomial"}),
+    "election": ("election", None, {"family": "categorical", "mixing": "~ PARTY"}),
+    "fedfunds": ("fedfunds", "fedfunds ~ 1", {"shared": ["sigma"], "mixing": Markov()}),
+    "fedfunds, lag": ("fedfunds", "fedfunds ~ lag", {"shared": ["sigma"], "mixing": Markov()}),
+    "npreg": ("npreg", ["yn ~ x + I(x**2)", "yp ~ x"], {"family": {"yp": "poisson"}}),
+    "pbcseq": (
+        "pbcseq",
+        ["log(bili) ~ years", "albumin ~ years"],
+        {"group": "id", "random": {"bili": "~ 1", "albumin": "~ 1"}},
+    ),
+    "bc": (
+        "bc",
+        "recyrs ~ 1",
+        {"family": [Censored("weibull", event="censrec"), Cured()], "mixing": "~ group"},
+    ),
+    "cosmesis": ("cosmesis", "lower ~ chemo", {"family": Censored("weibull", until="upper")}),
     "betablocker": (
         "betablocker",
         "Deaths ~ Treatment",
@@ -84,22 +119,35 @@ LINES = {
 SAMPLES = 300
 
 
+def data_of(source):
+    data = pmr.datasets.load(source.split()[0])
+    if source == "water in bins":
+        return pmr.cut_counts(data.filter(like="clock_"), 10.5 * np.arange(-6, 7))
+    if source == "faithful with gaps":
+        return data.assign(waiting=data["waiting"].mask(data.index % 5 == 0))
+    if source == "fedfunds":
+        return data.assign(lag=data["fedfunds"].shift())[1:]
+    return data.assign(years=data["day"] / 365.25) if source == "pbcseq" else data
+
+
 def model_of(name, k):
     source, formula, options = MODELS[name]
-    data = pmr.datasets.load(source)
-    if source == "water":
-        data = pmr.cut_counts(data.filter(like="clock_"), 10.5 * np.arange(-6, 7))
+    data = data_of(source)
     if isinstance(family := options.get("family"), list):
         options = options | {"family": [family[0]] * k + family[1:]}
         k += 1
-    return pmr.Mixture(formula or [each for each in data if each != "Freq"], data, k, **options)
+    columns = [each for each in data if each not in ("Freq", "PARTY")]
+    return pmr.Mixture(formula or columns, data, k, **options)
 
 
 def fits_around_the_choice(name):
+    if isinstance(MODELS[name][2].get("mixing"), IntegratedBeta):
+        return [(2, model_of(name, 2).fit(progressbar=False))]  # It has no other k.
     fits = []
     for k in count(1):
         fits.append(model_of(name, k).fit(progressbar=False))
-        if k > MOST_K or (k > 1 and fits[-1].bic > fits[-2].bic):
+        is_worse = k > 1 and (fits[-1].bic > fits[-2].bic or "unsupported_k" in fits[-1].warnings)
+        if k > MOST_K or is_worse:
             return zip((k - 1, k), fits[-2:], strict=True)
 
 
@@ -116,8 +164,7 @@ def on_real_data(name):
             options = {"random_seed": seed, "cores": 1, "progressbar": False}
             seconds, posterior = timed(lambda: model_of(name, k).sample(**options))  # noqa: B023
             r_hat, gap = posterior.summary()["r_hat"].max(), gap_in_predictions(fit, posterior)
-            is_spare = "Poorly identified" in str(posterior)
-            said = [*posterior.warnings, *["spare"] * is_spare]
+            said = list(posterior.warnings)
             rows.append({"r_hat": r_hat, "gap": gap, "unexplained": r_hat > 1.02 and not said})
             sampler = posterior._sampled.method
             print(

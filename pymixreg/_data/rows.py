@@ -227,7 +227,10 @@ class Rows:
         if self.n_units <= most:
             return self
         if self.steps is None:
-            return self.take(np.sort(np.random.default_rng(0).choice(self.n_units, most, False)))
+            if (key := (Rows.thinned, most)) not in self.memo:
+                chosen = np.random.default_rng(0).choice(self.n_units, most, False)
+                self.memo[key] = self.take(np.sort(chosen))
+            return self.memo[key]  # type: ignore[no-any-return]
         steps, old = self.steps.stretches(most * self.steps.count // self.n_units)
         some = self.take(np.flatnonzero(np.isin(self.step, old)))  # type: ignore[arg-type]
         return replace(some, step=old.searchsorted(some.step), steps=steps)  # type: ignore[arg-type]

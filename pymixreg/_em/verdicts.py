@@ -135,13 +135,14 @@ def _are_point_masses(spec: Specification, rows: Rows, members: Array, collapsed
     assert isinstance(spec.components, Collapsible)
     exact = spec.components.exact_rows(rows)
     tied = members[collapsed] * exact
+    # A line passes through as many rows as it has terms, so only the rows beyond those count.
+    beyond = tied.sum(axis=1).min() - (spec.components.traits.rows_to_fit - 1) + 1e-3
+    if beyond < max(POINT_MASS_SHARE * members.sum(), _POINT_MASS_ROWS):
+        return False
     if spec.regression and spec.regression.sets_apart(rows, tied.sum(axis=0)):
         return False
     rest = members[~collapsed].sum(axis=0) * exact
     next_tie = max(
         np.bincount(np.unique(y, return_inverse=True)[1], rest).max() for y in np.atleast_2d(rows.y)
     )
-    least = max(POINT_MASS_SHARE * members.sum(), _POINT_MASS_ROWS, _POINT_MASS_LEAD * next_tie)
-    # A line passes through as many rows as it has terms, so only the rows beyond those count.
-    beyond = tied.sum(axis=1).min() - (spec.components.traits.rows_to_fit - 1)
-    return bool(beyond >= least - 1e-3)
+    return bool(beyond >= _POINT_MASS_LEAD * next_tie)

@@ -30,8 +30,6 @@ def mode_evidence(
     from pymixreg._compat.arviz import effective_size
 
     mode, rng = modes[which], np.random.default_rng([seed, which])
-    if mode.log_mass is not None:
-        return Evidence(*mode.log_mass)
     late = np.arange(mode.inside.shape[1]) >= mode.inside.shape[1] // 2
     fitting, bridging = mode.run.states[mode.inside & ~late], mode.run.states[mode.inside & late]
     if min(len(fitting), len(bridging)) < 2:
@@ -40,7 +38,7 @@ def mode_evidence(
     proposal: Gaussian | Proposal = mode.peak.shape.refitted(fitting)
     count = max(len(mode.states), _LEAST_PROPOSALS)
     if mixture_around:
-        proposal = Proposal.fitted_to(fitting, mixture_around, target, rng)
+        proposal = Proposal.fitted_to(fitting, mixture_around, rng)
         count *= _MORE_FOR_A_MIXTURE
     proposed = proposal.draw(count, rng)
     with np.errstate(all="ignore"):

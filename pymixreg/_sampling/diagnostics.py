@@ -151,6 +151,16 @@ def about_the_chains(problem: Problem, parts: list[ModeDraws], n_chains: int) ->
                     "Raise draws and tune, or lower k.",
                 )
             )
+        elif part.label_free and (high := part.diagnostics["r_hat"] > 2 * highest - 1).any():
+            diagnoses.append(
+                Diagnosis(
+                    "high_r_hat",
+                    f"R-hat reaches {part.diagnostics['r_hat'][high].max():.4g}{where}, for "
+                    f"{listing(problem.names[high], 3)}, since a component is poorly identified. "
+                    "The chains agree on the predictions, but not on those estimates.",
+                    "Lower k, or raise draws.",
+                )
+            )
         if (least := least_effective(part)) < fewest:
             message = f"There are as few as {least:.0f} effective draws{where}."
             diagnoses.append(Diagnosis("few_effective_draws", message, "Raise draws."))

@@ -23,6 +23,8 @@ _MOST_THIN = 320
 _WORK_A_DRAW = 500_000
 """In log densities of one row under one component, of 10 to 60 ns each. A run then takes a
 minute."""
+_COLUMNS_A_ROW = 16
+"""So many further cells or measures in a row cost as much as the row itself."""
 _WORK_A_CALL = 5_000_000
 """Compiled code cannot be interrupted, so it is given about a fifth of a second at a time."""
 _WORK_OF_PYTHON = 5000
@@ -64,7 +66,8 @@ class Sweeps:
             self._sweeper.chain(states[c % len(states)], np.random.default_rng(seed))
             for c, seed in enumerate(rng.integers(2**63, size=options.chains))
         ]
-        size = max(target.rows.y.size, 100) + _WORK_OF_PYTHON * bool(target.interpreted)
+        size = target.rows.n_rows + (target.rows.y.size - target.rows.n_rows) // _COLUMNS_A_ROW
+        size = max(size, 100) + _WORK_OF_PYTHON * bool(target.interpreted)
         self._work = size * target.spec.k
         # Independence proposals get a part of the time, however many peaks there are to weigh.
         cost = len(proposed) * target.spec.layout.size**2 / 4

@@ -7,8 +7,6 @@ import numpy as np
 
 from pymixreg._arrays import Array
 from pymixreg._model.relabelling import Labelling
-from pymixreg._sampling.diagnostics import efficiency
-from pymixreg._sampling.jumps import MOST_COMPONENTS, MOST_COORDINATES, run_jumps
 from pymixreg._sampling.peaks import NEGLIGIBLE, Gaussian
 from pymixreg._sampling.samplers import Options, Run, run_chains
 from pymixreg._sampling.target import Target
@@ -19,10 +17,6 @@ _CROSSINGS_A_CHAIN = 10
 """A chain that passes between two peaks so often weighs them well enough by itself."""
 _SAME_SHARE = 0.1
 """Two runs whose shares of time near a peak differ by less are of one mode."""
-_CRAWLING = 0.15
-"""The effective share of draws below which NUTS has failed. On a regular posterior it is near 1."""
-_SLIGHT = 0.05
-"""A peak with less than this share of the heaviest's mass does not decide the sampler."""
 DRAWS_TO_JUDGE = 150
 """The efficiency of a shorter chain cannot be estimated."""
 _DIVISIONS = 6
@@ -66,8 +60,6 @@ class Mode:
     """Relabelled."""
     inside: Array
     """(chain, draw): false where a chain had strayed into another mode."""
-    log_mass: tuple[float, float] | None = None
-    """With its standard error, where chains that jump have already estimated it."""
 
     @cached_property
     def states(self) -> Array:
@@ -88,14 +80,10 @@ def explore(
     labelling: Labelling | None,
     options: Options,
     rng: np.random.Generator,
-    may_jump: bool,
 ) -> tuple[list[Mode], float]:
-    """Sample from each peak that no earlier run has covered. Also gives the mass left unvisited.
-
-    Where the chains crawl, it `may_jump` to independence proposals across the whole posterior.
-    """
+    """Sample from each peak that no earlier run has covered. Also give the mass left unvisited."""
     modes: list[Mode] = []
-    unvisited, may_jump = 0.0, may_jump and _may_jump(target, options)
+    unvisited = 0.0
     for peak in peaks:
         share = np.exp(peak.log_mass - peaks[0].log_mass)
         if share < np.exp(-NEGLIGIBLE):
@@ -109,12 +97,6 @@ def explore(
         mode = relabelled(
             target, candidate, run_chains(target, peak, _near(peak, peaks, options), rng)
         )
-        if may_jump and (reached := efficiency(mode.run.states)) < _CRAWLING:
-            run, log_mass = run_jumps(target, peaks, options, rng)
-            may_jump, whole = False, relabelled(target, Region(peaks[0], labelling), run)
-            # One slight peak that crawls is no reason to give up good chains for fair ones.
-            if efficiency(whole.run.states) > (reached if share > _SLIGHT else _CRAWLING):
-                return [replace(whole, log_mass=log_mass)], 0.0
         if not any(_coincide(known, mode) for known in modes):
             modes.append(mode)
     return _divided(modes), unvisited
@@ -161,11 +143,6 @@ def relabelled(target: Target, peak: Region, run: Run) -> Mode:
         flat[doubtful] = labelling.apply(flat[doubtful])
     run, inside = replace(run, states=flat.reshape(run.states.shape)), run.states.shape[:2]
     return Mode(Region(peak.shape.refitted(flat), labelling), peak, run, np.ones(inside, bool))
-
-
-def _may_jump(target: Target, options: Options) -> bool:
-    small = target.spec.layout.size <= MOST_COORDINATES and 1 < target.spec.k <= MOST_COMPONENTS
-    return small and options.modes == "all" and options.draws >= DRAWS_TO_JUDGE
 
 
 def _crosses_freely(mode: Mode, other: Region) -> bool:

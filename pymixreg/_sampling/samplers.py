@@ -35,6 +35,8 @@ class Options:
     extra: dict[str, Any]
     ends: Array | None = None
     """The (chain, coordinate) ends of earlier chains, if the new ones go on from there."""
+    thin: int = 1
+    """The iterations of NUTS for each draw that is kept."""
 
 
 @dataclass(frozen=True)
@@ -103,7 +105,7 @@ def _nuts(
         model = nutpie.python_model(density, size, start)
         cores = cores if options.cores or target.rows.y.size * target.spec.k > _WORTH_THREADS else 1
     keywords = {
-        "draws": options.draws,
+        "draws": options.draws * options.thin,
         "tune": options.tune,
         "chains": options.chains,
         "cores": min(cores, options.chains),
@@ -118,7 +120,11 @@ def _nuts(
     statistics = {
         _ARVIZ_NAMES.get(name, name): found[name].to_numpy() for name in (*_STATISTICS, "logp")
     }
-    return Run(group(trace, "posterior")["z"].to_numpy(), statistics)
+    kept = np.s_[:, options.thin - 1 :: options.thin]
+    # A draw counts as divergent if any iteration on the way to it was.
+    diverged = statistics["diverging"].reshape(len(found["chain"]), -1, options.thin).any(axis=2)
+    statistics = {name: each[kept] for name, each in statistics.items()} | {"diverging": diverged}
+    return Run(group(trace, "posterior")["z"].to_numpy()[kept], statistics)
 
 
 def _metropolis(

@@ -3,6 +3,8 @@
 import math
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, replace
+from functools import partial
+from typing import Any
 
 import numpy as np
 
@@ -54,6 +56,12 @@ _SOUGHT_EFFICIENCY = 0.18
 """A longer run aims well above that, since the estimate is noisy."""
 _DRAWS_FOR_R_HAT = 2000
 """With fewer draws than this in all, good chains often exceed the limit on R-hat by chance."""
+_DEPTH_BESIDE_GIBBS = 7
+"""NUTS is cut at 127 steps a draw where Gibbs could serve. If it needs more, Gibbs is quicker."""
+_CAREFUL_ACCEPTANCE = 0.97
+"""The `target_accept` of a second run, after draws have diverged. It about doubles the time."""
+_MOST_NUTS_THIN = 10
+"""Chains that would need more iterations than this for each draw are left with their warning."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -135,28 +143,46 @@ def sample(
 
 
 def _automatically(setting: _Setting) -> Sampled:
-    """Take the sampler that wins a trial. If it fails, run the other and keep the better."""
+    """Take the sampler that wins a trial. If it fails, run the other and keep the better.
+
+    Where Gibbs cannot serve, the other is a more careful run of NUTS.
+    """
     target, options = setting.target, setting.options
+    second: Callable[[_Setting], Sampled]
     if not _gibbs_can_serve(target, options):
-        return _by_nuts(setting, may_jump=True)
-    first: Callable[[_Setting], Sampled] = _by_nuts
-    second: Callable[[_Setting], Sampled] = _by_gibbs_instead
-    if not favours_nuts(target, setting.peaks, setting.labelling, options):
-        first, second = second, first
-    found = first(setting)
-    if (
-        _is_reliable(found)
-        or options.draws < DRAWS_TO_JUDGE
-        or math.prod(found.shape) < _DRAWS_FOR_R_HAT
-    ):
+        found = _by_nuts(setting)
+        second = partial(_by_careful_nuts, found)
+    elif favours_nuts(target, setting.peaks, setting.labelling, options):
+        found, second = _by_shallow_nuts(setting), _by_gibbs_instead
+    else:
+        found, second = _by_gibbs_instead(setting), _by_shallow_nuts
+    is_judged = options.draws >= DRAWS_TO_JUDGE and math.prod(found.shape) >= _DRAWS_FOR_R_HAT
+    if _is_reliable(found) or not is_judged:
         return found
     return max(found, second(setting), key=_merit)
 
 
-def _by_nuts(setting: _Setting, may_jump: bool = False) -> Sampled:
-    extra = {name: value for name, value in setting.options.extra.items() if name != "thin"}
-    options = replace(setting.options, sampler="nuts", extra=extra)
-    return _by_modes(replace(setting, options=options), may_jump)
+def _by_nuts(setting: _Setting, **changes: Any) -> Sampled:
+    options = replace(setting.options, sampler="nuts", **changes)
+    extra = {name: value for name, value in options.extra.items() if name != "thin"}
+    return _by_modes(replace(setting, options=replace(options, extra=extra)))
+
+
+def _by_shallow_nuts(setting: _Setting) -> Sampled:
+    return _by_nuts(setting, extra={"maxdepth": _DEPTH_BESIDE_GIBBS} | setting.options.extra)
+
+
+def _by_careful_nuts(failed: Sampled, setting: _Setting) -> Sampled:
+    """Do what the warnings would advise: take shorter steps, or more of them for each draw."""
+    parts, options = failed.parts, setting.options
+    changes: dict[str, Any] = {}
+    if any(each.n_divergent for each in parts) and options.target_accept is None:
+        changes["target_accept"] = _CAREFUL_ACCEPTANCE
+    reached = min(least_effective(each) / each.share_of_run for each in parts)
+    factor = math.ceil(_SOUGHT_EFFICIENCY * math.prod(failed.shape) / max(reached, 1.0))
+    if setting.target.compiled is not None and factor <= _MOST_NUTS_THIN:
+        changes["thin"] = max(factor, 2)
+    return _by_nuts(setting, **changes) if changes else failed
 
 
 def _by_gibbs_instead(setting: _Setting) -> Sampled:
@@ -192,10 +218,10 @@ def _are_reliable(parts: list[ModeDraws], n_chains: int) -> bool:
     return known and all(has_converged(each, n_chains) for each in parts)
 
 
-def _by_modes(setting: _Setting, may_jump: bool = False) -> Sampled:
+def _by_modes(setting: _Setting) -> Sampled:
     """Local chains at each peak, and the mass of each mode by bridge sampling."""
     problem, target, options, rng = setting.problem, setting.target, setting.options, setting.rng
-    modes, unvisited = explore(target, setting.peaks, setting.labelling, options, rng, may_jump)
+    modes, unvisited = explore(target, setting.peaks, setting.labelling, options, rng)
     seed, total, masses, errors = int(rng.integers(2**32)), None, np.ones(1), np.zeros(1)
     if len(modes) > 1:
         total, masses, errors = combine(
@@ -214,8 +240,8 @@ def _by_modes(setting: _Setting, may_jump: bool = False) -> Sampled:
     diagnoses = about_the_chains(problem, parts, options.chains) + _about_masses(parts, unvisited)
 
     method = "NUTS" if options.sampler == "nuts" else "Metropolis"
-    if modes[0].log_mass is not None:
-        method = f"Independence proposals across the whole posterior, since {method} mixed slowly"
+    if options.thin > 1:
+        method += f" ({options.thin} iterations a draw)"
     evidence: EvidenceSource = FromModes(target, modes, seed, total, ())
     if options.modes == "all" and any(part.spare.any() or part.n_divergent for part in parts):
         # Local chains miss some of the shapes that a small or spare component takes.

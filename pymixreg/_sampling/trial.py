@@ -7,7 +7,7 @@ import numpy as np
 from pymixreg._model.relabelling import Labelling
 from pymixreg._sampling.diagnostics import efficiency, label_free, spare_components
 from pymixreg._sampling.gibbs import Sweeps
-from pymixreg._sampling.modes import DRAWS_TO_JUDGE, Region, relabelled
+from pymixreg._sampling.modes import DRAWS_TO_JUDGE, MOST_MODES, Region, relabelled
 from pymixreg._sampling.peaks import NEGLIGIBLE, Gaussian
 from pymixreg._sampling.samplers import Options, Run, run_chains
 from pymixreg._sampling.target import Target
@@ -53,7 +53,8 @@ def favours_nuts(
     sweeps.burn_in(_TUNE, thin)
     runs = nuts, sweeps.draw(DRAWS_TO_JUDGE, thin)
     of_nuts, of_gibbs = (_efficiency(target, Region(peak, labelling), run) for run in runs)
-    return of_nuts > of_gibbs
+    # NUTS runs all its chains at each peak, and Gibbs runs them once.
+    return of_nuts > of_gibbs * min(n_peaks, MOST_MODES)
 
 
 def _efficiency(target: Target, region: Region, run: Run) -> float:

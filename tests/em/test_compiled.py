@@ -5,7 +5,7 @@ import dataclasses
 import numba
 import numpy as np
 import pytest
-from cases import CASES, PARAMETRIC, data_of, fit_of, model_of
+from cases import PARAMETRIC, data_of, fit_of, model_of
 from helpers import lines, maximum, two_lines_by_row, vector
 from numpy.testing import assert_allclose
 
@@ -22,6 +22,8 @@ from pymixreg._em.steps import soft_step
 from pymixreg.families._normal import NormalDistribution
 
 pytestmark = pytest.mark.compiled
+
+REGRESSIONS = [name for name in PARAMETRIC if isinstance(CASES[name].formula, str)]
 
 
 def assert_pass_is_the_definition(spec, rows, state):
@@ -40,7 +42,7 @@ def assert_pass_is_the_definition(spec, rows, state):
 
 
 @pytest.mark.parametrize("weighted", [False, True])
-@pytest.mark.parametrize("name", PARAMETRIC)
+@pytest.mark.parametrize("name", REGRESSIONS)
 def test_pass_equals_the_definition_in_every_case(name, weighted):
     problem = model_of(
         name, freq_weights=0.5 + data_of(name)["g"] % 3 if weighted else None

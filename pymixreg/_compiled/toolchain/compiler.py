@@ -12,6 +12,7 @@ import threading
 from collections.abc import Callable, Iterator, Sequence
 from functools import cache, partial
 from hashlib import sha256
+from operator import attrgetter
 from pathlib import Path
 from typing import Any, TypeAlias, TypeVar, cast
 
@@ -29,7 +30,7 @@ from pymixreg._compat.numba import (
     event,
 )
 from pymixreg._compiled.toolchain import failures
-from pymixreg._compiled.toolchain.structs import Struct, StructType
+from pymixreg._compiled.toolchain.structs import StructType, start_of
 from pymixreg._signals import reraise_if_from_signal
 
 F = TypeVar("F", bound=Callable[..., Any])
@@ -110,6 +111,11 @@ class Routine:
         self.symbol = f"pymixreg_{_versioned_name(function)}"
         self._compiled: Any = None
         self._call: Any = None
+        self._converters = [
+            (position, _address_of_floats if kind is Pointer else attrgetter("address"))
+            for position, kind in enumerate(annotations.values())
+            if kind not in (int, float)
+        ]
 
     @property
     def compiled(self) -> Any:
@@ -123,7 +129,10 @@ class Routine:
     def __call__(self, *arguments: Any) -> Any:
         if self._call is None:
             self._call = _through_ctypes(self.compiled.address, self.signature)
-        return failures.call(self._call, *map(_as_c, arguments))
+        converted = list(arguments)
+        for position, convert in self._converters:
+            converted[position] = convert(arguments[position])
+        return failures.call(self._call, *converted)
 
 
 def _through_ctypes(address: int, signature: Any) -> Any:
@@ -132,12 +141,12 @@ def _through_ctypes(address: int, signature: Any) -> Any:
     return ctypes.CFUNCTYPE(*kinds)(address)  # type: ignore[arg-type]
 
 
-def _as_c(value: Any) -> Any:
-    if isinstance(value, np.ndarray):
-        if value.dtype != np.float64 or not value.flags.c_contiguous:
-            raise TypeError("A routine takes only contiguous arrays of floats.")
-        return value.ctypes.data
-    return value.address if isinstance(value, Struct) else value
+def _address_of_floats(values: np.ndarray | None) -> int | None:
+    if values is None:
+        return None
+    if values.dtype != np.float64 or not values.flags.c_contiguous:
+        raise TypeError("A routine takes only contiguous arrays of floats.")
+    return start_of(values)
 
 
 def _callees(function: Any) -> Iterator[Routine]:

@@ -4,6 +4,7 @@ nutpie hands its callback a single pointer, and numba is slow to compile and to 
 many arrays. A `Struct` solves both problems.
 """
 
+import ctypes
 import inspect
 from functools import cache
 from typing import Annotated, Any, ClassVar, TypeAlias
@@ -28,6 +29,13 @@ Indices: TypeAlias = Annotated[np.ndarray, types.int64[::1]]
 IndexMatrix: TypeAlias = Annotated[np.ndarray, types.int64[:, ::1]]
 
 _WORD = ir.IntType(64)
+
+
+def start_of(values: np.ndarray) -> int:
+    """The address of a contiguous array. ctypes finds it several times as fast as NumPy does."""
+    if values.flags.writeable and values.size:
+        return ctypes.addressof(ctypes.c_char.from_buffer(values))
+    return values.ctypes.data
 
 
 class Struct:
@@ -56,7 +64,7 @@ class Struct:
                 value = np.ascontiguousarray(value, _dtype(kind))
                 if value.ndim != kind.ndim:
                     raise TypeError(f"{name} must have {kind.ndim} dimensions.")
-                words += (value.ctypes.data, *value.shape)
+                words += (start_of(value), *value.shape)
             elif isinstance(kind, StructType):
                 words.append(value.address)
             elif kind is types.float64:
@@ -65,7 +73,7 @@ class Struct:
                 words.append(value)
             setattr(self, name, value)
         self.words = np.array(words, dtype=np.int64)
-        self.address: int = self.words.ctypes.data
+        self.address: int = start_of(self.words)
 
     def __reduce__(self) -> Any:
         raise TypeError("A struct holds addresses, which mean nothing to another process.")

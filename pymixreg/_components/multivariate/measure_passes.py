@@ -1,7 +1,7 @@
 """Latent profiles and multivariate normals, in the form that the compiled loop takes.
 
-`_compiled/em/profiles.py` and `normals.py` describe their coefficients. Large data are passed over
-in NumPy, whose matrix products are as fast there.
+`_compiled/em/profiles.py` and `normals.py` describe their coefficients. A single pass, and so EM on
+large data, stays with the definitions in NumPy.
 """
 
 from collections.abc import Sequence
@@ -20,7 +20,7 @@ from pymixreg._compiled.em.profiles import SIZES
 from pymixreg._compiled.em.regression_pass import Data, Model
 from pymixreg._compiled.toolchain.compiler import address_of
 from pymixreg._components.multivariate.cell_pass import CellPass
-from pymixreg._components.multivariate.measures import Measures, is_seen
+from pymixreg._components.multivariate.measures import NormalMeasures, is_seen
 from pymixreg._components.passes import Pass, unit_data
 from pymixreg._data.rows import Rows
 from pymixreg._parameters.constraints import Fixed
@@ -28,8 +28,8 @@ from pymixreg._parameters.covariance import CovarianceMatrix
 from pymixreg._parameters.linear import NO_PROBABILITIES, Piece, linear_form
 from pymixreg._parameters.restrictions import Restricted
 
-MOST_CORRELATED = 16
-"""With more measures than this, NumPy's matrix products are faster than the compiled pass."""
+MOST_CORRELATED = 24
+"""With more measures than this, NumPy's matrix products are as fast as the compiled pass."""
 _REACH_OF_COVARIANCE = 2.0
 """In free coordinates. Scoring from a poor start overshoots if it goes further."""
 
@@ -37,10 +37,13 @@ _REACH_OF_COVARIANCE = 2.0
 class ProfilePass(Pass):
     """`diagonal` tells where the deviations lie in one component's second parameter."""
 
-    components: Measures
+    components: NormalMeasures
 
     def __init__(
-        self, components: Measures, diagonal: Array | None = None, items: CellPass | None = None
+        self,
+        components: NormalMeasures,
+        diagonal: Array | None = None,
+        items: CellPass | None = None,
     ) -> None:
         super().__init__(components)
         self._diagonal, self._items = diagonal, items
@@ -81,7 +84,7 @@ class ProfilePass(Pass):
 
 
 class NormalPass(Pass):
-    components: Measures
+    components: NormalMeasures
 
     def engine(
         self, rows: Rows, proportions: Proportions, Z: Array | None, curvature: bool
@@ -115,7 +118,7 @@ def _constants(k: int, values: Sequence[int]) -> Piece:
 
 
 def _piece(
-    components: Measures, number: int, entries: Array | None = None, low: Any = -np.inf
+    components: NormalMeasures, number: int, entries: Array | None = None, low: Any = -np.inf
 ) -> Piece:
     constraint = components.parameters[number].constraint
     base = constraint.base if isinstance(constraint, Restricted) else constraint
@@ -140,8 +143,8 @@ def _model(k: int, n_plain: int, cells: list[list[int]], kernel: Any, to_scores:
     )
 
 
-def _data(components: Measures, rows: Rows, Z: Array | None) -> Data:
-    key = Measures, Z is None, rows.labels is not None and components.k
+def _data(components: NormalMeasures, rows: Rows, Z: Array | None) -> Data:
+    key = NormalMeasures, Z is None, rows.labels is not None and components.k
     if key not in rows.memo:
         values, cells = np.split(rows.in_group_order(rows.y), [len(components.centre)])
         seen = is_seen(values)

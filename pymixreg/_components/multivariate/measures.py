@@ -6,7 +6,13 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from pymixreg._arrays import Array, Tensor
-from pymixreg._components.capabilities import Compiled, Continuous, OwnStarts, SeveralResponses
+from pymixreg._components.capabilities import (
+    Collapsible,
+    Compiled,
+    Continuous,
+    OwnStarts,
+    SeveralResponses,
+)
 from pymixreg._components.contract import Components
 from pymixreg._components.spread import measure_spread, sample_for_scales
 from pymixreg._components.wild_values import wild_values
@@ -17,13 +23,9 @@ from pymixreg._diagnoses import Diagnosis
 
 
 @dataclass(frozen=True, eq=False)
-class Measures(Components, Compiled, Continuous, OwnStarts, SeveralResponses):
+class Measures(Components, Continuous, OwnStarts, SeveralResponses):
     centre: Array
     scale: Array
-    floor: Array
-    """The least deviation of each measure in a component."""
-    roundings: Array
-    """For the prior: each measure's rounding, and below it the residual of release 0.2."""
 
     @staticmethod
     def standardisation(table: Table) -> tuple[Array, Array]:
@@ -59,6 +61,16 @@ class Measures(Components, Compiled, Continuous, OwnStarts, SeveralResponses):
             rows = Rows(values[seen], table.rows.X[:, seen])
             diagnoses += wild_values(Table(rows, table.frame.loc[seen, []], encoder, seen))
         return diagnoses
+
+
+@dataclass(frozen=True, eq=False)
+class NormalMeasures(Measures, Collapsible, Compiled):
+    """Their first parameter is the location, and their second holds the deviations."""
+
+    floor: Array
+    """The least deviation of each measure in a component."""
+    roundings: Array
+    """For the prior: each measure's rounding, and below it the residual of release 0.2."""
 
 
 def is_seen(values: Tensor) -> Tensor:

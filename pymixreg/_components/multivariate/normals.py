@@ -8,14 +8,13 @@ import numpy as np
 
 from pymixreg._arrays import NUMPY, Array, Namespace, Params, Sums, Tensor
 from pymixreg._compiled.em.normals_m_step import LEAST_EIGENVALUE
-from pymixreg._components.capabilities import Collapsible
 from pymixreg._components.contract import Traits
 from pymixreg._components.multivariate.measure_passes import (
     MOST_CORRELATED,
     NormalPass,
     ProfilePass,
 )
-from pymixreg._components.multivariate.measures import Measures
+from pymixreg._components.multivariate.measures import NormalMeasures
 from pymixreg._components.passes import Pass
 from pymixreg._data.rows import Rows
 from pymixreg._data.table import Table
@@ -30,7 +29,7 @@ _LONGEST_STEP = 2.0
 
 
 @dataclass(frozen=True, eq=False)
-class MultivariateNormals(Measures, Collapsible):
+class MultivariateNormals(NormalMeasures):
     diagonal: bool
     shared_location: bool
     shared_cov: bool

@@ -7,11 +7,10 @@ from functools import cached_property
 import numpy as np
 
 from pymixreg._arrays import NUMPY, Array, Namespace, Params, Sums, Tensor
-from pymixreg._components.capabilities import Collapsible
 from pymixreg._components.contract import Traits
 from pymixreg._components.multivariate.latent_classes import LatentClasses
 from pymixreg._components.multivariate.measure_passes import ProfilePass
-from pymixreg._components.multivariate.measures import Measures, is_seen
+from pymixreg._components.multivariate.measures import NormalMeasures, is_seen
 from pymixreg._components.passes import Pass
 from pymixreg._data.rows import Rows
 from pymixreg._data.table import Table
@@ -23,7 +22,7 @@ NAMES = ("location", "scale")
 
 
 @dataclass(frozen=True, eq=False)
-class Profiles(Measures, Collapsible):
+class Profiles(NormalMeasures):
     """The response holds the measures, which are NaN where missing, and then the items' cells."""
 
     shared: tuple[str, ...]
@@ -52,7 +51,7 @@ class Profiles(Measures, Collapsible):
 
     @cached_property
     def fast(self) -> Pass:
-        return ProfilePass(self, items=self.items and self.items.fast)
+        return ProfilePass(self, items=self.items.fast if self.items else None)
 
     def _cells(self, rows: Rows) -> Rows:
         return replace(rows, y=rows.y[len(self.centre) :])

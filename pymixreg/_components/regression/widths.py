@@ -50,8 +50,11 @@ class Width:
 
     def above_floor(self, eta: Array) -> Array:
         """The log of the width over the least that is allowed."""
-        power = self.auxiliary.width_power
-        return power * (eta - linked_bounds(self.auxiliary)[power < 0])
+        return self.auxiliary.width_power * (eta - self._floor)
+
+    @cached_property
+    def _floor(self) -> float:
+        return linked_bounds(self.auxiliary)[self.auxiliary.width_power < 0]
 
 
 class Widths(LinearPredictors, Collapsible, BoundedRatio):
@@ -108,9 +111,12 @@ class Widths(LinearPredictors, Collapsible, BoundedRatio):
         ]
         coef, weights = predictor.coefficients(params).copy(), others * comparable
         before, constraint = coef[j].copy(), predictor.parameter.constraint
-        typical = predictor.coefficients({width.name: constraint.value(np.zeros(constraint.size))})
-        coef[j] = np.average(coef, axis=0, weights=weights) if weights.any() else typical[j]
-        gap = np.average((before - coef[j]) @ width.slot.design(rows), weights=members)
+        if total := weights.sum():
+            coef[j] = weights @ coef / total
+        else:
+            typical = constraint.value(np.zeros(constraint.size))
+            coef[j] = predictor.coefficients({width.name: typical})[j]
+        gap = (before - coef[j]) @ width.slot.design(rows) @ members / members.sum()
         widened = predictor.link.undo(NUMPY, coef).reshape(params[width.name].shape)
         return float(np.exp(min(auxiliary.width_power * gap, 0.0))), params | {width.name: widened}
 
