@@ -3,7 +3,7 @@
 from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Any
+from typing import Any, ClassVar
 
 import numpy as np
 
@@ -20,6 +20,9 @@ class CovarianceMatrix(Constraint):
     """`index` has the deviations on its diagonal, and the correlations below it."""
 
     scale: Array
+
+    ridge: ClassVar[float] = 1e-14
+    """Variances are raised by this share, so that even a nearly singular matrix has a root."""
 
     @classmethod
     def of(cls, k: int, scale: Array, diagonal: bool, shared: bool) -> "CovarianceMatrix":
@@ -39,7 +42,7 @@ class CovarianceMatrix(Constraint):
 
     def value(self, free: Tensor, xp: Namespace = NUMPY) -> Tensor:
         factor = self.factor(free, xp)
-        return factor @ factor.mT
+        return factor @ factor.mT * (1 + self.ridge * np.eye(len(self.scale)))
 
     def factor(self, free: Tensor, xp: Namespace = NUMPY) -> Tensor:
         d = len(self.scale)

@@ -34,6 +34,9 @@ class EffectsCovariance(CovarianceMatrix):
     negligible: float
     """An effect that moves the response by less than this counts as zero."""
 
+    ridge = 0.0
+    """A singular covariance of effects is a proper estimate, and `coordinates` allows for it."""
+
     @classmethod
     def within(cls, k: int, frame: Array, between: float, within: float, shared: bool) -> Self:
         """`between` and `within` are typical deviations of the response."""

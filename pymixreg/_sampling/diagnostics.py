@@ -24,6 +24,10 @@ _DRAWS_FOR_STEADINESS = 200
 """It is a mean over draws, and so many give it to about 0.02."""
 _PREDICTED_UNITS = 8
 """The units whose predictive densities are monitored. Each is one more chance of a false alarm."""
+_DRAWS_FOR_COLLAPSE = 40
+"""The draws of each mode that are looked at. A chain that has collapsed stays so."""
+_UNITS_FOR_COLLAPSE = 2000
+"""Enough to hold some of a collapsed component's rows."""
 
 
 def diagnose(values: Array) -> dict[str, Array]:
@@ -165,3 +169,30 @@ def about_the_chains(problem: Problem, parts: list[ModeDraws], n_chains: int) ->
             message = f"There are as few as {least:.0f} effective draws{where}."
             diagnoses.append(Diagnosis("few_effective_draws", message, "Raise draws."))
     return diagnoses
+
+
+def about_collapse(problem: Problem, parts: list[ModeDraws]) -> list[Diagnosis]:
+    """No prior of a correlation can hold out against rows that lie exactly on a plane."""
+    spec, rows = problem.spec, problem.table.rows.thinned(_UNITS_FOR_COLLAPSE)
+    if not spec.unbounded:
+        return []
+    share = 0.0
+    for part in parts:
+        inside = np.concatenate(part.chains)
+        some = inside[:: 1 + len(inside) // _DRAWS_FOR_COLLAPSE]
+        for draw in (select_draws(part.draws, int(each)) for each in some):
+            # An empty component follows its prior, which may be as narrow as the user likes.
+            if (collapsed := spec.collapsed(rows, draw)).any():
+                members = spec.unit_by_unit.infer(rows, draw).responsibilities.sum(axis=1)
+                share += part.mass / len(some) * bool((members[collapsed] > 1).any())
+    if not share:
+        return []
+    return [
+        Diagnosis(
+            "narrow_component",
+            f"In about {max(share, 0.01):.0%} of the draws a component has narrowed to nothing, on "
+            "rows that are tied or exactly collinear. The likelihood has no bound there, so the "
+            "posterior may be improper.",
+            "Model those rows apart, share the width, or lower k.",
+        )
+    ]

@@ -25,6 +25,8 @@ _WORK_A_DRAW = 500_000
 minute."""
 _COLUMNS_A_ROW = 16
 """So many further cells or measures in a row cost as much as the row itself."""
+_CUBES_A_ROW = 130
+"""Newton's proposal for a block costs the cube of its size, over this, in the same units."""
 _WORK_A_CALL = 5_000_000
 """Compiled code cannot be interrupted, so it is given about a fifth of a second at a time."""
 _WORK_OF_PYTHON = 5000
@@ -68,7 +70,8 @@ class Sweeps:
         ]
         size = target.rows.n_rows + (target.rows.y.size - target.rows.n_rows) // _COLUMNS_A_ROW
         size = max(size, 100) + _WORK_OF_PYTHON * bool(target.interpreted)
-        self._work = size * target.spec.k
+        solving = sum(each**3 // _CUBES_A_ROW for each in self._sweeper.block_sizes)
+        self._work = size * target.spec.k + solving
         # Independence proposals get a part of the time, however many peaks there are to weigh.
         cost = len(proposed) * target.spec.layout.size**2 / 4
         self._independence_rate = (

@@ -70,14 +70,15 @@ class Sweeper:
     """The starting values of these two hold the logs of any fixed probabilities."""
     alive: list[Any]
 
+    @property
+    def block_sizes(self) -> list[int]:
+        return [len(each.places) for each in self.alive if isinstance(each, CoordinateBlock)]
+
     def chain(self, start: Array, rng: np.random.Generator) -> GibbsChain:
         plan, (k, stride) = self.plan, self.plan.offsets.shape
         self.alive.append(rng)
         widest = max(plan.model.width, len(plan.logits.origin))
-        largest = max(
-            (len(each.places) for each in self.alive if isinstance(each, CoordinateBlock)),
-            default=0,
-        )
+        largest = max(self.block_sizes, default=0)
         return GibbsChain(
             plan=plan,
             random=random_of(rng),

@@ -21,6 +21,7 @@ from pymixreg._sampling.against_the_fit import about_conflict
 from pymixreg._sampling.arrangements import by_arrangement
 from pymixreg._sampling.bridge import combine, mode_evidence
 from pymixreg._sampling.diagnostics import (
+    about_collapse,
     about_the_chains,
     diagnosed,
     efficiency,
@@ -139,7 +140,8 @@ def sample(
         )
         sampled = replace(sampled, evidence=NoEvidence(reason))
     about_priors = *_about_priors(target), *about_conflict(problem, target, sampled.parts[0])
-    return replace(sampled, diagnoses=(*about_priors, *sampled.diagnoses), priors=priors)
+    diagnoses = *about_priors, *about_collapse(problem, sampled.parts), *sampled.diagnoses
+    return replace(sampled, diagnoses=diagnoses, priors=priors)
 
 
 def _automatically(setting: _Setting) -> Sampled:
@@ -180,7 +182,8 @@ def _by_careful_nuts(failed: Sampled, setting: _Setting) -> Sampled:
         changes["target_accept"] = _CAREFUL_ACCEPTANCE
     reached = min(least_effective(each) / each.share_of_run for each in parts)
     factor = math.ceil(_SOUGHT_EFFICIENCY * math.prod(failed.shape) / max(reached, 1.0))
-    if setting.target.compiled is not None and factor <= _MOST_NUTS_THIN:
+    may_lengthen = setting.target.compiled is not None and "draws" not in options.extra
+    if may_lengthen and factor <= _MOST_NUTS_THIN:
         changes["thin"] = max(factor, 2)
     return _by_nuts(setting, **changes) if changes else failed
 

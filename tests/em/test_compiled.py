@@ -5,7 +5,7 @@ import dataclasses
 import numba
 import numpy as np
 import pytest
-from cases import PARAMETRIC, data_of, fit_of, model_of
+from cases import CASES, PARAMETRIC, data_of, fit_of, model_of
 from helpers import lines, maximum, two_lines_by_row, vector
 from numpy.testing import assert_allclose
 

@@ -1,12 +1,15 @@
 """The default sampler on real data on which one sampler or another fails."""
 
+from dataclasses import replace
+
 import numpy as np
 import pymc as pm
 import pytest
-from helpers import doubts_allowed, sample
+from helpers import doubts_allowed, lines, sample
 from numpy.testing import assert_allclose
 
 import pymixreg as pmr
+from pymixreg._sampling.diagnostics import about_the_chains
 
 
 @pytest.mark.slow
@@ -40,3 +43,38 @@ def test_a_posterior_with_other_components_than_the_fit_says_so():
     assert fit.params["sigma"].min() < 0.001
     with pytest.warns(pmr.MixtureWarning, match="components are not the fit's"):
         model.sample(start=fit, priors={"sigma": pm.Uniform.dist(0.5, 5)}, random_seed=1)
+
+
+@pytest.mark.slow
+def test_a_chain_that_mixes_slowly_gets_a_longer_run():
+    rates = pmr.datasets.load("fedfunds")
+    lagged = rates.assign(lag=rates["fedfunds"].shift())[1:]
+    model = pmr.Mixture("fedfunds ~ lag", lagged, 4, shared=["sigma"], mixing=pmr.mixing.Markov())
+    plain, default = (sample(model, 1000, 4, sampler=each) for each in ("nuts", "auto"))
+    assert plain.warnings and "iterations a draw" in repr(default)
+    assert default.params.sizes == plain.params.sizes
+    assert default.summary()["ess_bulk"].min() > 1.5 * plain.summary()["ess_bulk"].min()
+
+
+def test_the_estimates_of_a_spare_component_warn_if_their_chains_disagree():
+    model = pmr.Mixture("y ~ x", lines(120, sigma=(0.6, 0.6)), 3)
+    part = model.sample(sampler="gibbs", random_seed=0)._sampled.parts[0]
+    assert part.spare.any() and not about_the_chains(model._problem, [part], 4)
+    r_hat = np.where(model._problem.names == "sigma[2]", 1.03, part.diagnostics["r_hat"])
+    part = replace(part, diagnostics=part.diagnostics | {"r_hat": r_hat})
+    (found,) = about_the_chains(model._problem, [part], 4)
+    assert found.code == "high_r_hat" and "sigma[2]" in found.message
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("missing", ["drop", "keep"])
+@pytest.mark.parametrize("sampler", ["auto", "gibbs"])
+def test_rows_that_lie_on_a_line_give_a_warning_and_no_error(sampler, missing):
+    values = np.random.default_rng(0).normal(size=(150, 2)) + 4 * (np.arange(150) < 50)[:, None]
+    values[:40, 1] = values[:40, 0]
+    values[-5:, 1] = np.nan if missing == "keep" else values[-5:, 1]
+    family = pmr.families.MultivariateNormal(missing=missing)
+    model = pmr.Mixture(["a", "b"], dict(zip("ab", values.T, strict=True)), 3, family=family)
+    with doubts_allowed():
+        start = model.fit(start=np.digitize(np.arange(150), [40, 50]), max_iter=3)
+    assert "narrow_component" in sample(model, sampler=sampler, start=start).warnings

@@ -23,8 +23,9 @@ from pymixreg._compiled.gibbs.random import binomial, log_gamma
 from pymixreg._compiled.gibbs.sweeps import run_sweeps
 from pymixreg._sampling.gibbs_plan import random_of
 from pymixreg._sampling.sampling import has_spare_components
+from pymixreg.families import MultivariateNormal
 
-NOT_SERVED = ("integrated", "mvnormal", "mixed")
+MIXED = {"u": "normal", "v": "normal", "a": "categorical", "b": "categorical"}
 TONE_PRIORS = {
     "coef": pm.Normal.dist(0, 5),
     "sigma": pm.InverseGamma.dist(1, 0.01),
@@ -56,7 +57,7 @@ def assert_agrees_with_nuts(model, draws=300, thin=5, **options):
 
 @pytest.mark.slow
 @pytest.mark.compiled
-@pytest.mark.parametrize("name", [n for n in PARAMETRIC if not any(w in n for w in NOT_SERVED)])
+@pytest.mark.parametrize("name", [n for n in PARAMETRIC if "integrated" not in n])
 def test_gibbs_agrees_with_nuts(name):
     assert_agrees_with_nuts(model_of(name), start=fit_of(name))
 
@@ -102,6 +103,67 @@ def test_options_of_regressions_together(options):
 )
 def test_options_of_latent_classes_together(options):
     assert_agrees_with_nuts(pmr.Mixture(list("abcde"), answers(), family="categorical", **options))
+
+
+@pytest.mark.slow
+@pytest.mark.compiled
+@pytest.mark.parametrize(
+    ("family", "options"),
+    [
+        (MultivariateNormal(missing="keep"), {"freq_weights": "w", "mixing": "~ z"}),
+        (MultivariateNormal(missing="keep"), {"shared": ["cov"], "fixed": {"cov[0, v, u]": 0}}),
+        (MultivariateNormal("diagonal", missing="keep"), {"group": "g", "shared": ["cov"]}),
+        (MIXED, {"freq_weights": "w", "group": "g", "mixing": "~ z"}),
+        (MIXED, {"labels": "known", "fixed": {"probs[0, a, 1]": 0.2, "scale[1, v]": 1.5}}),
+    ],
+    ids=str,
+)
+def test_options_of_measures_together(family, options):
+    rng, data = np.random.default_rng(1), answers()
+    shifts = 5 * (data[list("abcde")].sum(axis=1).groupby(data["g"]).transform("mean") > 2.5)
+    data["u"] = rng.normal(shifts)
+    data["v"] = (data["u"] + rng.normal(shifts)).mask(data.index % 6 == 1)
+    columns = list(family) if family is MIXED else ["u", "v"]
+    assert_agrees_with_nuts(pmr.Mixture(columns, data, family=family, **options))
+
+
+@pytest.mark.slow
+def test_two_measures_of_few_rows_have_the_posterior_that_the_prior_gives_by_weighting():
+    """A component is often empty here, and its covariance is then far from normal."""
+    y = np.array([[0.0, 0.3], [0.9, 1.0], [2.1, 1.4], [1.2, np.nan], [3.0, 3.4], [0.4, -0.8]])
+    family = MultivariateNormal(missing="keep")
+    model = pmr.Mixture(["u", "v"], {"u": y[:, 0], "v": y[:, 1]}, family=family)
+    widths = pm.LogNormal.dist(0, 0.5, size=2)
+    priors = {
+        "location": pm.Normal.dist(1, 1.5),
+        "cov": pm.LKJCholeskyCov.dist(n=2, eta=2, sd_dist=widths, compute_corr=False),
+    }
+    posterior = sample(model, 2000, 4, sampler="gibbs", priors=priors)
+
+    rng, size = np.random.default_rng(0), (1_000_000, 2)
+    (mean_u, mean_v), (sd_u, sd_v) = (
+        rng.normal(1, 1.5, (2, *size)),
+        rng.lognormal(0, 0.5, (2, *size)),
+    )
+    r, shares = 2 * rng.beta(2, 2, size) - 1, rng.dirichlet([2, 2], size[0])
+    likelihood = np.ones(size[0])
+    for u, v in y:
+        given_u = mean_v + r * sd_v * (u - mean_u) / sd_u, sd_v * np.sqrt(1 - r**2)
+        second = 1.0 if np.isnan(v) else stats.norm.pdf(v, *given_u)
+        likelihood *= (shares * stats.norm.pdf(u, mean_u, sd_u) * second).sum(axis=1)
+    weights = likelihood / likelihood.sum()
+    error, cov = np.sqrt(weights @ weights), posterior.params["cov"].to_numpy()
+    deviations = np.sqrt(cov.diagonal(axis1=-2, axis2=-1))
+    for ours, theirs in (
+        (cov[..., 0, 1] / deviations.prod(axis=-1), r),
+        (np.log(deviations[..., 1]), np.log(sd_v)),
+    ):
+        summed = ours.sum(axis=-1)
+        allowed = 4 * summed.std() * np.hypot(error, az.ess(summed) ** -0.5)
+        assert summed.mean() == pytest.approx(weights @ theirs.sum(axis=1), abs=allowed)
+    evidence = posterior.log_evidence()
+    allowed = 4 * np.hypot(error, evidence.mcse)
+    assert evidence.estimate == pytest.approx(np.log(likelihood.mean()), abs=allowed)
 
 
 @pytest.mark.slow

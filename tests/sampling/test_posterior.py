@@ -338,7 +338,7 @@ def test_bad_arguments_are_named(tone_model, options, match):
 
 @pytest.mark.slow
 @pytest.mark.parametrize("centres", [[20, 20], [0, 30]])
-@pytest.mark.parametrize(("method", "power"), [("Gibbs", 1), ("Independence", 1.01)])
+@pytest.mark.parametrize(("method", "power"), [("Gibbs", 1), ("NUTS", 1.01)])
 def test_what_takes_over_from_crawling_chains_agrees_with_draws_from_the_prior(
     centres, method, power
 ):
@@ -362,7 +362,7 @@ def test_what_takes_over_from_crawling_chains_agrees_with_draws_from_the_prior(
     likelihood **= power
     weights = likelihood / likelihood.sum()
     # Only Gibbs vouches for the evidence of a component that rests on two rows.
-    with pytest.warns(match="may be too low") if method == "Independence" else nullcontext():
+    with pytest.warns(match="may be too low") if method == "NUTS" else nullcontext():
         evidence = posterior.log_evidence()
     error = np.sqrt(weights @ weights)
     assert evidence.estimate == pytest.approx(
