@@ -12,7 +12,6 @@ from pymixreg._inference import covariance as theory
 from pymixreg._messages import UnsupportedError
 from pymixreg._model.problem import Problem
 from pymixreg._model.relabelling import best_orders
-from pymixreg._parameters.layout import select_draws
 from pymixreg._parameters.simplex import Simplex
 from pymixreg._sampling.record import ModeDraws, Sampled
 from pymixreg._sampling.target import Target
@@ -34,14 +33,9 @@ _SAME_CLASS = 0.5
 """Two classes are the same if they have this share of their units in common."""
 
 
-def _some_draws(part: ModeDraws) -> dict[str, Array]:
-    inside = np.concatenate(part.chains)
-    return select_draws(part.draws, inside[:: 1 + len(inside) // _DRAWS])
-
-
 def about_conflict(problem: Problem, target: Target, part: ModeDraws) -> list[Diagnosis]:
     """Climb the likelihood from the middle of a mode, and see which priors have held it back."""
-    layout, draws = problem.spec.layout, _some_draws(part)
+    layout, draws = problem.spec.layout, part.spaced(_DRAWS)
     centre = np.median(layout.pack(draws), axis=0)
     try:
         maximum = estimate(problem, _CLIMB, np.random.default_rng(0), centre)
@@ -104,7 +98,7 @@ def beside_the_fit(problem: Problem, fitted: Array, sampled: Sampled) -> Sampled
         return sampled
     unlike = []
     for number, part in enumerate(sampled.parts):
-        ours = np.nanmean(spec.infer_each(rows, _some_draws(part)).responsibilities, axis=0)
+        ours = np.nanmean(spec.infer_each(rows, part.spaced(_DRAWS)).responsibilities, axis=0)
         order = best_orders(rows.weighted(theirs)[None], ours)[0]
         matched = theirs[order]
         common, either = (rows.weighted(f(ours, matched)).sum(1) for f in (np.minimum, np.maximum))

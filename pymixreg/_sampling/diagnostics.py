@@ -171,20 +171,23 @@ def about_the_chains(problem: Problem, parts: list[ModeDraws], n_chains: int) ->
     return diagnoses
 
 
+def _has_collapsed(spec: Specification, rows: Rows, draw: Params) -> bool:
+    """An empty component does not count, since its prior may be as narrow as the user likes."""
+    if not (collapsed := spec.collapsed(rows, draw)).any():
+        return False
+    members = spec.unit_by_unit.infer(rows, draw).responsibilities.sum(axis=1)
+    return bool((members[collapsed] > 1).any())
+
+
 def about_collapse(problem: Problem, parts: list[ModeDraws]) -> list[Diagnosis]:
     """No prior of a correlation can hold out against rows that lie exactly on a plane."""
-    spec, rows = problem.spec, problem.table.rows.thinned(_UNITS_FOR_COLLAPSE)
-    if not spec.unbounded:
+    if not problem.spec.unbounded:
         return []
-    share = 0.0
+    rows, share = problem.table.rows.thinned(_UNITS_FOR_COLLAPSE), 0.0
     for part in parts:
-        inside = np.concatenate(part.chains)
-        some = inside[:: 1 + len(inside) // _DRAWS_FOR_COLLAPSE]
-        for draw in (select_draws(part.draws, int(each)) for each in some):
-            # An empty component follows its prior, which may be as narrow as the user likes.
-            if (collapsed := spec.collapsed(rows, draw)).any():
-                members = spec.unit_by_unit.infer(rows, draw).responsibilities.sum(axis=1)
-                share += part.mass / len(some) * bool((members[collapsed] > 1).any())
+        some = part.spaced(_DRAWS_FOR_COLLAPSE)
+        each = (select_draws(some, i) for i in range(count_draws(some)))
+        share += part.mass * float(np.mean([_has_collapsed(problem.spec, rows, d) for d in each]))
     if not share:
         return []
     return [

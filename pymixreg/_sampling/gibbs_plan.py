@@ -119,7 +119,7 @@ def sweeper(target: Target, peaks: list[Gaussian]) -> Sweeper:
     spec, rows, k = target.spec, target.rows, target.spec.k
     assert isinstance(spec.mixing, CompiledForm)
     proportions, z = spec.mixing.compiled, spec.mixing.terms(rows)
-    padding = 0, -rows.n_units % WIDTH
+    padding, last = (0, -rows.n_units % WIDTH), len(spec.layout.parts) - 1
 
     def padded(by_unit: Array | None) -> Array:
         return np.empty((0, 0)) if by_unit is None else np.pad(by_unit, ((0, 0), padding))
@@ -127,7 +127,7 @@ def sweeper(target: Target, peaks: list[Gaussian]) -> Sweeper:
     cells, offsets, probs = None, np.zeros((k, rows.n_units)), _blank(Simplexes, interpreted=-1)
     if isinstance(spec.components, Cells):
         model, data, coefficients = _blank(Model), _blank(Data), _blank(Linear)
-        cells, (probs, coef) = rows.by_unit(rows.y), _simplexes(target, -1, spec.components.cells)
+        cells, (probs, coef) = rows.by_unit(rows.y), _simplexes(target, last, spec.components.cells)
         params = spec.layout.unpack(np.zeros(spec.layout.size))
         offsets = spec.log_density(rows, params) - np.log(spec.components.by_cell(params)) @ cells
     else:
@@ -137,7 +137,7 @@ def sweeper(target: Target, peaks: list[Gaussian]) -> Sweeper:
         coef = coefficients.origin
         if isinstance(spec.components, Profiles) and (items := spec.components.items):
             cells = rows.by_unit(rows.y[len(spec.components.centre) :])
-            probs = _simplexes(target, -1, items.cells, model.width - len(cells))[0]
+            probs = _simplexes(target, last, items.cells, model.width - len(cells))[0]
     constant, logits = _blank(Simplexes, interpreted=-1), proportions.logits.origin
     if z is None:
         constant, logits = _simplexes(target, 0, ())
@@ -185,7 +185,6 @@ def _simplexes(
 
     Each component has `skipped` other coefficients before them.
     """
-    number %= len(target.terms)
     (parameter, part), terms = target.spec.layout.parts[number], target.terms[number]
     simplex = parameter.constraint
     assert isinstance(simplex, Simplex)

@@ -88,6 +88,11 @@ class ModeDraws:
     def inside(self) -> Params:
         return select_draws(self.draws, np.concatenate(self.chains))
 
+    def spaced(self, most: int) -> Params:
+        """At most so many of the draws inside the mode, evenly spaced."""
+        inside = np.concatenate(self.chains)
+        return select_draws(self.draws, inside[:: 1 + len(inside) // most])
+
     @property
     def share_of_run(self) -> float:
         """Of its chains' draws. The others strayed, or have their components in other places."""

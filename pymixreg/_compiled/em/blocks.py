@@ -50,6 +50,15 @@ def combine(
 
 
 @routine
+def dot(left: Pointer, right: Pointer, size: int) -> float:
+    """Of a few numbers, which need no padding."""
+    summed = 0.0
+    for i in range(size):
+        summed += left[i] * right[i]
+    return summed
+
+
+@routine
 def add_dots(
     weights: Pointer, x: Pointer, n_terms: int, stride: int, size: int, sums: Pointer
 ) -> None:

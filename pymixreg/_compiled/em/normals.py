@@ -7,6 +7,7 @@ products of each two. A residual that is missing is replaced by what is expected
 
 import math
 
+from pymixreg._compiled.em.blocks import dot
 from pymixreg._compiled.em.profiles import LOG_ROOT_TWO_PI, SIZES
 from pymixreg._compiled.toolchain import special
 from pymixreg._compiled.toolchain.compiler import Pointer, part, routine
@@ -39,10 +40,7 @@ def fill_covariance(coordinates: Pointer, d: int, cov: Pointer) -> None:
     fill_factor(coordinates, d, factor)
     for i in range(d):
         for j in range(i + 1):
-            summed = 0.0
-            for m in range(j + 1):
-                summed += factor[lower(i, m)] * factor[lower(j, m)]
-            cov[lower(i, j)] = summed
+            cov[lower(i, j)] = dot(at(factor, lower(i, 0)), at(factor, lower(j, 0)), j + 1)
 
 
 @routine
@@ -111,14 +109,6 @@ def incomplete_kernel(
 
 
 @routine
-def _dot(left: Pointer, right: Pointer, size: int) -> float:
-    summed = 0.0
-    for i in range(size):
-        summed += left[i] * right[i]
-    return summed
-
-
-@routine
 def _fill_slopes(coordinates: Pointer, factor: Pointer, d: int, slopes: Pointer) -> None:
     """Each coordinate moves one row of the factor. Fill the (coordinate, column) slopes of it."""
     for i in range(d):
@@ -152,11 +142,11 @@ def normal_scores(
     for i in range(d):
         own = at(inverse, i * d)
         for m in range(i, d):
-            own[m] = ((m == i) - _dot(at(factor, lower(m, 0)), own, m)) / factor[lower(m, m)]
+            own[m] = ((m == i) - dot(at(factor, lower(m, 0)), own, m)) / factor[lower(m, m)]
     for e in range(d * d):
-        precision[e] = _dot(at(inverse, e // d * d), at(inverse, e % d * d), d)
+        precision[e] = dot(at(inverse, e // d * d), at(inverse, e % d * d), d)
     for i in range(d):
-        spare[i] = _dot(at(precision, i * d), cross, d)
+        spare[i] = dot(at(precision, i * d), cross, d)
         for j in range(d):
             weight = -count * (i == j)
             for m in range(d):
@@ -166,14 +156,14 @@ def normal_scores(
     for i in range(d):
         cross[i] = spare[i]
         for e in range(lower(i, 0), lower(i + 1, 0)):
-            sums[first + e] = _dot(at(slopes, e * d), at(pulls, i * d), d)
+            sums[first + e] = dot(at(slopes, e * d), at(pulls, i * d), d)
 
     for i in range(d if is_given(information) else 0):
         for j in range(i + 1):
             information[(SIZES + i) * width + SIZES + j] = count * precision[i * d + j]
             for a in range(lower(i, 0), lower(i + 1, 0)):
                 for b in range(lower(j, 0), min(lower(j + 1, 0), a + 1)):
-                    value = precision[i * d + j] * _dot(at(slopes, a * d), at(slopes, b * d), j + 1)
+                    value = precision[i * d + j] * dot(at(slopes, a * d), at(slopes, b * d), j + 1)
                     if i == j:
                         square = inverse[i * d + i] * inverse[i * d + i]
                         value += slopes[a * d + i] * slopes[b * d + i] * square

@@ -60,6 +60,29 @@ def _set_covariance(linear: Linear, first: int, d: int, cov: Pointer, free: Poin
 
 
 @routine
+def _fill_scatter(
+    linear: Linear, totals: Totals, moves: Pointer, d: int, place: int, cov: Pointer
+) -> None:
+    """Around the moved locations, of the components whose covariance begins at `place`."""
+    (k, width), pooled = totals.score.shape, 0.0
+    starts, places = at(linear.starts, 0), at(linear.places, 0)
+    for e in range(lower(d, 0)):
+        cov[e] = 0.0
+    for j in range(k):
+        if places[starts[j * width + SIZES + d]] != place:
+            continue
+        sums, move = at(at(totals.score, j), SIZES), at(moves, j * width + SIZES)
+        count = at(totals.members, 1)[j]
+        pooled += count
+        for a in range(d):
+            for b in range(a + 1):
+                shift = move[a] * (sums[b] - count * move[b]) + move[b] * sums[a]
+                cov[lower(a, b)] += sums[d + lower(a, b)] - shift
+    for e in range(lower(d, 0)):
+        cov[e] /= pooled
+
+
+@routine
 def _update_covariances(linear: Linear, totals: Totals, before: Pointer, free: Pointer) -> None:
     """Take the scatter around the new locations, unless Newton's step has moved the covariances."""
     (k, width), d = totals.score.shape, int(before[0])
@@ -72,23 +95,11 @@ def _update_covariances(linear: Linear, totals: Totals, before: Pointer, free: P
         first = j * width + SIZES + d
         if starts[first] == starts[(j + 1) * width]:
             continue
-        place, pooled = places[starts[first]], 0.0
-        for e in range(lower(d, 0)):
-            cov[e] = 0.0
-        for m in range(0 if reach[place] else k):
-            if places[starts[m * width + SIZES + d]] != place:
-                continue
-            sums, move = at(at(totals.score, m), SIZES), at(moves, m * width + SIZES)
-            count = at(totals.members, 1)[m]
-            pooled += count
-            for a in range(d):
-                for b in range(a + 1):
-                    shift = move[a] * (sums[b] - count * move[b]) + move[b] * sums[a]
-                    cov[lower(a, b)] += sums[d + lower(a, b)] - shift
-        for e in range(lower(d, 0)):
-            cov[e] /= pooled
+        place = places[starts[first]]
         if reach[place]:
             fill_covariance(at(after, first), d, cov)
+        else:
+            _fill_scatter(linear, totals, moves, d, place, cov)
         _set_covariance(linear, first, d, cov, free)
 
 

@@ -2,6 +2,7 @@
 
 import math
 
+from pymixreg._compiled.em.blocks import dot
 from pymixreg._compiled.em.engine import Engine, loglik_and_gradient
 from pymixreg._compiled.em.newton import Linear, expand, pull_back
 from pymixreg._compiled.toolchain.compiler import Pointer, routine
@@ -74,14 +75,6 @@ def _log_sum_exp(values: Pointer, count: int) -> float:
 
 
 @routine
-def _sum_of_squares(values: Pointer, count: int) -> float:
-    total = 0.0
-    for i in range(count):
-        total += values[i] * values[i]
-    return total
-
-
-@routine
 def log_prior(priors: Priors, free: Pointer, gradient: Pointer) -> float:
     """Return the log prior density, and add its gradient."""
     value, n_terms, n_groups = priors.constant, len(priors.table), len(priors.groups)
@@ -101,10 +94,8 @@ def log_prior(priors: Priors, free: Pointer, gradient: Pointer) -> float:
             for i in range(first, end):
                 slopes[i] -= weight * math.exp(linked[i] - log_total)
         elif kind == SPHERE:
-            squares, power = (
-                _sum_of_squares(at(linked, first), end - first),
-                at(priors.table, first)[12],
-            )
+            squares = dot(at(linked, first), at(linked, first), end - first)
+            power = at(priors.table, first)[12]
             value -= power * math.log1p(squares)
             for i in range(first, end):
                 slopes[i] -= 2 * power * linked[i] / (1 + squares)
@@ -141,7 +132,8 @@ def weight_of_tails(priors: Priors, free: Pointer) -> float:
     for g in range(len(priors.groups)):
         group = at(priors.groups, g)
         if group[2] == SPHERE:
-            largest = max(largest, _sum_of_squares(at(linked, group[0]), group[1] - group[0]))
+            own = at(linked, group[0])
+            largest = max(largest, dot(own, own, group[1] - group[0]))
     return 1 / (1 + largest)
 
 

@@ -30,7 +30,7 @@ from pymixreg._parameters.restrictions import Restricted
 
 MOST_CORRELATED = 24
 """With more measures than this, NumPy's matrix products are as fast as the compiled pass."""
-_REACH_OF_COVARIANCE = 2.0
+LONGEST_STEP = 2.0
 """In free coordinates. Scoring from a poor start overshoots if it goes further."""
 
 
@@ -107,7 +107,7 @@ class NormalPass(Pass):
         floors = np.where(np.eye(d), np.log(own.floor), -np.inf).ravel()[triangle]
         location, cov = _piece(own, 0), _piece(own, 1, triangle, floors)
         scored = isinstance(cov.constraint, Restricted)
-        cov = replace(cov, reach=_REACH_OF_COVARIANCE * scored)
+        cov = replace(cov, reach=LONGEST_STEP * scored)
         scored = scored or location.constraint.size < location.origin.size
         step = normals_m_step.score_normals if scored else normals_m_step.maximise_normals
         return coefficients_for(step, linear_form([_constants(own.k, [d, 0]), location, cov]))

@@ -10,6 +10,7 @@ from pymixreg._arrays import NUMPY, Array, Namespace, Params, Sums, Tensor
 from pymixreg._compiled.em.normals_m_step import LEAST_EIGENVALUE
 from pymixreg._components.contract import Traits
 from pymixreg._components.multivariate.measure_passes import (
+    LONGEST_STEP,
     MOST_CORRELATED,
     NormalPass,
     ProfilePass,
@@ -23,9 +24,6 @@ from pymixreg._parameters.constraints import Real, places
 from pymixreg._parameters.covariance import CovarianceMatrix
 from pymixreg._parameters.layout import Layout, Parameter
 from pymixreg._parameters.restrictions import Restricted
-
-_LONGEST_STEP = 2.0
-"""In free coordinates. Scoring from a poor start overshoots if it goes further."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -108,8 +106,8 @@ class MultivariateNormals(NormalMeasures):
         information += np.einsum("j,ajuv,bjvu->ab", count / 2, stretches, stretches, optimize=True)
         gradient = layout.pullback(free, params, self.gradient(params, sums))
         step = np.linalg.solve(information + 1e-12 * np.eye(layout.size), gradient)
-        longest = np.abs(step).max(initial=_LONGEST_STEP)
-        return self.admissible(layout.unpack(free + step * _LONGEST_STEP / longest))
+        longest = np.abs(step).max(initial=LONGEST_STEP)
+        return self.admissible(layout.unpack(free + step * LONGEST_STEP / longest))
 
     def admissible(self, params: Params) -> Params:
         deviations, correlation = self._split(params["cov"])
