@@ -61,6 +61,25 @@ def by_scipy(data, params):
     return pd.DataFrame(np.transpose(by_row)).groupby(group).sum().to_numpy().T
 
 
+def by_elimination(data, params):
+    """The same in extended precision. SciPy loses four digits to a nearly singular covariance."""
+    result = np.zeros((len(params["sigma"]), data["g"].nunique()), np.longdouble)
+    for j, by_group in enumerate(result):
+        coef, cov, sigma = (np.longdouble(params[n][j]) for n in ("coef", "random_cov", "sigma"))
+        for g, (_, rows) in enumerate(data.groupby("g")):
+            t, y = (rows[name].to_numpy(np.longdouble) for name in "ty")
+            design = np.vander(t, len(cov), increasing=True)
+            whole, errors = (
+                design @ cov @ design.T + sigma**2 * np.eye(len(t)),
+                y - coef[0] - coef[1] * t,
+            )
+            for i in range(len(t)):
+                by_group[g] -= (np.log(2 * np.pi * whole[i, i]) + errors[i] ** 2 / whole[i, i]) / 2
+                slopes = whole[i] / whole[i, i]
+                whole, errors = whole - np.outer(slopes, whole[i]), errors - slopes * errors[i]
+    return result.astype(float)
+
+
 @pytest.mark.parametrize(
     ("k", "loglik", "n_params"), [(1, 541.06666, 7), (2, 633.7038, 11), (3, 676.6793, 15)]
 )
@@ -103,7 +122,7 @@ def test_a_group_has_the_likelihood_of_its_whole_covariance(q, singular):
     free = 0.3 * rng.normal(size=spec.layout.size)
     free[-1] = (12 if q > 1 else -15) if singular else free[-1]
     params, order = spec.layout.unpack(free), np.argsort(data["g"].unique())
-    expected = by_scipy(data, spec.layout.to_user(params))
+    expected = (by_elimination if singular else by_scipy)(data, spec.layout.to_user(params))
     plain = rows.by_unit(spec.components.log_density(rows, params))
     # A singular covariance rules most of these groups out, at log densities down to -1400. Merely
     # rounding it to the user's scale moves those by 1e-16 times a condition of some thousands.
