@@ -2,6 +2,7 @@
 
 import itertools
 from collections.abc import Callable, Iterable, Mapping, Sequence
+from contextlib import suppress
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -25,8 +26,9 @@ from pymixreg._arguments import (
 )
 from pymixreg._data.limits import MOST_COMPONENTS
 from pymixreg._diagnoses import Diagnosis, warn
+from pymixreg._em.rough_evidence import chooses_k
 from pymixreg._inference import survey
-from pymixreg._inference.criteria import CRITERIA
+from pymixreg._inference.criteria import CRITERIA, rough_log_evidence
 from pymixreg._messages import UnsupportedError
 from pymixreg._model import support
 from pymixreg._model.problem import Problem
@@ -38,12 +40,25 @@ from pymixreg._results.fit import Fit
 from pymixreg._results.posterior import Posterior
 from pymixreg._results.printing import Line, Printable
 
-_SCORES = {"cv": "cv_loglik", "evidence": "log_evidence", "loo": "elpd_loo"}
+_ROUGH = "rough_evidence"
+_SCORES = {
+    _ROUGH: "rough_log_evidence",
+    "cv": "cv_loglik",
+    "evidence": "log_evidence",
+    "loo": "elpd_loo",
+}
 """The column that each of these ways maximises, if every k has the same prior probability."""
 _MOST_LISTED = 1000
 """Far above any k that can be fitted. It keeps an endless range from being read."""
 _CRITERIA = (*CRITERIA, "sabic")
-_LAST_COLUMNS = ("note", "sabic", "entropy", "smallest_share", "prior_probability")
+_LAST_COLUMNS = (
+    "note",
+    "sabic",
+    "entropy",
+    "smallest_share",
+    "prior_probability",
+    "rough_log_evidence",
+)
 
 
 @dataclass(frozen=True, repr=False, eq=False)
@@ -51,12 +66,13 @@ class Selection(Printable):
     """The result of `select`.
 
     Attributes:
-        table: One row for each k. Where the data cannot support it, `diagnosis` gives the reason.
+        table: One row for each k. Where the data cannot support it, `note` gives the reason.
             `smallest_share` is the least of a fit's proportions. With `by="evidence"`,
             `probability` is the posterior probability of that k.
         k: The chosen number of components.
-        by: What chose it.
-        fits: The fit at each supported k.
+        by: The rule that chose it. In place of `"auto"` it is `"rough_evidence"` or `"bic"`.
+        fits: The fit at each supported k. A posterior needs no maximum, so where `by` samples and
+            every maximum was set aside, this has the fit that `fit()` falls back on.
         posteriors: The posterior at each, if `by` needed them.
     """
 
@@ -107,7 +123,7 @@ class Selection(Printable):
 def select(
     model: Mixture,
     k: Iterable[int] = range(1, 6),
-    by: str = "bic",
+    by: str = "auto",
     *,
     folds: int = 10,
     n_boot: int = 199,
@@ -125,9 +141,12 @@ def select(
     Args:
         model: The model. Its own k plays no part.
         k: The numbers to try.
-        by: `"aic"`, `"bic"`, `"sabic"`, `"icl"` or `"caic"`; `"cv"`, the held-out log-likelihood;
+        by: `"auto"` takes `"rough_evidence"` where the components have widths of their own, and
+            otherwise, or under a survey design, `"bic"`. The rough evidence is Laplace's
+            approximation, which charges a narrow component more than BIC does. The other rules
+            are `"aic"`, `"sabic"`, `"icl"` and `"caic"`; `"cv"`, the held-out log-likelihood;
             `"lr_test"`, which tests upwards until a test does not reject; `"evidence"`, which
-            takes the k of the greatest posterior probability; or `"loo"`.
+            takes the k of the greatest posterior probability; and `"loo"`.
         folds: For `"cv"`, which also reports RMSEP. A held-out row with a level that its
             training fold lacks is left out of both scores at every k, with a note.
         n_boot: Replicates for each test of `"lr_test"`.
@@ -151,7 +170,7 @@ def select(
         2
     """
     problem, options = problem_of(model), dict(fit_options or {})
-    one_of("by", by, (*_CRITERIA, *_SCORES, "lr_test"))
+    one_of("by", by, ("auto", *_CRITERIA, *_SCORES, "lr_test"))
     support.require(problem, "A criterion", "Choosing k by the likelihood")
     if not isinstance(k, Iterable) or not (listed := _listed(k)):
         raise TypeError(
@@ -160,6 +179,7 @@ def select(
     if k_prior is not None and by != "evidence":
         raise ValueError(f"k_prior is for by='evidence', not by={by!r}.")
     ks, weights = sorted(set(listed)), _prior_weights(k_prior, listed)
+    by = _default_rule(problem, ks) if by == "auto" else by
     if by in ("evidence", "loo"):
         support.require(problem, "A posterior")
     if by == "lr_test":
@@ -180,15 +200,20 @@ def select(
     posteriors: dict[int, Posterior] = {}
     with progress("Selecting", len(ks), progressbar) as advance:
         for each in ks:
+            fit = None
             try:
-                fit = _supported_fit(problem.with_k(each), None if by == "lr_test" else options)
-                rows[each] = _criteria(fit, unscored) | (
+                resized = problem.with_k(each)
+                fit = _fit_to_compare(resized, None if by == "lr_test" else options)
+                rows[each] = _criteria(fit, unscored, by) | (
                     {} if held is None else cross_validate(fit._problem, held, options)
                 )
                 fits[each] = fit
             except UnsupportedError as error:
                 rows[each] = {"note": f"Not supported: {error}"}
-            if each in fits and by in ("evidence", "loo"):
+            if fit is not None and by in ("evidence", "loo"):
+                if each not in fits:
+                    rows[each] = {"note": "Every maximum was set aside, so there are no criteria."}
+                    fits[each] = fitting.fit(resized, **options)
                 given = priors(each) if callable(priors) else priors
                 settings = sampling_options(**(sample_options or {}))
                 posteriors[each] = draw_posterior(fit._problem, fit, given, settings, rng)
@@ -226,17 +251,26 @@ def _listed(ks: Iterable[int]) -> list[int]:
     return listed
 
 
-def _supported_fit(problem: Problem, options: dict[str, Any] | None) -> Fit:
-    fit = (
-        fit_for_test(problem) if options is None else fitting.fit(problem, compared=True, **options)
-    )
+def _default_rule(problem: Problem, ks: list[int]) -> str:
+    for k in ks:
+        with suppress(UnsupportedError):
+            if chooses_k(problem.with_k(k)):
+                return _ROUGH
+    return "bic"
+
+
+def _fit_to_compare(problem: Problem, options: dict[str, Any] | None) -> Fit:
+    if options is None:
+        return fit_for_test(problem)
+    return fitting.fit(problem, compared=True, **options)
+
+
+def _criteria(fit: Fit, diagnoses: list[Diagnosis], by: str) -> dict[str, Any]:
     if verdict := fit._estimate.solution.best.verdict:
         raise UnsupportedError(f"every maximum was set aside. In the best, {verdict.reason}.")
-    return fit
-
-
-def _criteria(fit: Fit, diagnoses: list[Diagnosis]) -> dict[str, Any]:
     values = {name: getattr(fit, name) for name in ("loglik", "n_params", *_CRITERIA, "entropy")}
+    if by == _ROUGH:
+        values[_SCORES[by]] = rough_log_evidence(fit._estimate)
     smallest = float(fit.params["proportions"].min())
     return values | {
         "smallest_share": smallest,

@@ -65,18 +65,28 @@ class Collapsible(ABC):
         """Which components have narrowed to the floor."""
 
     @abstractmethod
-    def widen(
+    def relative_width(
         self, rows: Rows, params: Params, j: int, members: Array, others: Array
-    ) -> tuple[float, Params]:
-        """Compare component j's width to the others', averaged with weights that sum to one.
+    ) -> float:
+        """Component j's width over the others', which are averaged with the weights `others`.
 
-        `members` holds j's weight in each row. Returns the ratio, and the parameters with j as wide
-        as the others are.
+        `members` holds j's weight in each row.
         """
 
     def exact_rows(self, rows: Rows) -> Array:
         """How far each row tells of a component's width. A censored one hardly does."""
         return np.ones(rows.n_rows, dtype=bool)
+
+
+class Precisions(ABC):
+    """The sums of a pass tell how precisely the rows determine the lines and their widths."""
+
+    @abstractmethod
+    def log_precisions(self, params: Params, sums: Sums) -> dict[str, float]:
+        """By parameter, the log determinant of the information in its free coordinates.
+
+        The information is taken as if each row's component were known.
+        """
 
 
 class BoundedRatio(ABC):

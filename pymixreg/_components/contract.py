@@ -106,6 +106,10 @@ class Components(ABC):
     def with_k(self, k: int) -> "Components":
         return replace(self, k=k)
 
+    def without(self, j: int) -> "Components":
+        """The other components. Restrictions name components by number, so they must be gone."""
+        return self.with_k(self.k - 1)
+
     def data_warnings(self, table: Table) -> list[Diagnosis]:
         """What the user should know about these data, whatever the fit."""
         return []

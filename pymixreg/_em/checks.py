@@ -2,18 +2,17 @@
 
 import numpy as np
 
-from pymixreg._arrays import Array, normalise
+from pymixreg._arrays import Array, Params
 from pymixreg._data.rows import Rows
 from pymixreg._diagnoses import Diagnosis
+from pymixreg._em import verdicts
 from pymixreg._em.fitting import Solution
-from pymixreg._em.m_step import states_from
-from pymixreg._em.steps import Settings, runner
-from pymixreg._em.verdicts import judge
+from pymixreg._em.steps import Settings
 from pymixreg._messages import either, listing
 from pymixreg._model import support
 from pymixreg._model.problem import Problem
+from pymixreg._model.specification import Specification
 
-_BRIEF = Settings(tol=1e-2, max_iter=40)
 _VERY_NARROW = 1 / 50
 """A few rows that line up this much better than the rest often share an artefact of recording."""
 _IF_ROUNDED = "If rounding made the ties, give the intervals with Censored(..., until=)."
@@ -54,13 +53,11 @@ def about_the_end(problem: Problem, solution: Solution, settings: Settings) -> l
                 diagnoses.append(
                     _about_ties(one, rows, np.flatnonzero(collapsed), members[collapsed][:, at])
                 )
-    elif spec.unbounded and (
-        narrow := judge(spec, solution.sample, params, lambda *sizes: sizes[-1] < _VERY_NARROW)
-    ):
+    elif narrow := _very_narrow(spec, solution.sample, params):
         diagnoses.append(
             Diagnosis(
                 "narrow_component",
-                f"In this fit {narrow.reason}. That is beyond chance, but may come from how the "
+                f"In this fit {narrow}. That is beyond chance, but may come from how the "
                 "data were rounded or derived.",
                 "Look at those rows. To exclude such a component, share the width or lower k.",
             )
@@ -77,6 +74,16 @@ def about_the_end(problem: Problem, solution: Solution, settings: Settings) -> l
     return diagnoses
 
 
+def _very_narrow(spec: Specification, rows: Rows, params: Params) -> verdicts.Narrow | None:
+    if not spec.unbounded:
+        return None
+    members = verdicts.memberships(spec, rows, params)
+    for narrow in verdicts.narrow_components(spec, rows, params, members):
+        if narrow.ratio < _VERY_NARROW and narrow.n_residual_rows < verdicts.FEW_RESIDUAL_ROWS:
+            return narrow
+    return None
+
+
 def _about_ties(problem: Problem, rows: Rows, which: Array, members: Array) -> Diagnosis:
     """`members` marks the rows of each component whose width is at the floor."""
     floor = "is at the floor, and the log-likelihood and the criteria depend on that floor."
@@ -89,7 +96,7 @@ def _about_ties(problem: Problem, rows: Rows, which: Array, members: Array) -> D
             "point_mass",
             f"Component {listing(which)} is a point mass about its line: its rows lie exactly "
             f"on it. The other components are usable, but its width {floor}",
-            f"Consider modelling those rows apart. {_IF_ROUNDED}",
+            f"Share the width, or model those rows apart. {_IF_ROUNDED}",
         )
     if not spreads.any():
         remedy = "Consider modelling the tied rows apart."
@@ -120,35 +127,3 @@ def _about_ties(problem: Problem, rows: Rows, which: Array, members: Array) -> D
         "If the column is categorical, give a family for each column, as in "
         f"family={{{constant[0]!r}: 'categorical', ...}}.",
     )
-
-
-def redundancy(solution: Solution, problem: Problem) -> list[Diagnosis]:
-    """Compare the fit by BIC with one component fewer, and with one alone."""
-    spec, source = solution.spec, problem.source
-    # The search's own sample holds more than its share of rows that fit badly.
-    rows = problem.table.rows.thinned(solution.sample.n_units)
-    params = spec.layout.unpack(solution.best.free)
-    ours = spec.infer(rows, params).loglik
-    log_joint = spec.log_joint(rows, params)
-    for k in sorted({1, spec.k - 1} - {0, spec.k}):
-        smaller = spec.with_k(k)
-        starts = [log_joint[:1]] if k == 1 else [np.delete(log_joint, j, 0) for j in range(spec.k)]
-        states = states_from(smaller, rows, rows.weighted(normalise(np.array(starts))[1] + 1e-9))
-        run = runner(smaller, rows, _BRIEF)
-        state, history, _ = max(
-            map(run, states), key=lambda r: np.nan_to_num(r[1][-1], nan=-np.inf)
-        )
-        penalty = (spec.layout.size - smaller.layout.size) * np.log(source.total_weight) / 2
-        gain = ours - history[-1]
-        if gain < penalty and rows is not source:
-            gain = solution.best.objective - runner(smaller, source, _BRIEF)(state)[1][-1]
-        if gain < penalty:
-            return [
-                Diagnosis(
-                    "redundant_components",
-                    f"Some of the {spec.k} components look redundant: k={k} has a lower BIC. The "
-                    "fit is usable, but its components may mean little.",
-                    "Compare with pmr.select.",
-                )
-            ]
-    return []

@@ -13,11 +13,12 @@ from pymixreg._em import checks, fitting
 from pymixreg._em.fitting import Solution
 from pymixreg._em.levels import unseen_levels
 from pymixreg._em.m_step import translate
+from pymixreg._em.redundancy import about_redundancy
 from pymixreg._em.search import search
 from pymixreg._em.starts.moments import MomentsStart
 from pymixreg._em.steps import Settings, trimmed
 from pymixreg._em.stochastic import SemChain, run_chain
-from pymixreg._em.verdicts import ENOUGH, NARROW
+from pymixreg._em.verdicts import FEW_RESIDUAL_ROWS, NARROW
 from pymixreg._messages import UnsupportedError
 from pymixreg._model.problem import Problem
 from pymixreg._model.specification import Specification
@@ -113,12 +114,13 @@ class Estimate:
         if (
             redundancy
             and comparable
+            and spec.k > 1
             and settings.method != "cem"
             and best.converged
             and not best.verdict
         ):
             with np.errstate(all="ignore"):
-                diagnoses += checks.redundancy(self.solution, problem)
+                diagnoses += about_redundancy(self.solution, problem)
         return diagnoses
 
 
@@ -169,7 +171,8 @@ def _is_outdone(result: Estimate, bounded: Specification) -> bool:
     spec, solution = result.problem.spec, result.solution
     aside = [each for each in solution.optima if each.verdict and not each.emptied]
     least = result.params["proportions"].min() * solution.sample.frequencies.sum()
-    if not aside or result.settings.trim or least >= spec.components.traits.rows_to_fit + ENOUGH:
+    is_small = least < spec.components.traits.rows_to_fit + FEW_RESIDUAL_ROWS
+    if not aside or result.settings.trim or not is_small:
         return False
     highest = spec.layout.unpack(max(aside, key=lambda each: each.objective).free)
     ours, widened = (

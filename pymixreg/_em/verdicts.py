@@ -1,16 +1,17 @@
 """Which maxima are real. Every rule here compares like with like, so none depends on units."""
 
-from collections.abc import Callable
+from collections.abc import Iterator
 from dataclasses import dataclass
-from functools import partial
-from typing import Any, TypeAlias
+from typing import NamedTuple
+from weakref import WeakKeyDictionary
 
 import numpy as np
-from scipy import special
 
-from pymixreg._arrays import Array, Params
+from pymixreg._arrays import Array, Params, normalise
 from pymixreg._components.capabilities import Collapsible
 from pymixreg._data.rows import Rows
+from pymixreg._em.rough_evidence import evidence_at, fit_without
+from pymixreg._messages import UnsupportedError
 from pymixreg._model.specification import Specification
 
 _EMPTY = 1e-4
@@ -23,16 +24,9 @@ _POINT_MASS_ROWS = 10
 _POINT_MASS_LEAD = 3
 """It must also be so many times as large as the next tie."""
 NARROW = 1 / 4
-"""A small component this much narrower than the rest is suspect. It is also the fallback bound."""
-_SEPARATED = 0.9
-"""A narrow component that keeps this share of its rows when widened is a real group."""
-_TOO_FEW = 4
-"""With fewer rows than this beyond those that it can pass through, a narrow component is
-spurious."""
-ENOUGH = 20
-"""With so many such rows, it is real however narrow."""
-_LOG_RARE = -3.0
-"""An alignment is real if chance is expected to make fewer than exp of this, which is 0.05."""
+"""A component this much narrower than the rest is suspect. It is also the fallback bound."""
+FEW_RESIDUAL_ROWS = 20
+"""A width that rests on fewer rows, beyond those that its line can pass through, is fragile."""
 
 
 @dataclass(frozen=True)
@@ -47,87 +41,121 @@ class Verdict:
 EMPTIED = Verdict("emptied", "a component has lost all its rows")
 
 
-Suspicion: TypeAlias = Callable[[float, float, float, float], bool]
-"""Judges a narrow component from all the rows, its own, its spare ones, and its relative width."""
+class Narrow(NamedTuple):
+    """A component that is much narrower than the rest."""
+
+    component: int
+    ratio: float
+    n_rows: float
+    n_residual_rows: float
+
+    def __str__(self) -> str:
+        times = f"{1 / self.ratio:,.0f} times narrower than the rest"
+        return f"{self.n_rows:.3g} rows make a component {times}"
 
 
-def _could_be_chance(n: float, count: float, spare: float, ratio: float) -> bool:
-    """Among all sets of `count` rows, about ratio^spare of them line up this well by chance."""
-    log_sets = -special.betaln(n - count + 1, count + 1) - np.log(n + 1)
-    return bool(spare < _TOO_FEW or log_sets + spare * np.log(ratio) > _LOG_RARE)
-
-
-def judge(
-    spec: Specification, rows: Rows, params: Params, is_suspect: Suspicion = _could_be_chance
-) -> Verdict | None:
+def judge(spec: Specification, rows: Rows, params: Params) -> Verdict | None:
     """Say why a maximum is set aside, or return None to retain it."""
-    family = spec.components
+    members = memberships(spec, rows, params)
+    if verdict := degeneracy(spec, rows, params, members):
+        return verdict
+    for narrow in narrow_components(spec, rows, params, members):
+        if not _pays_for_itself(spec, rows, params, members, narrow.component):
+            return Verdict("spurious", f"{narrow}, and gain too little for that")
+    return None
+
+
+def memberships(spec: Specification, rows: Rows, params: Params) -> Array:
+    """(component, row): the responsibilities, times the rows' weights."""
     with np.errstate(all="ignore"):
-        responsibilities = spec.infer(rows, params).responsibilities
-    members = rows.by_row(rows.weighted(responsibilities))
-    counts = members.sum(axis=1)
-    if not counts[family.traits.has_parameters].min() > _EMPTY * min(
-        1.0, rows.total_weight / rows.n_units
-    ):
+        return rows.by_row(rows.weighted(spec.infer(rows, params).responsibilities))
+
+
+def degeneracy(spec: Specification, rows: Rows, params: Params, members: Array) -> Verdict | None:
+    """Whether a component has lost its rows or its width, or has a line that fits itself."""
+    counts = members.sum(axis=1)[spec.components.traits.has_parameters]
+    if not counts.min() > _EMPTY * min(1.0, rows.total_weight / rows.n_units):
         return EMPTIED
-    each = (
-        _judge_widths(
-            own,
-            some,
-            params,
-            members[:, at],
-            partial(_responsibilities, spec, rows, at),
-            is_suspect,
-        )
-        for own, at, some in spec.with_own_rows(rows)
+    verdicts = (
+        _degeneracy_of_widths(response, response_rows, params, members[:, positions])
+        for response, positions, response_rows in spec.with_own_rows(rows)
     )
-    return min(filter(None, each), key=lambda verdict: verdict.kind != "collapsed", default=None)
+    return min(filter(None, verdicts), key=lambda each: each.kind != "collapsed", default=None)
 
 
-def _responsibilities(spec: Specification, rows: Rows, at: Any, params: Params) -> Array:
-    return rows.by_row(spec.infer(rows, params).responsibilities)[:, at]
-
-
-def _judge_widths(
-    spec: Specification,
-    rows: Rows,
-    params: Params,
-    members: Array,
-    infer: Callable[[Params], Array],
-    is_suspect: Suspicion,
+def _degeneracy_of_widths(
+    spec: Specification, rows: Rows, params: Params, members: Array
 ) -> Verdict | None:
-    """For one response. `infer` gives its rows' responsibilities, from all the responses."""
-    family, counts = spec.components, members.sum(axis=1)
-    if not isinstance(family, Collapsible):
+    """For one response."""
+    if not isinstance(spec.components, Collapsible):
         return None
-    collapsed = family.collapsed(rows, params)
+    collapsed = spec.components.collapsed(rows, params)
     # Where the width has a formula, a component may have collapsed on a few of its rows alone.
     has_formulas = spec.regression and spec.regression.derived
-    if collapsed.any() and (has_formulas or not _are_point_masses(spec, rows, members, collapsed)):
-        held = counts[collapsed].min()
+    if collapsed.any() and (
+        has_formulas or not _are_point_masses(spec, rows, params, members, collapsed)
+    ):
+        held = members.sum(axis=1)[collapsed].min()
         return Verdict("collapsed", f"a component has narrowed to nothing on {held:.3g} rows")
     if spec.regression and (patch := spec.regression.narrow_patch(rows, params, members)):
         reason = f"the formula for the width lets a line pass through {patch:.3g} rows"
         return Verdict("spurious", reason)
-    if not family.unbounded:
-        return None
-
-    spare = members @ family.exact_rows(rows) - family.traits.rows_to_fit
-    for j in np.flatnonzero((spare < ENOUGH) & ~collapsed & (counts > 0)).tolist():
-        others = np.where(collapsed | (np.arange(spec.k) == j), 0.0, counts)
-        if not others.any():
-            continue
-        ratio, widened = family.widen(rows, params, j, members[j], others / others.sum())
-        if ratio < NARROW and is_suspect(counts.sum(), counts[j], spare[j], ratio):
-            # Rows that lie far from all others would be a component at any width.
-            kept = infer(widened)[j] @ members[j]
-            if kept < _SEPARATED * counts[j]:
-                reason = f"{counts[j]:.3g} rows make a component {1 / ratio:,.0f} times narrower"
-                return Verdict("spurious", f"{reason} than the rest")
     return None
 
 
-def _are_point_masses(spec: Specification, rows: Rows, members: Array, collapsed: Array) -> bool:
+def narrow_components(
+    spec: Specification, rows: Rows, params: Params, members: Array
+) -> Iterator[Narrow]:
+    """The suspects, in any response, from the smallest up. A point mass is none."""
+    for response, positions, response_rows in spec.with_own_rows(rows):
+        family, weights = response.components, members[:, positions]
+        if not (isinstance(family, Collapsible) and family.unbounded):
+            continue
+        counts = np.where(family.collapsed(response_rows, params), 0.0, weights.sum(axis=1))
+        for j in np.argsort(counts).tolist():
+            others = np.where(np.arange(spec.k) == j, 0.0, counts)
+            if not (counts[j] > 0 and others.any()):
+                continue
+            shares = others / others.sum()
+            ratio = family.relative_width(response_rows, params, j, weights[j], shares)
+            if ratio < NARROW:
+                exact = weights[j] @ family.exact_rows(response_rows)
+                yield Narrow(j, ratio, counts[j], exact - family.traits.rows_to_fit)
+
+
+def _pays_for_itself(
+    spec: Specification, rows: Rows, params: Params, members: Array, j: int
+) -> bool:
+    """Whether a maximum has more rough evidence than the fit without component j."""
+    if j in spec.restrictions.labelled:
+        return True
+    if not (spec.separable or spec.markov):
+        # Integrated and local proportions have no parameters to charge, and are slow to fit.
+        spec, params = spec.ordinary, params | {"proportions": members.sum(axis=1) / members.sum()}
+    with np.errstate(all="ignore"):
+        evidence = evidence_at(spec, rows, spec.layout.pack(params))
+        return not evidence < _evidence_without(spec, rows, params, j)
+
+
+def _evidence_without(spec: Specification, rows: Rows, params: Params, j: int) -> float:
+    # One component has one maximum, which then serves all the runs of a search.
+    known = rows.memo.setdefault(_evidence_without, WeakKeyDictionary()).setdefault(spec, {})
+    if (family := spec.components.traits.families[j]) in known:
+        return float(known[family])
+    try:
+        evidence = evidence_at(*fit_without(spec, rows, params, j))
+    except UnsupportedError:
+        # The others have no parameters, so there is nothing to fit or to pay for.
+        log_densities = np.delete(spec.log_density(rows, params), j, axis=0)
+        return float(rows.weighted(normalise(log_densities - np.log(spec.k - 1))[0]).sum())
+    if spec.k == 2 and rows.labels is None:
+        known[family] = evidence
+    return evidence
+
+
+def _are_point_masses(
+    spec: Specification, rows: Rows, params: Params, members: Array, collapsed: Array
+) -> bool:
     """A large tie that stands out from the other ties. Rounding makes many ties of like size.
 
     Censored rows are no tie, and a tie that the user gave a component of its own needs no other.
@@ -142,7 +170,12 @@ def _are_point_masses(spec: Specification, rows: Rows, members: Array, collapsed
     if spec.regression and spec.regression.sets_apart(rows, tied.sum(axis=0)):
         return False
     rest = members[~collapsed].sum(axis=0) * exact
-    next_tie = max(
-        np.bincount(np.unique(y, return_inverse=True)[1], rest).max() for y in np.atleast_2d(rows.y)
-    )
+    responses = [*np.atleast_2d(rows.y)]
+    if spec.regression:
+        # Where the predictors are rounded too, the other ties lie on lines beside this one.
+        residuals = spec.regression.linked_response(rows) - (
+            params[spec.regression.parameters[0].name][collapsed] @ rows.X
+        )
+        responses += [*np.round(residuals / spec.regression.scales.scale, 5)]
+    next_tie = max(np.bincount(np.unique(y, return_inverse=True)[1], rest).max() for y in responses)
     return bool(beyond >= _POINT_MASS_LEAD * next_tie)

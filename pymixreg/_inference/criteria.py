@@ -7,12 +7,15 @@ from scipy import special
 
 from pymixreg._arrays import Params, Sums
 from pymixreg._data.rows import Rows, total_over
+from pymixreg._em import rough_evidence
 from pymixreg._em.estimate import Estimate
 from pymixreg._inference.covariance import require_theory
 from pymixreg._model.specification import Specification
 
 CRITERIA = ("aic", "bic", "icl", "caic")
 """Those that a printed fit shows. `criterion` also knows "sabic"."""
+_FAR_BELOW = 3.0
+"""In log-likelihood, for each parameter. A lower maximum would not make that up in its volume."""
 
 
 def criterion(estimate: Estimate, name: str) -> float:
@@ -33,3 +36,16 @@ def total_entropy(estimate: Estimate) -> float:
 def _entropy(spec: Specification, params: Params, rows: Rows, _: int) -> Sums:
     responsibilities = spec.infer(rows, params).responsibilities
     return {"entropy": rows.weighted(special.entr(responsibilities)).sum()}
+
+
+def rough_log_evidence(estimate: Estimate) -> float:
+    """The highest among the maxima that were kept, which need not be that of the fit."""
+    spec, rows = estimate.problem.spec, estimate.problem.table.rows
+    with np.errstate(all="ignore"):
+        best = rough_evidence.rough_log_evidence(spec, rows, estimate.free, estimate.sums)
+        for optimum in estimate.solution.kept[1:]:
+            if optimum.objective < estimate.solution.best.objective - _FAR_BELOW * spec.layout.size:
+                break
+            sums = spec.sums(estimate.counted, spec.layout.unpack(optimum.free))
+            best = max(best, rough_evidence.rough_log_evidence(spec, rows, optimum.free, sums))
+    return best

@@ -55,7 +55,8 @@ class NullReplicate:
             null = search(self.null, drawn, settings, rng, default_starts(self.null))
         except UnsupportedError:
             return np.nan
-        if null.best.verdict is not None:
+        # The data's own null may be spurious too, and is then used as it is.
+        if null.best.verdict is not None and null.best.verdict.kind != "spurious":
             return np.nan
         budget = default_starts(self.alternative)
         try:

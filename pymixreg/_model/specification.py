@@ -196,6 +196,18 @@ class Specification:
     def with_k(self, k: int) -> "Specification":
         return replace(self, components=self.components.with_k(k), mixing=self.mixing.with_k(k))
 
+    def without(self, j: int) -> "Specification":
+        """The other components, free of any restrictions."""
+        if j not in self._reduced:
+            free = self.restricted(Restrictions())
+            smaller = free.components.without(j), free.mixing.with_k(self.k - 1)
+            self._reduced[j] = Specification(*smaller)
+        return self._reduced[j]
+
+    @cached_property
+    def _reduced(self) -> dict[int, "Specification"]:
+        return {}
+
     @cached_property
     def ordinary(self) -> "Specification":
         """The same components in constant proportions."""

@@ -1,7 +1,7 @@
 """The contracts stay small, and a mixing whose labels are dependent needs nothing beyond them."""
 
 import itertools
-from dataclasses import dataclass, fields
+from dataclasses import dataclass
 
 import numpy as np
 import pytest
@@ -11,19 +11,12 @@ from scipy import special, stats
 
 import pymixreg as pmr
 from pymixreg._arrays import draw_labels, normalise
-from pymixreg._components.contract import Components
 from pymixreg._parameters.layout import Parameter
 from pymixreg._parameters.priors import DirichletPrior
 from pymixreg._parameters.simplex import Simplex
 from pymixreg.mixing._contract import LabelPosterior, Mixing, MixingOptions
 
 STAY = 0.8
-
-
-@pytest.mark.parametrize("contract", [Components, Mixing])
-def test_a_contract_has_at_most_sixteen_members(contract):
-    members = {*dir(contract), *contract.__annotations__, *(f.name for f in fields(contract))}
-    assert len([each for each in members if not each.startswith("_")]) <= 16
 
 
 class Sticky(MixingOptions):

@@ -14,6 +14,7 @@ from pymixreg._components.capabilities import (
     FitChecks,
     GroupEffects,
     OwnStarts,
+    Precisions,
     SeveralResponses,
 )
 from pymixreg._components.contract import Components, Traits
@@ -32,7 +33,16 @@ _FEWEST_WEAK_RESPONSES = 3
 
 
 @dataclass(frozen=True, eq=False)
-class Joint(Components, Compiled, Continuous, OwnStarts, FitChecks, GroupEffects, SeveralResponses):
+class Joint(
+    Components,
+    Compiled,
+    Continuous,
+    OwnStarts,
+    Precisions,
+    FitChecks,
+    GroupEffects,
+    SeveralResponses,
+):
     """Each member names its parameters with its own prefix, so all read the same `params`."""
 
     unrestricted: dict[str, Member]
@@ -56,6 +66,10 @@ class Joint(Components, Compiled, Continuous, OwnStarts, FitChecks, GroupEffects
     def with_k(self, k: int) -> Components:
         members: dict[str, Any] = {name: each.with_k(k) for name, each in self.unrestricted.items()}
         return replace(self, k=k, unrestricted=members)
+
+    def without(self, j: int) -> Components:
+        members = {name: member.without(j) for name, member in self.unrestricted.items()}
+        return replace(self, k=self.k - 1, unrestricted=members)
 
     @cached_property
     def traits(self) -> Traits:
@@ -117,6 +131,13 @@ class Joint(Components, Compiled, Continuous, OwnStarts, FitChecks, GroupEffects
     def gradient(self, params: Params, sums: Sums) -> Params:
         each = (own.gradient(params, self._sums_of(own, sums)) for own in self.members.values())
         return {name: value for own in each for name, value in own.items()}
+
+    def log_precisions(self, params: Params, sums: Sums) -> dict[str, float]:
+        return {
+            name: value
+            for member in self.members.values()
+            for name, value in member.log_precisions(params, self._sums_of(member, sums)).items()
+        }
 
     @cached_property
     def fast(self) -> JointPass:

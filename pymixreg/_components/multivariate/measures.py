@@ -11,6 +11,7 @@ from pymixreg._components.capabilities import (
     Compiled,
     Continuous,
     OwnStarts,
+    Precisions,
     SeveralResponses,
 )
 from pymixreg._components.contract import Components
@@ -64,7 +65,7 @@ class Measures(Components, Continuous, OwnStarts, SeveralResponses):
 
 
 @dataclass(frozen=True, eq=False)
-class NormalMeasures(Measures, Collapsible, Compiled):
+class NormalMeasures(Measures, Collapsible, Precisions, Compiled):
     """Their first parameter is the location, and their second holds the deviations."""
 
     floor: Array

@@ -8,6 +8,7 @@ import numpy as np
 
 from pymixreg._arrays import NUMPY, Array, Namespace, Params, Sums, Tensor
 from pymixreg._compiled.em.normals_m_step import LEAST_EIGENVALUE
+from pymixreg._components import precisions
 from pymixreg._components.contract import Traits
 from pymixreg._components.multivariate.measure_passes import (
     LONGEST_STEP,
@@ -165,10 +166,27 @@ class MultivariateNormals(NormalMeasures):
         flat = np.linalg.eigvalsh(correlation)[:, 0] < 4 * LEAST_EIGENVALUE
         return flat | (deviations < 2 * self.floor).any(axis=1)
 
-    def widen(
+    def relative_width(
         self, rows: Rows, params: Params, j: int, members: Array, others: Array
-    ) -> tuple[float, Params]:
-        cov = params["cov"].copy()
-        cov[j] = np.tensordot(others, cov, 1)
-        relative = np.linalg.solve(np.linalg.cholesky(cov[j]), np.linalg.cholesky(params["cov"][j]))
-        return float(np.linalg.svd(relative, compute_uv=False)[-1]), params | {"cov": cov}
+    ) -> float:
+        """In the direction where it is least."""
+        usual = np.linalg.cholesky(np.tensordot(others, params["cov"], 1))
+        relative = np.linalg.solve(usual, np.linalg.cholesky(params["cov"][j]))
+        return float(np.linalg.svd(relative, compute_uv=False)[-1])
+
+    def log_precisions(self, params: Params, sums: Sums) -> dict[str, float]:
+        """A row has the information 2 for a log deviation.
+
+        For the determinant, it has cosh(z) to the power 2c for a correlation's z in column c.
+        """
+        location, cov = (parameter.constraint for parameter in self.parameters)
+        counts, d = sums["members"][:, None, None], len(self.centre)
+        stretches = np.cosh(cov.linked(params["cov"])) ** (2 * np.arange(1, d + 1))
+        return {
+            "location": precisions.log_precision(
+                location, counts * np.linalg.inv(params["cov"]), precisions.OF_A_LOCATIONS_PRIOR
+            ),
+            "cov": precisions.log_precision_of_entries(
+                cov, counts * np.where(np.eye(d), 2.0, stretches), precisions.OF_A_WIDTHS_PRIOR
+            ),
+        }

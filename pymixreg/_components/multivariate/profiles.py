@@ -7,6 +7,7 @@ from functools import cached_property
 import numpy as np
 
 from pymixreg._arrays import NUMPY, Array, Namespace, Params, Sums, Tensor
+from pymixreg._components import precisions
 from pymixreg._components.contract import Traits
 from pymixreg._components.multivariate.latent_classes import LatentClasses
 from pymixreg._components.multivariate.measure_passes import ProfilePass
@@ -139,12 +140,24 @@ class Profiles(NormalMeasures):
     def collapsed(self, rows: Rows, params: Params) -> Array:
         return (params["scale"] < 2 * self.floor).any(axis=1)
 
-    def widen(
+    def relative_width(
         self, rows: Rows, params: Params, j: int, members: Array, others: Array
-    ) -> tuple[float, Params]:
-        scale = params["scale"].copy()
-        scale[j] = np.where(self._own_scales[j], np.sqrt(others @ scale**2), scale[j])
-        return float((params["scale"][j] / scale[j]).min()), params | {"scale": scale}
+    ) -> float:
+        """Of the measure where it is least."""
+        ratios = params["scale"][j] / np.sqrt(others @ params["scale"] ** 2)
+        return float(ratios.min(initial=1.0, where=self._own_scales[j]))
+
+    def log_precisions(self, params: Params, sums: Sums) -> dict[str, float]:
+        location, scale = (parameter.constraint for parameter in self.parameters[:2])
+        of_locations = sums["count"] * (self.scale / params["scale"]) ** 2
+        return {
+            "location": precisions.log_precision_of_entries(
+                location, of_locations, precisions.OF_A_LOCATIONS_PRIOR
+            ),
+            "scale": precisions.log_precision_of_entries(
+                scale, 2 * sums["count"], precisions.OF_A_WIDTHS_PRIOR
+            ),
+        }
 
 
 def _pooled_ratio(above: Array, below: Array, index: Array, otherwise: Array | float) -> Array:

@@ -15,6 +15,7 @@ from pymixreg._components.capabilities import (
     FitChecks,
     GroupEffects,
     OwnStarts,
+    Precisions,
     Univariate,
 )
 from pymixreg._components.contract import Components, Traits
@@ -40,6 +41,7 @@ class RandomEffects(
     Univariate,
     Continuous,
     Collapsible,
+    Precisions,
     GroupEffects,
     OwnStarts,
     FitChecks,
@@ -210,7 +212,10 @@ class RandomEffects(
     def collapsed(self, rows: Rows, params: Params) -> Array:
         return self.regression.collapsed(rows, params)
 
-    def widen(
+    def relative_width(
         self, rows: Rows, params: Params, j: int, members: Array, others: Array
-    ) -> tuple[float, Params]:
-        return self.regression.widen(rows, params, j, members, others)
+    ) -> float:
+        return self.regression.relative_width(rows, params, j, members, others)
+
+    def log_precisions(self, params: Params, sums: Sums) -> dict[str, float]:
+        return self.regression.log_precisions(params, sums)

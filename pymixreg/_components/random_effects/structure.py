@@ -2,6 +2,7 @@
 
 from dataclasses import dataclass, replace
 from functools import cached_property
+from typing import Self
 
 import numpy as np
 
@@ -57,6 +58,9 @@ class EffectsStructure(Components, HasRegression):
         lines = self.lines.with_k(k)
         assert isinstance(lines, Regression)
         return replace(self, k=k, lines=lines)
+
+    def without(self, j: int) -> Self:
+        return replace(self, k=self.k - 1, lines=self.lines.without(j))
 
     @cached_property
     def covariance(self) -> EffectsCovariance:

@@ -24,7 +24,7 @@ from pymixreg._data.request import formula_part
 from pymixreg._data.rows import Rows
 from pymixreg._data.table import Table
 from pymixreg._diagnoses import Diagnosis
-from pymixreg._messages import listing
+from pymixreg._messages import UnsupportedError, listing
 
 
 class HasRegression(ABC):
@@ -66,6 +66,12 @@ class Regression(Widths, Compiled, Univariate, Continuous, OwnStarts, FitChecks,
 
     def with_k(self, k: int) -> Components:
         return replace(self, k=k, families=with_length(self.families, k))
+
+    def without(self, j: int) -> Self:
+        families = (*self.families[:j], *self.families[j + 1 :])
+        if all(family.scales is None for family in families):
+            raise UnsupportedError(f"Only component {j} has parameters.")
+        return replace(self, k=self.k - 1, families=families)
 
     @property
     def regression(self) -> Self:

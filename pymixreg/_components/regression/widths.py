@@ -6,8 +6,9 @@ from typing import Self
 
 import numpy as np
 
-from pymixreg._arrays import NUMPY, Array, Params
-from pymixreg._components.capabilities import BoundedRatio, Collapsible
+from pymixreg._arrays import NUMPY, Array, Params, Sums
+from pymixreg._components import precisions
+from pymixreg._components.capabilities import BoundedRatio, Collapsible, Precisions
 from pymixreg._components.regression.distribution import AuxiliaryParameter, Observed
 from pymixreg._components.regression.parts import Part, Slot
 from pymixreg._components.regression.predictor import linked_bounds
@@ -57,7 +58,7 @@ class Width:
         return linked_bounds(self.auxiliary)[self.auxiliary.width_power < 0]
 
 
-class Widths(LinearPredictors, Collapsible, BoundedRatio):
+class Widths(LinearPredictors, Collapsible, Precisions, BoundedRatio):
     @cached_property
     def widths(self) -> tuple[Width, ...]:
         return tuple(filter(None, map(Width.of, self.parts)))
@@ -97,11 +98,11 @@ class Widths(LinearPredictors, Collapsible, BoundedRatio):
                 result[part.components] = narrow.any(axis=1)
         return result
 
-    def widen(
+    def relative_width(
         self, rows: Rows, params: Params, j: int, members: Array, others: Array
-    ) -> tuple[float, Params]:
+    ) -> float:
         if not self.own_widths[j]:
-            return 1.0, params
+            return 1.0
         width = next(each for each in self.widths if j in each.part.components)
         predictor, auxiliary = width.slot.predictor, width.auxiliary
         # The widths of other families are comparable if they measure the same thing.
@@ -109,16 +110,30 @@ class Widths(LinearPredictors, Collapsible, BoundedRatio):
             other is not None and other.typical == auxiliary.typical
             for other in (family.auxiliary(auxiliary.name) for family in self.families)
         ]
-        coef, weights = predictor.coefficients(params).copy(), others * comparable
-        before, constraint = coef[j].copy(), predictor.parameter.constraint
+        coef, weights = predictor.coefficients(params), others * comparable
         if total := weights.sum():
-            coef[j] = weights @ coef / total
+            usual = weights @ coef / total
         else:
+            constraint = predictor.parameter.constraint
             typical = constraint.value(np.zeros(constraint.size))
-            coef[j] = predictor.coefficients({width.name: typical})[j]
-        gap = (before - coef[j]) @ width.slot.design(rows) @ members / members.sum()
-        widened = predictor.link.undo(NUMPY, coef).reshape(params[width.name].shape)
-        return float(np.exp(min(auxiliary.width_power * gap, 0.0))), params | {width.name: widened}
+            usual = predictor.coefficients({width.name: typical})[j]
+        gap = (coef[j] - usual) @ width.slot.design(rows) @ members / members.sum()
+        return float(np.exp(min(auxiliary.width_power * gap, 0.0)))
+
+    def log_precisions(self, params: Params, sums: Sums) -> dict[str, float]:
+        if not self.widths:
+            return {}
+        priors = {width.name: precisions.OF_A_WIDTHS_PRIOR for width in self.widths}
+        priors[self.parameters[0].name] = precisions.OF_A_LOCATIONS_PRIOR
+        return {
+            parameter.name: precisions.log_precision(
+                parameter.constraint,
+                sums["information"][:, columns, columns],
+                priors[parameter.name],
+            )
+            for parameter, columns in zip(self.parameters, self.columns, strict=True)
+            if parameter.name in priors
+        }
 
     def narrow_patch(self, rows: Rows, params: Params, members: Array) -> float | None:
         """How many rows a formula for the width singles out for its line to pass through, if any.
