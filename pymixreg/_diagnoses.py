@@ -17,16 +17,18 @@ Code: TypeAlias = Literal[
     "unsupported_k", "redundant_components", "not_converged", "point_mass", "constant_column",
     "collinear_columns", "parameter_at_limit", "lone_group", "singular_random_cov", "unseen_level",
     "no_finite_estimate", "sem_rejections", "inside_interval", "short_follow_up",
-    "narrow_component",
+    "narrow_component", "far_predictions",
     # About errors and tests.
     "singular_information", "on_boundary", "no_standard_errors", "failed_replicates",
     "few_clusters", "sparse_table", "survey_criteria", "unscored_rows", "failed_samples",
+    "short_intervals",
     # About what is reported.
     "not_finite", "invalid_contrast", "uncertain_matching", "biased_first_step", "outside_range",
     "undetermined_first_step", "cured_left_out",
     # About a posterior.
     "divergences", "high_r_hat", "few_effective_draws", "uncertain_masses", "uncertain_evidence",
     "improper_prior", "unsampled_modes", "prior_conflict", "other_components", "median_for_mean",
+    "poorly_identified",
     # About draws from the user's own model.
     "label_switching", "chains_in_different_modes", "missed_mode", "no_responses",
     # From the scikit-learn estimator.

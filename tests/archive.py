@@ -128,12 +128,16 @@ def examples():
 
 
 def answers(result, new):
-    """What a result says of its parameters and of new rows, by question."""
+    """What a result says of its parameters and of new rows, by question.
+
+    A fit is asked for Wald's intervals, since every release has those.
+    """
+    wald = {"interval": "wald"} if isinstance(result, pmr.Fit) else {}
     questions = {
-        "summary": lambda: result.summary(),
+        "summary": lambda: result.summary(**wald),
         "predict": lambda: result.predict(new),
         "responsibilities": lambda: result.responsibilities(new),
-        "bands": lambda: result.bands(new)[["estimate", "lower", "upper"]],
+        "bands": lambda: result.bands(new, **wald)[["estimate", "lower", "upper"]],
     }
     found = {}
     for name, ask in questions.items():

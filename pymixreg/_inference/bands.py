@@ -1,19 +1,25 @@
 """Bands for each component's mean, as (estimate, lower, upper) arrays of (component, row)."""
 
+from functools import partial
+
 import numpy as np
 from scipy import special
 
 from pymixreg._arrays import Array, Params
 from pymixreg._components.regression.components import Regression
-from pymixreg._components.regression.parts import Part
+from pymixreg._components.regression.parts import Part, Slot
 from pymixreg._data.rows import Rows
 from pymixreg._em.estimate import Estimate
 from pymixreg._inference.centres import centres
 from pymixreg._inference.covariance import Covariance
+from pymixreg._inference.numbers import FunctionValues, Separable, link_for
+from pymixreg._inference.profile import Profile
+from pymixreg._inference.profile_intervals import intervals
 from pymixreg._model import support
 from pymixreg._model.problem import Problem
 from pymixreg._parameters.constraints import interval_of_probability
 from pymixreg._parameters.layout import count_draws, fold
+from pymixreg._parameters.links import IDENTITY
 from pymixreg.families._normal import NormalDistribution
 
 Band = tuple[Array, Array, Array]
@@ -63,18 +69,69 @@ def _ends(
 ) -> Array:
     """One component's band. `by_free` is the slope of its coefficients in the free vector."""
     eta, mean = [each[0] for each in part.eta(at, coef[None])], part.distribution.mean
-    slopes = [part.mean_slope(eta, i) for i in range(len(eta))]
-    used = [(slot, s) for slot, s in zip(part.slots, slopes, strict=True) if np.any(s)]
-    if alone := all(slot is part.slots[0] for slot, _ in used):
-        used = [(part.slots[0], np.ones(1))]
+    alone, used = _slots_of_the_mean(part, eta)
     gradient = sum(by_free[slot.columns].T @ (s * slot.design(at)) for slot, s in used)
-    moving = np.vstack([by_free[slot.columns] for slot, _ in used])
-    degrees = max(np.linalg.matrix_rank(moving), 1) if simultaneous and moving.size else 1
+    degrees = _dimensions(used, by_free) if simultaneous else 1
     margin = np.sqrt(special.chdtri(degrees, 1 - prob) * covariance.of(np.asarray(gradient)))
     with np.errstate(all="ignore"):
         if alone:
             return np.array([mean(eta[0] + sign * margin, *eta[1:]) for sign in (-1, 1)])
         return np.array(_within(part.distribution.support, mean(*eta), margin))
+
+
+def _slots_of_the_mean(part: Part, eta: list[Array]) -> tuple[bool, list[tuple[Slot, Array]]]:
+    """Whether the mean follows the linear predictor alone; what it follows, with its slopes."""
+    slopes = [part.mean_slope(eta, i) for i in range(len(eta))]
+    used = [(slot, s) for slot, s in zip(part.slots, slopes, strict=True) if np.any(s)]
+    if all(slot is part.slots[0] for slot, _ in used):
+        return True, [(part.slots[0], np.ones(1))]
+    return False, used
+
+
+def _dimensions(used: list[tuple[Slot, Array]], by_free: Array) -> int:
+    """In how many directions a whole line can move."""
+    moving = np.vstack([by_free[slot.columns] for slot, _ in used])
+    return max(int(np.linalg.matrix_rank(moving)), 1) if moving.size else 1
+
+
+def profiled(problem: Problem, profile: Profile, at: Rows, prob: float, simultaneous: bool) -> Band:
+    """Each point's profile interval. A simultaneous band has the threshold of the whole line."""
+    regression, estimate = regression_of(problem), profile.estimate
+    coef = regression.coefficients(estimate.params)
+    by_free = regression.coefficient_slopes(estimate.problem.spec.layout, estimate.free)
+    means = regression.mean(at, estimate.params)
+    ends = np.array([means, means])
+    for part in (each for each in regression.parts if each.slots):
+        for j in part.components:
+            eta = [each[0] for each in part.eta(at, coef[j, None])]
+            alone, used = _slots_of_the_mean(part, eta)
+            degrees = _dimensions(used, by_free[j]) if simultaneous else 1
+            line = _line(regression, part, j, at, alone)
+            link = IDENTITY if alone else link_for(part.distribution.support[0], np.inf)
+            limit = profile.calibration.threshold(prob, degrees)
+            found = intervals(profile, FunctionValues(estimate, line, link), limit, are_curves=True)
+            with np.errstate(all="ignore"):
+                if alone:
+                    found = np.array([_mean_at(part, end, eta[1:]) for end in found])
+            ends[:, j] = np.where(np.isnan(found), means[j], found)
+    return means, ends.min(axis=0), ends.max(axis=0)
+
+
+def _line(regression: Regression, part: Part, j: int, at: Rows, linear: bool) -> Separable:
+    """One component's mean at some rows, or its `linear` predictor."""
+
+    def values(rows: Rows, draws: Params) -> Array:
+        eta = part.eta(rows, regression.coefficients(fold(draws))[j :: regression.k])
+        return np.asarray(eta[0] if linear else part.distribution.mean(*eta))
+
+    rows = at.ungrouped()
+    return Separable(partial(values, rows), lambda i: partial(values, rows.take(np.array([i]))))
+
+
+def _mean_at(part: Part, linear: Array, others: list[Array]) -> Array:
+    """A family may clip its linear predictor, but an end that does not exist has no bound."""
+    means = part.distribution.mean(linear, *others)
+    return np.where(np.isinf(linear) & (means > 1e15), np.inf, means)
 
 
 def _within(support: tuple[float, float], estimate: Array, margin: Array) -> tuple[Array, Array]:

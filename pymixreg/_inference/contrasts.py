@@ -1,13 +1,19 @@
 """The components' terms side by side, their differences, and tests that they do not differ."""
 
 import itertools
+from functools import partial
 
 import numpy as np
 
-from pymixreg._arrays import Array
+from pymixreg._arrays import Array, Params
+from pymixreg._em.estimate import Estimate
 from pymixreg._inference.covariance import Covariance
 from pymixreg._inference.hypotheses import wald
+from pymixreg._inference.numbers import FunctionValues
+from pymixreg._inference.profile import Profile
+from pymixreg._inference.profile_intervals import deviances_at_zero
 from pymixreg._model.problem import Problem
+from pymixreg._parameters.links import IDENTITY
 
 _ROUNDING = 1e-9
 """Relative. Numbers that differ by less are shared."""
@@ -47,27 +53,40 @@ def pairs(problem: Problem) -> dict[tuple[str, int, int], tuple[int, int]]:
 
 
 def joint_pvalues(
-    problem: Problem, values: Array, covariance: Covariance
+    estimate: Estimate, covariance: Covariance, profile: Profile | None
 ) -> tuple[dict[str, float], list[str]]:
     """For each term, a test that no components differ in it; and the terms that allow none."""
-    pvalues, invalid = {}, []
+    problem, values, pvalues, invalid = estimate.problem, estimate.flat, {}, []
     for term, at in terms(problem).items():
+        positions = list(at.values())
         if _makes_twins(problem, at, values, covariance.slopes):
             pvalues[term] = np.nan
             invalid.append(term)
-        else:
-            pvalues[term] = wald(*_differences(list(at.values()), values, covariance.matrix)).pvalue
+            continue
+        differences, spread = _differences(positions, covariance.matrix)
+        test = wald(differences @ values[positions], spread)
+        pvalues[term] = test.pvalue
+        if profile is not None and test.df:
+            # Wald's statistic is that of one contrast, whose likelihood ratio now takes its place.
+            weights = np.linalg.pinv(spread) @ differences @ values[positions] @ differences
+            contrast = partial(_weighted_sum, problem, positions, weights)
+            deviance = deviances_at_zero(profile, FunctionValues(estimate, contrast, IDENTITY), [0])
+            pvalues[term] = float(profile.calibration.pvalue(deviance, test.df)[0])
     return pvalues, invalid
 
 
-def _differences(positions: list[int], values: Array, covariance: Array) -> tuple[Array, Array]:
-    """Each of some numbers less the first, and the covariance of those differences."""
+def _weighted_sum(problem: Problem, positions: list[int], weights: Array, draws: Params) -> Array:
+    return problem.flatten(problem.spec.layout.to_user(draws))[:, positions] @ weights[:, None]
+
+
+def _differences(positions: list[int], covariance: Array) -> tuple[Array, Array]:
+    """The matrix that takes the first of some numbers from the rest, and their covariance then."""
     matrix = np.eye(len(positions))[1:] - np.eye(len(positions))[0]
     own = covariance[np.ix_(positions, positions)]
     result = matrix @ own @ matrix.T
     # Numbers that are shared differ by rounding alone.
     moving = ~(result.diagonal() <= _ROUNDING * own.diagonal().max())
-    return (matrix @ values[positions])[moving], result[np.ix_(moving, moving)]
+    return matrix[moving], result[np.ix_(moving, moving)]
 
 
 def _makes_twins(problem: Problem, at: dict[int, int], values: Array, slopes: Array) -> bool:

@@ -91,23 +91,26 @@ def require_theory(estimate: Estimate, method: str, called: str | None = None) -
         raise ValueError(reason)
 
 
-def require_maximum(estimate: Estimate, method: str, called: str | None = None) -> None:
-    """Refuse a fit that is not a proper maximum of its likelihood."""
-    require_theory(estimate, method, called)
+def obstacle_to_maximum(estimate: Estimate, method: str, called: str | None = None) -> str | None:
+    """Why the fit is not a proper maximum of its likelihood, if it is not."""
     purpose, best = called or method, estimate.solution.best
+    if reason := obstacle(estimate, method, called):
+        return reason
     if estimate.settings.method != "em":
-        raise ValueError(f"{purpose} needs a maximum of the likelihood: use method='em'.")
+        return f"{purpose} needs a maximum of the likelihood: use method='em'."
     if best.verdict is not None:
-        raise ValueError(f"{purpose} needs a proper maximum, but {best.verdict.reason}. Lower k.")
-    if not best.converged:
-        raise ValueError(f"{purpose} needs a fit that has converged. Raise max_iter.")
+        return f"{purpose} needs a proper maximum, but {best.verdict.reason}. Lower k."
+    return None if best.converged else f"{purpose} needs a fit that has converged. Raise max_iter."
+
+
+def require_maximum(estimate: Estimate, method: str, called: str | None = None) -> None:
+    if reason := obstacle_to_maximum(estimate, method, called):
+        raise ValueError(reason)
 
 
 def remedy_for_wald(estimate: Estimate, whose: str = "") -> str:
     """A sentence that advises profile intervals, if this fit has them."""
-    try:
-        require_maximum(estimate, "A profile interval")
-    except ValueError:
+    if obstacle_to_maximum(estimate, "A profile interval"):
         return ""
     collapsed = estimate.problem.spec.collapsed(estimate.problem.table.rows, estimate.params)
     return "" if collapsed.any() else f"Use {whose}summary(interval='profile')."

@@ -1,16 +1,12 @@
 """The delta method, for any function that takes draws of the parameters."""
 
-from collections.abc import Callable
-
 import numpy as np
 
 from pymixreg._arrays import Array, Params
 from pymixreg._em.estimate import Estimate
 from pymixreg._inference.covariance import Covariance, unflatten_draws
 from pymixreg._inference.information import by_coordinate
-
-Function = Callable[[Params], Array]
-"""From draws of the working parameters to (draw, value)."""
+from pymixreg._inference.numbers import Function
 
 _STEP_IN_ERRORS = 1e-3
 """Over so small a part of a standard error, any smooth function is linear."""

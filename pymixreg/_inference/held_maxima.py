@@ -8,13 +8,12 @@ from functools import cached_property
 
 import numpy as np
 
-from pymixreg._arrays import NUMPY, Array
+from pymixreg._arrays import Array
 from pymixreg._compiled.em.engine import Engine, loglik_and_gradient
 from pymixreg._data.merging import merged_rows
 from pymixreg._data.rows import Rows
-from pymixreg._inference.covariance import shown
+from pymixreg._inference.numbers import Number
 from pymixreg._model.problem import Problem
-from pymixreg._parameters.links import Link
 
 _MOST_ITERATIONS = 200
 """A maximum that starts from its neighbour needs a few. This ends a search along a ridge."""
@@ -24,6 +23,8 @@ _SETTLED = 2e-5
 """The gain in log-likelihood that is not worth another step."""
 _LONGEST_STEP = 2.0
 """In free coordinates. A longer one could reach another optimum."""
+_SHORT_STEP = 1e-3
+"""In free coordinates. After so short a step towards a value, its square is what is left."""
 _STIFFNESS = 1e4
 """Of the penalty that keeps to a bound between the components' widths."""
 
@@ -39,47 +40,19 @@ class Point:
     """The slope of the profile log-likelihood in the number that is held."""
 
 
-@dataclass(frozen=True, eq=False)
-class Number:
-    """One of the numbers that a result shows, on the scale of a link."""
-
-    problem: Problem
-    position: int
-    link: Link
-    linear: tuple[Array, float] | None
-    """Its slope and intercept, if it is linear in the free coordinates."""
-    axes: Array
-    """(direction, coordinate): the coordinates on which it depends."""
-
-    def _at(self, states: Array) -> Array:
-        """Only its own parameter is computed, unless it is a mean over the rows."""
-        (name, entry), layout = self.problem.entries[self.position], self.problem.spec.layout
-        for parameter, part in layout.parts:
-            if parameter.name == name:
-                return parameter.to_user(parameter.constraint.value(states[:, part]))[:, *entry]
-        return shown(self.problem, states)[:, self.position]
-
-    def value_and_slope(self, free: Array, directions: Array | None = None) -> tuple[float, Array]:
-        """The slope is along each of some (direction, coordinate) rows; by default, the axes."""
-        if self.linear is not None:
-            slope, intercept = self.linear
-            return slope @ free + intercept, slope if directions is None else directions @ slope
-        moved = self._at(free + 1e-30j * (self.axes if directions is None else directions))
-        value = moved[0].real
-        slope = self.link.pull(value, moved.imag * 1e30)
-        return self.link.apply(NUMPY, value), slope @ self.axes if directions is None else slope
-
-    def moved_to(self, target: float, free: Array, direction: Array) -> Array | None:
-        """The point along a direction at which the number has some value, if one is found."""
-        for _ in range(12):
-            value, slope = self.value_and_slope(free, direction[None])
-            step = (target - value) / slope[0] * direction
-            free = free + step
-            if self.linear is not None or np.abs(step).max() < 1e-5:
-                return free
-            if not np.isfinite(free).all():
-                break
-        return None
+def _moved_to(
+    number: Number, target: float, free: Array, direction: Array
+) -> tuple[Array, Array] | None:
+    """The point along a direction where the number has some value, and its slope there."""
+    for _ in range(_MOST_HALVINGS):
+        value, slope = number.value_and_slope(free)
+        step = (target - value) / (slope @ direction) * direction
+        free = free + step
+        if not np.isfinite(free).all():
+            break
+        if number.is_linear or np.abs(step).max() < _SHORT_STEP:
+            return free, slope
+    return None
 
 
 @dataclass(frozen=True, eq=False)
@@ -121,14 +94,14 @@ class Surface:
     def maximum(self, number: Number, target: float, start: Point) -> Point | None:
         """The maximum nearest to `start` at which the number is `target`, or None if it is lost."""
         inverse, slope = start.inverse, number.value_and_slope(start.free)[1]
-        if (free := number.moved_to(target, start.free, inverse @ slope)) is None:
+        before, multiplier = (start.free, start.gradient, slope), start.multiplier
+        if (moved := _moved_to(number, target, start.free, inverse @ slope)) is None:
             return None
+        free, slope = moved
         loglik, gradient = self(free)
         if not np.isfinite(loglik):
             return None
-        before, multiplier = (start.free, start.gradient, slope), start.multiplier
         for _ in range(_MOST_ITERATIONS):
-            slope = number.value_and_slope(free)[1]
             change = before[1] - gradient - multiplier * (before[2] - slope)
             inverse = _updated(inverse, free - before[0], change)
             across = inverse @ slope
@@ -138,9 +111,9 @@ class Surface:
                 break
             before, step = (free, gradient, slope), step / max(1, abs(step).max() / _LONGEST_STEP)
             for halvings in range(_MOST_HALVINGS):
-                trial = number.moved_to(target, free + step / 2**halvings, across)
-                if trial is not None and (found := self(trial))[0] > loglik:
-                    free, (loglik, gradient) = trial, found
+                moved = _moved_to(number, target, free + step / 2**halvings, across)
+                if moved is not None and (trial := self(moved[0]))[0] > loglik:
+                    (free, slope), (loglik, gradient) = moved, trial
                     break
             else:
                 break

@@ -11,6 +11,7 @@ from pymixreg._data.censoring import ends
 from pymixreg._data.rows import Rows
 from pymixreg._inference import predictions
 from pymixreg._inference.bands import regression_of
+from pymixreg._inference.numbers import Function, Separable
 from pymixreg._model import support
 from pymixreg._model.problem import Problem
 from pymixreg._model.specification import Specification
@@ -114,3 +115,16 @@ def survival(spec: Specification, rows: Rows, times: Array, draws: Params) -> Ar
             pieces.append(above @ shares)
         found.append(np.concatenate(pieces))
     return np.concatenate(found, axis=-1).clip(0, 1)
+
+
+def survival_curves(spec: Specification, rows: Rows, times: Array, which: slice) -> Separable:
+    """Some of the curves of `survival`, laid end to end."""
+
+    def curves(draws: Params) -> Array:
+        return survival(spec, rows, times, draws)[:, which].reshape(count_draws(draws), -1)
+
+    def point(position: int) -> Function:
+        curve, time = divmod(position, len(times))
+        return lambda draws: survival(spec, rows, times[[time]], draws)[:, which][:, curve]
+
+    return Separable(curves, point)

@@ -1,24 +1,26 @@
-"""Intervals that invert the likelihood ratio.
+"""The profile likelihood of any number that depends on the parameters.
 
-From each optimum, one number at a time is moved outwards in steps, and the likelihood is maximised
-with that number held. The hold is a constraint on the free coordinates, so it serves derived
-numbers, such as a mean proportion or a covariance, as well as coefficients.
+From an optimum, the number is moved outwards in steps, and the likelihood is maximised with it
+held. The hold is a constraint on the free coordinates, so it serves a mean proportion, a point on
+a line or the user's own function as well as a coefficient.
 """
 
 from dataclasses import dataclass, replace
+from enum import Enum, auto
 from functools import cached_property
 
 import numpy as np
 from scipy import special
 
-from pymixreg._arrays import NUMPY, Array
+from pymixreg._arrays import Array, Params
+from pymixreg._em import verdicts
 from pymixreg._em.estimate import Estimate
-from pymixreg._em.verdicts import EMPTIED, judge
+from pymixreg._em.optima import Optimum
 from pymixreg._inference import covariance as theory
-from pymixreg._inference.held_maxima import Number, Point, Surface
+from pymixreg._inference.held_maxima import Point, Surface
+from pymixreg._inference.numbers import Number
 from pymixreg._model.problem import Problem
 from pymixreg._model.relabelling import Labelling
-from pymixreg._parameters.links import IDENTITY, LOG, LOGIT
 
 _PURPOSE = "A profile interval"
 _MOST_STEPS = 60
@@ -29,125 +31,153 @@ _NEAR = 0.01
 """In the root of the deviance. From this near, one step of Newton's method gives the end."""
 _FINEST = 0.01
 """In standard errors: how closely the last admissible maximum is located."""
+_VAST_DEVIANCE = 200.0
+"""No p-value beyond this matters, so the profile is not followed farther."""
 
 
-def threshold(problem: Problem, prob: float) -> float:
-    """The deviance at an interval's ends. For one normal regression it is exact."""
-    if problem.spec.components.traits.discrete:
-        return float(special.chdtri(1, 1 - prob))
-    rows = problem.table.rows
-    n = problem.source.total_weight if rows.group is None else rows.frequencies.sum()
-    if (spare := n - problem.spec.layout.size) < 1:
-        raise ValueError(f"{_PURPOSE} needs more rows than parameters.")
-    return float(n * np.log1p(special.fdtri(1, spare, prob) / spare))
-
-
-def intervals(estimate: Estimate, prob: float) -> Array:
-    """The (2, shown number) ends. They are NaN for integrated proportions, which have none."""
-    problem, spec = estimate.problem, estimate.problem.spec
-    theory.require_maximum(estimate, _PURPOSE)
-    rows = problem.table.rows
-    if spec.collapsed(rows, estimate.params).any():
-        raise ValueError(
+def obstacle(estimate: Estimate) -> str | None:
+    """Why a fit has no profile likelihood, if it has none."""
+    problem = estimate.problem
+    if reason := theory.obstacle_to_maximum(estimate, _PURPOSE):
+        return reason
+    if problem.spec.collapsed(problem.table.rows, estimate.params).any():
+        return (
             f"{_PURPOSE} needs a proper maximum, but a component has collapsed onto tied rows. "
             "Model those rows apart, as the warning of the fit says."
         )
-    top, limit = estimate.solution.best.objective, threshold(problem, prob)
-    labelling = Labelling.of(spec, rows, estimate.params)
-    bounded = bool(spec.held_by_bounds(estimate.params))
-    profile = _Profile(Surface(problem, bounded), labelling, top, limit)
-    ends = []
-    for optimum in (o for o in estimate.solution.kept if 2 * (top - o.objective) < limit):
-        matched = replace(optimum, free=labelling.apply(optimum.free[None])[0])
-        at = replace(estimate, solution=replace(estimate.solution, optima=(matched,)))
-        with np.errstate(all="ignore"):
-            ends.append(profile.around(at))
-    lower, upper = np.swapaxes(ends, 0, 1)
-    return np.array([lower.min(axis=0), upper.max(axis=0)])
+    if Calibration.of(problem).residual_df < 1:
+        return f"{_PURPOSE} needs more rows than parameters."
+    return None
+
+
+@dataclass(frozen=True)
+class Calibration:
+    """The distribution of a deviance. For one normal regression it is exact.
+
+    It is χ² for a discrete family. For a continuous one it is that of n log(1 + q F / df), which
+    allows for the estimated widths. Here F has q and df degrees of freedom.
+    """
+
+    n: float
+    residual_df: float
+
+    @classmethod
+    def of(cls, problem: Problem) -> "Calibration":
+        rows = problem.table.rows
+        n = problem.source.total_weight if rows.group is None else rows.frequencies.sum()
+        is_discrete = problem.spec.components.traits.discrete
+        return cls(n, np.inf if is_discrete else n - problem.spec.layout.size + 1)
+
+    def threshold(self, prob: float, q: int = 1) -> float:
+        if np.isinf(self.residual_df):
+            return float(special.chdtri(q, 1 - prob))
+        ratio = q * special.fdtri(q, self.residual_df, prob) / self.residual_df
+        return float(self.n * np.log1p(ratio))
+
+    def statistic(self, deviance: Array) -> Array:
+        """q F, or the deviance itself. For one number it is the square of t, or of z."""
+        if np.isinf(self.residual_df):
+            return deviance
+        return self.residual_df * np.expm1(np.minimum(deviance / self.n, 700))
+
+    def pvalue(self, deviance: Array, q: int = 1) -> Array:
+        if np.isinf(self.residual_df):
+            return np.asarray(special.chdtrc(q, deviance))
+        return np.asarray(special.fdtrc(q, self.residual_df, self.statistic(deviance) / q))
+
+
+class _State(Enum):
+    INSIDE = auto()
+    AT_THE_EDGE = auto()
+    """The number can go on to the end of its range at no further cost."""
+    LOST = auto()
+    """There is no maximum, or it is degenerate, or its components have changed places."""
 
 
 @dataclass(frozen=True, eq=False)
-class _Profile:
-    surface: Surface
-    labelling: Labelling
-    top: float
-    limit: float
+class Profile:
+    """It needs a fit for which there is no `obstacle`."""
 
-    @property
-    def problem(self) -> Problem:
-        return self.surface.problem
+    estimate: Estimate
 
     @cached_property
-    def ranges(self) -> Array:
-        """(2, shown number): what each one's Wald interval becomes when its error is infinite."""
-        each = {
-            name: c.interval(np.full(c.index.shape, 0.5), np.full(c.index.shape, np.inf))
-            for name, c in self.problem.constraints.items()
-        }
-        return np.array([self.problem.flatten({n: e[i] for n, e in each.items()}) for i in (0, 1)])
+    def calibration(self) -> Calibration:
+        return Calibration.of(self.estimate.problem)
 
     @cached_property
-    def typical(self) -> Array:
-        return theory.shown(self.problem, np.zeros((1, self.problem.spec.layout.size)))[0]
+    def surface(self) -> Surface:
+        problem = self.estimate.problem
+        return Surface(problem, bool(problem.spec.held_by_bounds(self.estimate.params)))
 
-    def around(self, optimum: Estimate) -> Array:
-        problem, found = self.problem, theory.covariance(optimum, "observed")
+    @cached_property
+    def labelling(self) -> Labelling:
+        problem = self.estimate.problem
+        return Labelling.of(problem.spec, problem.table.rows, self.estimate.params)
+
+    def deviance(self, point: Point | Optimum) -> float:
+        loglik = point.loglik if isinstance(point, Point) else point.objective
+        return max(2 * (self.estimate.solution.best.objective - loglik), 1e-12)
+
+    def peaks(self, limit: float) -> list["Peak"]:
+        """The optima whose deviance is under a limit, with the fit's own first."""
+        optima = [each for each in self.estimate.solution.kept if self.deviance(each) < limit]
+        for optimum in optima[len(self._peaks) :]:
+            self._peaks.append(self._peak(optimum))
+        return self._peaks[: len(optima)]
+
+    @cached_property
+    def _peaks(self) -> list["Peak"]:
+        return []
+
+    def _peak(self, optimum: Optimum) -> "Peak":
+        estimate, surface = self.estimate, self.surface
+        matched = replace(optimum, free=self.labelling.apply(optimum.free[None])[0])
+        there = replace(estimate, solution=replace(estimate.solution, optima=(matched,)))
+        covariance = theory.covariance(there, "observed")
         # Where the data give no curvature, the first steps are of about one free unit.
-        inverse = found.free + np.diag(1.0 * found.held) + found.flat @ found.flat.T
-        free = self._off_the_edge(optimum.free, found.held)
-        peak = Point(free, *self.surface(free), inverse)
-        values, slopes = theory.shown(problem, free[None])[0], theory.shown_slopes(problem, free)
-        elsewhere = free + np.random.default_rng(0).uniform(-0.1, 0.1, len(free))
-        others = theory.shown(problem, elsewhere[None])[0]
-        depends = (slopes != 0) | (theory.shown_slopes(problem, elsewhere) != 0)
-        ends, known = np.array([optimum.flat, optimum.flat]), dict[bytes, float]()
-        if problem.spec.integrated:
-            ends[:, : problem.k] = np.nan
-        for i in np.flatnonzero(slopes.any(axis=0)):
-            low, high = self.ranges[:, i]
-            link = IDENTITY if np.isinf(low) else LOG if np.isinf(high) else LOGIT
-            start = link.apply(NUMPY, values[i])
-            slope = slopes[:, i] * link.pull(values[i], np.ones(()))
-            change = link.apply(NUMPY, others[i]) - start
-            linear = bool(np.isclose(change, slope @ (elsewhere - free), 1e-7, 0))
-            line = (slope, start - slope @ free) if linear else None
-            number = Number(problem, int(i), link, line, np.eye(len(free))[depends[:, i]])
-            for side, sign in enumerate((-1, 1)):
-                # Shared numbers, and two proportions, move along one and the same path.
-                path = np.r_[sign * slope, 0 if linear else i + 1].astype(np.float32) + 0.0
-                if (key := path.tobytes()) not in known:
-                    known[key] = self._reach(number, peak, sign)
-                end = link.undo(NUMPY, start + sign * known[key])
-                # The walk may begin a little inside an estimate that lies at the edge.
-                ends[side, i] = (min, max)[side](end, ends[side, i])
-        return ends
+        inverse = covariance.free + np.diag(1.0 * covariance.held)
+        inverse += covariance.flat @ covariance.flat.T
+        # A probability of 1 - 1e-12 is brought to where its logit can still be computed.
+        nearer = np.where(covariance.held, np.clip(there.free, -16, 16), there.free)
+        free = nearer if surface(nearer)[0] > surface(there.free)[0] - 1e-3 else there.free
+        spec, rows = estimate.problem.spec, estimate.problem.table.rows
+        members = verdicts.memberships(spec, rows, there.params)
+        narrow = verdicts.narrow_components(spec, rows, there.params, members)
+        ratios = {each.component: each.ratio for each in narrow}
+        return Peak(self, Point(free, *surface(free), inverse), ratios)
 
-    def _off_the_edge(self, free: Array, held: Array) -> Array:
-        """Bring a probability of 1 - 1e-12 to where its logit can still be computed."""
-        nearer = np.where(held, np.clip(free, -16, 16), free)
-        return nearer if self.surface(nearer)[0] > self.surface(free)[0] - 1e-3 else free
 
-    def _reach(self, number: Number, peak: Point, sign: int) -> float:
-        """How far the number can move on the scale of its link, until the deviance is too high."""
-        start, slope = number.value_and_slope(peak.free)
-        error, goal = np.sqrt(slope @ peak.inverse @ slope), np.sqrt(self.limit)
+@dataclass(frozen=True, eq=False)
+class Peak:
+    """One optimum, from which the profile is followed."""
+
+    profile: Profile
+    top: Point
+    narrow_ratios: dict[int, float]
+    """The relative widths of the components that are narrow here, and were judged to be real."""
+
+    def reach(self, number: Number, sign: int, limit: float) -> float:
+        """How far the number can move on the scale of its link, until the deviance is `limit`."""
+        profile, (start, slope) = self.profile, number.value_and_slope(self.top.free)
+        error, goal = np.sqrt(slope @ self.top.inverse @ slope), np.sqrt(limit)
         unit = float(np.linalg.norm(slope))
-        inside, near, far = peak, 0.0, np.inf
+        inside, near, far = self.top, 0.0, np.inf
         stride = trial = min(0.6 * goal * error, unit)
         for _ in range(_MOST_STEPS):
-            point = self.surface.maximum(number, start + sign * trial, inside)
-            state = "failed" if point is None else self._state(number, point, sign)
-            root = np.inf if point is None else np.sqrt(max(2 * (self.top - point.loglik), 1e-12))
-            rate = 0.0 if point is None or state == "failed" else -sign * point.multiplier / root
+            point, state = self._step(number, start + sign * trial, inside, sign)
+            root = np.sqrt(profile.deviance(point))
+            rate = 0.0 if state is _State.LOST else -sign * point.multiplier / root
             guess = trial + (goal - root) / rate if rate > 0 else np.nan
             if abs(goal - root) < _NEAR and abs(guess - trial) < 0.1 * error:
                 return float(guess)
-            if point is not None and state != "failed" and root < goal:
-                if state == "at the edge" or trial > _FARTHEST * unit:
+            if state is not _State.LOST and root < goal:
+                if state is _State.AT_THE_EDGE or trial > _FARTHEST * unit:
                     return np.inf
                 inside, stride, near = point, max(trial - near, stride / 2), trial
                 far = far if far > near else np.inf
             elif trial - near < _FINEST * min(error, unit):
+                if state is _State.LOST:
+                    return self._reach_beyond(number, sign, limit, inside)
                 return float(near)
             else:
                 far = trial
@@ -160,20 +190,93 @@ class _Profile:
                 trial = guess if near < guess < far else (near + far) / 2
         return np.inf if np.isinf(far) else float(far)
 
-    def _state(self, number: Number, point: Point, sign: int) -> str:
-        """A maximum has "failed" if it is collapsed or spurious, or its labels have switched."""
-        problem, spec, i = self.problem, self.problem.spec, number.position
+    def _reach_beyond(self, number: Number, sign: int, limit: float, last: Point) -> float:
+        """Where the maximum is lost, the profile goes on as the parabola through its last point."""
+        start, slope = number.value_and_slope(self.top.free)
+        shift, rise = self._chord(slope * sign, last)
+        shift = shift * np.sqrt((limit - self.profile.deviance(self.top)) / rise)
+        if not np.abs(shift).max() < _FARTHEST:
+            return np.inf
+        ends = [number.value_and_slope(free)[0] for free in (last.free, self.top.free + shift)]
+        return float(np.fmax.reduce(sign * (np.array(ends) - start)))
+
+    def _chord(self, slope: Array, last: Point) -> tuple[Array, float]:
+        """The shift from the top to a point, and the rise in deviance; Wald's if it is the top."""
+        if last is self.top:
+            shift = self.top.inverse @ slope
+            return shift / np.sqrt(shift @ slope), 1.0
+        rise = self.profile.deviance(last) - self.profile.deviance(self.top)
+        return last.free - self.top.free, max(rise, 1e-12)
+
+    def deviance_at_zero(self, number: Number) -> float:
+        """The greatest deviance on the way to zero, so that a test agrees with the intervals."""
+        profile, (start, slope) = self.profile, number.value_and_slope(self.top.free)
+        sign, distance = -1 if start > 0 else 1, abs(start)
+        scale = min(np.sqrt(slope @ self.top.inverse @ slope), float(np.linalg.norm(slope)))
+        inside, near, stride, highest = self.top, 0.0, scale, profile.deviance(self.top)
+        for _ in range(_MOST_STEPS):
+            trial = min(near + stride, distance)
+            point, state = self._step(number, start + sign * trial, inside, sign)
+            if state is _State.LOST:
+                stride /= 4
+            else:
+                inside, near, stride = point, trial, 2 * stride
+                highest = max(highest, profile.deviance(point))
+            if near == distance or state is _State.AT_THE_EDGE:
+                return highest
+            if stride < _FINEST * scale or highest > _VAST_DEVIANCE:
+                break
+        shift, rise = self._chord(slope * sign, inside)
+        stretch = distance / (near or abs(slope @ shift))
+        return float(max(highest, profile.deviance(self.top) + rise * stretch**2))
+
+    def _step(self, number: Number, target: float, start: Point, sign: int) -> tuple[Point, _State]:
+        point = self.profile.surface.maximum(number, target, start)
+        if point is None:
+            return start, _State.LOST
+        return point, self._state(number, point, sign)
+
+    def _state(self, number: Number, point: Point, sign: int) -> _State:
+        problem = self.profile.estimate.problem
+        spec, rows = problem.spec, problem.table.rows
         params = spec.layout.unpack(point.free)
-        if (verdict := judge(spec, problem.table.rows, params)) is not None:
-            return "at the edge" if verdict == EMPTIED else "failed"
-        if spec.log_relabellings:
-            order = self.labelling.orders(spec.layout.unpack(point.free[None]))[0]
-            if (order != np.arange(spec.k)).any():
-                return "failed"
-        name, entry = problem.entries[i]
-        if number.link is not IDENTITY and name in params:
-            value = number.link.undo(NUMPY, number.value_and_slope(point.free)[0])
-            outwards = sign * (value - self.typical[i]) > 0
-            if outwards and problem.constraints[name].at_boundary(params[name])[entry]:
-                return "at the edge"
-        return "inside"
+        members = verdicts.memberships(spec, rows, params)
+        verdict = verdicts.degeneracy(spec, rows, params, members)
+        if verdict == verdicts.EMPTIED:
+            is_free = self._follows(number, point, members.sum(axis=1).argmin())
+            return _State.AT_THE_EDGE if is_free else _State.INSIDE
+        if verdict or self._is_spurious(params, members) or self._has_switched(number, point):
+            return _State.LOST
+        return _State.AT_THE_EDGE if number.is_at_edge(params, sign) else _State.INSIDE
+
+    def _follows(self, number: Number, point: Point, j: int) -> bool:
+        """Whether the number still moves with the parameters that only component j has."""
+        slope, layout = (
+            number.value_and_slope(point.free)[1],
+            self.profile.estimate.problem.spec.layout,
+        )
+        is_own = np.zeros(len(slope), dtype=bool)
+        for parameter, part in layout.parts:
+            index = parameter.constraint.index
+            is_own[part][np.setdiff1d(index[j], [-1, *np.delete(index, j, axis=0).ravel()])] = True
+        return bool(np.linalg.norm(slope[is_own]) > 0.01 * np.linalg.norm(slope))
+
+    def _is_spurious(self, params: Params, members: Array) -> bool:
+        """A verdict takes a fit, so it is sought only where a component has narrowed further."""
+        problem = self.profile.estimate.problem
+        narrow = verdicts.narrow_components(problem.spec, problem.table.rows, params, members)
+        if all(each.ratio > self.narrow_ratios.get(each.component, np.inf) / 2 for each in narrow):
+            return False
+        return verdicts.judge(problem.spec, problem.table.rows, params) is not None
+
+    def _has_switched(self, number: Number, point: Point) -> bool:
+        """Whether the components have changed places in a way that matters to this number."""
+        spec = self.profile.estimate.problem.spec
+        if not spec.log_relabellings:
+            return False
+        order = self.profile.labelling.orders(spec.layout.unpack(point.free[None]))[0]
+        if (order == np.arange(spec.k)).all():
+            return False
+        value, slope = number.value_and_slope(point.free)
+        relabelled = number.value_and_slope(spec.layout.permute(point.free, order))[0]
+        return not abs(relabelled - value) < 1e-3 * np.linalg.norm(slope)

@@ -21,8 +21,8 @@ from pymixreg._em.checks import data_warnings
 from pymixreg._inference import bands as banding
 from pymixreg._inference import margins, states
 from pymixreg._inference.centres import about_medians, centres, spreads
-from pymixreg._inference.delta import Function
 from pymixreg._inference.effects import Population
+from pymixreg._inference.numbers import Function
 from pymixreg._messages import listing, nearest
 from pymixreg._model import support
 from pymixreg._model.problem import Problem
@@ -33,13 +33,13 @@ from pymixreg._plots.draws import joint
 from pymixreg._plots.scene import Scene
 from pymixreg._plots.style import Axes, OptionalAxes
 from pymixreg._results.printing import Printable
-from pymixreg._results.reporting import COLUMNS, Reporting
+from pymixreg._results.reporting import COLUMNS, UNREAD, Level, Reporting
 from pymixreg._results.responses import Response
 from pymixreg._storage import files, model
 from pymixreg._storage.files import FilePath
 from pymixreg._storage.format import Record
 
-Interval: TypeAlias = Callable[[Array, Array], tuple[Array, Array]]
+WaldEnds: TypeAlias = Callable[[Array, Array], tuple[Array, Array]]
 """From estimates and margins of error to lower and upper ends."""
 
 
@@ -96,21 +96,21 @@ class Result(Reporting, Printable):
         return ()
 
     def _summarise_probabilities(
-        self, function: Function, draws: Params, prob: float, interval: Interval
+        self, function: Function, draws: Params, level: Level, wald_ends: WaldEnds
     ) -> Array:
-        """The four `COLUMNS` for probabilities. A fit makes an `interval` of each one's error."""
+        """The four `COLUMNS` for probabilities. Only a fit needs `wald_ends`."""
         values = function(draws)
-        ends = np.quantile(values, [(1 - prob) / 2, (1 + prob) / 2], 0)
+        ends = np.quantile(values, [(1 - level.prob) / 2, (1 + level.prob) / 2], 0)
         return np.array([values.mean(axis=0), values.std(axis=0), *ends])
 
     def _probabilities(
-        self, function: Function, prob: float, interval: Interval = interval_of_probability
+        self, function: Function, level: Level, wald_ends: WaldEnds = interval_of_probability
     ) -> Array:
         """(line[, lower, upper], value), for a function whose values are probabilities."""
-        values = self._summarise_probabilities(function, self._draws, prob, interval)[[0, 2, 3]]
+        values = self._summarise_probabilities(function, self._draws, level, wald_ends)[[0, 2, 3]]
         return values[:1] if np.isnan(values[1:]).all() else values
 
-    def durations(self, prob: float = 0.95) -> pd.DataFrame:
+    def durations(self, prob: float = 0.95, *, interval: str = "auto") -> pd.DataFrame:
         """The expected number of steps for which a Markov chain stays in each component.
 
         It is 1 / (1 − the probability of staying). If the transitions have predictors, it is the
@@ -119,6 +119,7 @@ class Result(Reporting, Printable):
 
         Args:
             prob: The level of the intervals, which are those of the probability, transformed.
+            interval: For a fit, `"auto"`, `"wald"` or `"profile"`, as in `Fit.summary`.
 
         Returns:
             `estimate`, `sd`, `lower` and `upper`, by `component`.
@@ -132,13 +133,15 @@ class Result(Reporting, Printable):
                 return states.leaving(problem.spec, problem.table.rows, draws)
             return np.asarray((draws["transitions"] * (1 - np.eye(self.k))).sum(axis=-1))
 
-        index = pd.RangeIndex(self.k, name="component")
+        index, level = pd.RangeIndex(self.k, name="component"), self._level(prob, interval)
         table = pd.DataFrame(
             {"estimate": np.inf, "sd": 0.0, "lower": np.inf, "upper": np.inf}, index
         )
         if (is_left := leaving(self._draws)[0] > 0).any():
-            table[is_left] = self._table(lambda d: 1 / leaving(d)[:, is_left], index[is_left], prob)
-            ends = self._probabilities(lambda draws: leaving(draws)[:, is_left], prob)[1:]
+            table[is_left] = self._table(
+                lambda d: 1 / leaving(d)[:, is_left], index[is_left], UNREAD
+            )
+            ends = self._probabilities(lambda draws: leaving(draws)[:, is_left], level)[1:]
             with np.errstate(divide="ignore"):
                 table.loc[is_left, ["upper", "lower"]] = 1 / ends.T if len(ends) else np.nan
         return table
@@ -189,7 +192,13 @@ class Result(Reporting, Printable):
         return ax
 
     def survival(
-        self, times: Any, data: Any = None, by_component: bool = False, prob: float = 0.95
+        self,
+        times: Any,
+        data: Any = None,
+        by_component: bool = False,
+        prob: float = 0.95,
+        *,
+        interval: str = "auto",
     ) -> pd.DataFrame:
         """The chance of lasting past each time, averaged over the rows.
 
@@ -197,7 +206,8 @@ class Result(Reporting, Printable):
             times: A number or a list of numbers, on the scale of the formula's left side.
             data: The rows to average over, as for `means`. One row gives its own curve.
             by_component: Give each component's curve, averaged over the same rows.
-            prob: The level of the intervals. A fit forms them on the log of the cumulative hazard.
+            prob: The level of the intervals. Wald's are on the log of the cumulative hazard.
+            interval: For a fit, `"auto"`, `"wald"` or `"profile"`, as in `Fit.summary`.
 
         Returns:
             `estimate`, `sd`, `lower` and `upper`, by `time`, and by `component` if that is asked.
@@ -209,11 +219,8 @@ class Result(Reporting, Printable):
             >>> fit.survival([1, 5])["estimate"].round(2).tolist()
             [0.91, 0.47]
         """
-        problem, times, prob = (
-            self._problem,
-            finite_numbers("times", times),
-            probability("prob", prob),
-        )
+        problem, times = self._problem, finite_numbers("times", times)
+        level = self._level(prob, interval)
         support.require(problem, "survival()")
         population = Population.of(problem, data, bool(by_component), "survival()", spread=True)
         rows, index = margins.distinct(population.table.rows), pd.Index(times, name="time")
@@ -225,13 +232,13 @@ class Result(Reporting, Printable):
             draws, which = self._draws, slice(self.k)
             index = pd.MultiIndex.from_product([pd.RangeIndex(self.k, name="component"), index])
 
-        def curves(some: Params) -> Array:
-            values = margins.survival(problem.spec, rows, times, some)[:, which]
-            return values.reshape(len(values), -1)
-
-        columns = self._summarise_probabilities(curves, draws, prob, interval_of_survival)
+        curves = margins.survival_curves(problem.spec, rows, times, which)
+        columns = self._summarise_probabilities(curves, draws, level, interval_of_survival)
         warn(self._about_errors)
         return pd.DataFrame(dict(zip(COLUMNS, columns, strict=True)), index)
+
+    @abstractmethod
+    def _band(self, level: Level, simultaneous: bool, at: Rows) -> banding.Band: ...
 
     def _band_frame(self, data: Any, band: Callable[[Rows], Any]) -> pd.DataFrame:
         problem = self._problem
@@ -267,22 +274,22 @@ class DrawsResult(Result):
 
     _interval = "credible"
 
-    def _band(self, prob: float, simultaneous: bool, at: Rows) -> banding.Band:
-        band, is_median = banding.of_draws(self._problem, self._draws, at, prob, simultaneous)
+    def _band(self, level: Level, simultaneous: bool, at: Rows) -> banding.Band:
+        band, is_median = banding.of_draws(self._problem, self._draws, at, level.prob, simultaneous)
         warn(
             about_medians(is_median, f"the line of component {listing(np.flatnonzero(is_median))}")
         )
         return band
 
     def _summarise(
-        self, function: Function, draws: Params, index: pd.Index, prob: float
+        self, function: Function, draws: Params, index: pd.Index, level: Level
     ) -> list[Array]:
         from pymixreg._compat.arviz import highest_density
 
         values = function(draws)
         estimates, is_median = centres(values)
         warn(about_medians(is_median, listing(index[is_median])))
-        return [estimates, spreads(values, is_median), *highest_density(values[None], prob)]
+        return [estimates, spreads(values, is_median), *highest_density(values[None], level.prob)]
 
     def bands(
         self, data: Any = None, prob: float = 0.95, simultaneous: bool = False
@@ -305,7 +312,7 @@ class DrawsResult(Result):
             >>> bands["estimate"].round(2).tolist()
             [2.21, 3.0]
         """
-        return self._band_frame(data, partial(self._band, probability("prob", prob), simultaneous))
+        return self._band_frame(data, partial(self._band, self._level(prob), simultaneous))
 
     def plot(
         self,
@@ -343,9 +350,8 @@ class DrawsResult(Result):
     ) -> Axes:
         if self._problem.by_response:
             return self._plot_responses(ax, x, at, prob=prob, simultaneous=simultaneous)
-        band = partial(self._band, probability("prob", prob), simultaneous)
-        kind = f"simultaneous {self._interval}" if simultaneous else self._interval
-        caption = f"{100 * prob:g}% {kind} bands{remark}"
+        band = partial(self._band, self._level(prob), simultaneous)
+        caption = self._caption(self._level(prob), "bands", simultaneous) + remark
         return self._plot(ax, prob, band, x=x, caption=caption, modes=modes, at=at)
 
     def plot_joint(

@@ -15,13 +15,14 @@ from pymixreg._inference import hypotheses
 from pymixreg._inference.bands import Band, of_draws
 from pymixreg._inference.centres import spreads
 from pymixreg._inference.covariance import remedy_for_wald
-from pymixreg._inference.delta import Function
+from pymixreg._inference.numbers import Function
 from pymixreg._inference.resampling import Replicate
 from pymixreg._messages import UnsupportedError, listing
 from pymixreg._model.problem import Problem
 from pymixreg._parameters.layout import as_draws, count_draws, select_draws, stack_draws
-from pymixreg._results.base import DrawsResult, Interval, dataset_of
+from pymixreg._results.base import DrawsResult, WaldEnds, dataset_of
 from pymixreg._results.printing import Line, describe, with_summary
+from pymixreg._results.reporting import Level
 from pymixreg._storage import estimates, model
 from pymixreg._storage.format import Record
 
@@ -129,12 +130,12 @@ class Bootstrap(DrawsResult):
             >>> table.loc["proportions[0]", ["estimate", "sd"]].round(2).tolist()
             [0.64, 0.03]
         """
-        return self._table(self._shown, self._problem.names, prob)
+        return self._table(self._shown, self._problem.names, self._level(prob))
 
     def _summarise(
-        self, function: Function, draws: Params, index: pd.Index, prob: float
+        self, function: Function, draws: Params, index: pd.Index, level: Level
     ) -> list[Array]:
-        values, tail = function(self._draws), (1 - prob) / 2
+        values, tail = function(self._draws), (1 - level.prob) / 2
         centre = function(as_draws(self._estimate.params))[0]
         return [
             centre,
@@ -143,9 +144,9 @@ class Bootstrap(DrawsResult):
         ]
 
     def _summarise_probabilities(
-        self, function: Function, draws: Params, prob: float, interval: Interval
+        self, function: Function, draws: Params, level: Level, wald_ends: WaldEnds
     ) -> Array:
-        return np.array(self._summarise(function, draws, pd.Index([]), prob))
+        return np.array(self._summarise(function, draws, pd.Index([]), level))
 
     def test(self, values: Mapping[str, float]) -> hypotheses.ValueTest:
         """Test that parameters have stated values, against the spread of the replicates.
@@ -161,8 +162,8 @@ class Bootstrap(DrawsResult):
         covariance = np.atleast_2d(np.cov((draws - draws[0]).T))
         return hypotheses.value_test(values, self._estimate.flat[at], covariance, draws)
 
-    def _band(self, prob: float, simultaneous: bool, at: Rows) -> Band:
-        _, lower, upper = of_draws(self._problem, self._draws, at, prob, simultaneous)[0]
+    def _band(self, level: Level, simultaneous: bool, at: Rows) -> Band:
+        _, lower, upper = of_draws(self._problem, self._draws, at, level.prob, simultaneous)[0]
         return self._problem.spec.components.mean(at, self._estimate.params), lower, upper
 
     def _report(self) -> tuple[list[Line], pd.DataFrame]:

@@ -30,6 +30,7 @@ from pymixreg._plots.scene import Scene
 from pymixreg._plots.style import Axes, OptionalAxes
 from pymixreg._results import sequences
 from pymixreg._results.base import Result
+from pymixreg._results.reporting import UNREAD
 
 _ROWS_OF_A_CURVE = 100
 """More would not change a curve that is averaged over the rows visibly."""
@@ -301,6 +302,7 @@ class RowResult(Result):
         x: Hashable | None = None,
         prob: float | None = 0.95,
         at: Mapping[Hashable, Any] | None = None,
+        interval: str = "auto",
     ) -> Axes:
         """Plot the proportions against a predictor, with their bands.
 
@@ -311,6 +313,7 @@ class RowResult(Result):
             prob: The level of the bands, or None for no bands.
             at: Values at which to hold the other predictors, as in `{"age": 70}`. By default
                 numbers are at their median, and factors at their first level.
+            interval: For a fit, `"auto"`, `"wald"` or `"profile"`, as in `Fit.summary`.
 
         Returns:
             The axes.
@@ -326,9 +329,9 @@ class RowResult(Result):
             each = predictions.proportions_by_draw(problem.spec, points.rows, draws)
             return each.reshape(len(each), -1)
 
-        level = 0.95 if prob is None else probability("prob", prob)
+        level = UNREAD if prob is None else self._level(prob, interval)
         values = self._probabilities(shares, level)[: 1 if prob is None else 3]
-        caption = f"{100 * level:g}% {self._interval} bands"
+        caption = self._caption(level, "bands")
         by_component = values.reshape(len(values), self.k, -1)
         return diagnostics.proportions(ax, points, x, by_component, self._names, caption)
 
@@ -339,6 +342,7 @@ class RowResult(Result):
         x: Hashable | None = None,
         prob: float | None = 0.95,
         at: Mapping[Hashable, Any] | None = None,
+        interval: str = "auto",
     ) -> Axes:
         """Plot a thin line for each group, in its class's colour, under the classes' means.
 
@@ -350,6 +354,7 @@ class RowResult(Result):
             prob: The level of the bands around the means, or None for no bands.
             at: Values at which to hold the other predictors, as in `{"age": 70}`. By default
                 numbers are at their median, and each level of a factor has its own line.
+            interval: For a fit, `"auto"`, `"wald"` or `"profile"`, as in `Fit.summary`.
 
         Returns:
             The axes.
@@ -359,19 +364,16 @@ class RowResult(Result):
         if (x := main_predictor(table, x, at=at)) is None:
             raise ValueError("plot_trajectories() needs a predictor, such as time, in the formula.")
 
+        level = UNREAD if prob is None else self._level(prob, interval)
+
         def band(rows: Rows) -> Array:
             if prob is None or not has_grid(table):
                 return predictions.means(problem.spec, rows, self._draws, True)[0][None]
-            points = grid(table, x, at)
-            found = self.bands(points.shown(), prob)  # type: ignore[attr-defined]
-            values = np.zeros((3, self.k, len(points.frame)))
-            own = found[["estimate", "lower", "upper"]].to_numpy().T
-            values[:, found["component"].unique()] = own.reshape(3, -1, len(points.frame))
-            return values
+            warn(self._about_means)
+            return np.array(self._band(level, False, rows))
 
-        level = 0.95 if prob is None else probability("prob", prob)
-        caption = f"Each class's mean, with its {100 * level:g}% band"
-        scene = Scene(problem, self._draws, level, band, x, caption=caption, at=at)
+        caption = f"Each class's mean, with its {100 * level.prob:g}% band"
+        scene = Scene(problem, self._draws, level.prob, band, x, caption=caption, at=at)
         return figures.trajectories(scene, ax)
 
     def plot_rootogram(self, ax: OptionalAxes = None) -> Axes:
@@ -389,7 +391,9 @@ class RowResult(Result):
         found = margins.frequencies(self._problem, self._draws)
         return diagnostics.rootogram(ax, self._problem.table, self._names, *found)
 
-    def plot_survival(self, ax: OptionalAxes = None, *, prob: float | None = 0.95) -> Axes:
+    def plot_survival(
+        self, ax: OptionalAxes = None, *, prob: float | None = 0.95, interval: str = "auto"
+    ) -> Axes:
         """Plot each component's survival curve, and the mixture's, beside one that needs no model.
 
         That is Kaplan and Meier's, or Turnbull's if some responses are intervals or are censored
@@ -398,31 +402,24 @@ class RowResult(Result):
         Args:
             ax: Where to draw.
             prob: The level of the bands, or None for no bands.
+            interval: For a fit, `"auto"`, `"wald"` or `"profile"`, as in `Fit.summary`.
 
         Returns:
             The axes.
         """
-        problem, level = self._problem, 0.95 if prob is None else probability("prob", prob)
+        problem, level = self._problem, UNREAD if prob is None else self._level(prob, interval)
         rows = support.rows_for(problem, "survival()", "plot_survival()")
         times, some = margins.times_to_plot(rows), margins.distinct(rows)
         some = margins.representative(problem.spec, some, self._draws, _ROWS_OF_A_CURVE)
 
-        def curves(draws: Params) -> Array:
-            if draws is self._draws:
-                draws = select_draws(
-                    draws, slice(None, None, 1 + count_draws(draws) // _DRAWS_OF_A_BAND)
-                )
-            return margins.survival(problem.spec, some, times, draws).reshape(
-                count_draws(draws), -1
-            )
-
-        values = self._probabilities(curves, level, interval_of_survival)[
-            : 1 if prob is None else 3
+        curves = margins.survival_curves(problem.spec, some, times, slice(None))
+        step = 1 + count_draws(self._draws) // _DRAWS_OF_A_BAND
+        draws = select_draws(self._draws, slice(None, None, step))
+        values = self._summarise_probabilities(curves, draws, level, interval_of_survival)[
+            [0, 2, 3]
         ]
-        values, caption = (
-            values.reshape(len(values), -1, len(times)),
-            f"{100 * level:g}% {self._interval} bands",
-        )
+        values = values[:1] if prob is None or np.isnan(values[1:]).all() else values
+        values, caption = values.reshape(len(values), -1, len(times)), self._caption(level, "bands")
         return diagnostics.survival(ax, problem.table, self._names, times, values, caption)
 
 

@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from pymixreg._arguments import Seed, generator, one_of, probability, repetitions, workers
+from pymixreg._arguments import Seed, generator, one_of, repetitions, workers
 from pymixreg._arrays import Array, Params
 from pymixreg._data.rows import Rows
 from pymixreg._diagnoses import Diagnosis, warn
@@ -29,17 +29,18 @@ from pymixreg._results.diagnostics import Diagnostics
 from pymixreg._results.fit_checks import Checks
 from pymixreg._results.fit_criteria import Criteria
 from pymixreg._results.fit_other_variables import OtherVariables
+from pymixreg._results.fit_profiles import DEFAULT
 from pymixreg._results.fit_uncertainty import Uncertainty
 from pymixreg._results.printing import Line, describe, with_summary
+from pymixreg._results.reporting import UNREAD
 from pymixreg._results.shapes import Shapes
 from pymixreg._storage import estimates
 from pymixreg._storage import format as stored
 from pymixreg._storage.format import Record
+from pymixreg._storage.schema import require
 
 _MOST_PRINTED_ERRORS = 200
 """With more parameters, finding the errors would make printing slow."""
-_ROWS_A_PARAMETER = 15
-"""With fewer in a component, 95% Wald intervals of lines cover under about 92%."""
 
 
 class Fit(Checks, OtherVariables, Uncertainty, Criteria, Diagnostics, Shapes, Classified):
@@ -61,7 +62,7 @@ class Fit(Checks, OtherVariables, Uncertainty, Criteria, Diagnostics, Shapes, Cl
             estimate.problem,
             tuple(diagnoses),
         )
-        self._covariances = {}
+        self._covariances, self._profile_tables = {}, {}
         self.method = estimate.settings.method
         self.converged = estimate.chain is not None or estimate.solution.best.converged
         self.history = estimate.history.copy()
@@ -77,6 +78,8 @@ class Fit(Checks, OtherVariables, Uncertainty, Criteria, Diagnostics, Shapes, Cl
             del names["proportion_draws"]
         if not theory.obstacle_to_errors(estimate):
             self._covariance(None, quiet=True)
+            if (profiled := self._profile_table(DEFAULT, tests=True)) is not None:
+                record["profile"] = profiled
         return "Fit", record | {
             "from_rows": {key: getattr(self, name) for key, name in names.items()},
             "covariances": {
@@ -93,6 +96,9 @@ class Fit(Checks, OtherVariables, Uncertainty, Criteria, Diagnostics, Shapes, Cl
         )
         for kind, each in record.get("covariances", {}).items():
             fit._covariances[kind] = estimates.covariance_from(each, fit._estimate)
+        if "profile" in record:
+            require(record["profile"].shape == (4, len(problem.names)), "the profile intervals")
+            fit._profile_tables[DEFAULT] = record["profile"]
         from_rows = record.get("from_rows", {})
         vars(fit).update(
             {name: from_rows[key] for key, name in stored.FROM_ROWS.items() if key in from_rows}
@@ -220,6 +226,7 @@ class Fit(Checks, OtherVariables, Uncertainty, Criteria, Diagnostics, Shapes, Cl
         simultaneous: bool = False,
         kind: str | None = None,
         at: Mapping[Hashable, Any] | None = None,
+        interval: str = "auto",
     ) -> Axes:
         """Plot the data with the components: as lines, densities, ellipses or profiles.
 
@@ -231,28 +238,29 @@ class Fit(Checks, OtherVariables, Uncertainty, Criteria, Diagnostics, Shapes, Cl
             kind: As for `bands`.
             at: Values at which to hold the other predictors, as in `{"age": 70}`. By default
                 numbers are at their median, and each level of a factor has its own line.
+            interval: As for `summary`.
 
         Returns:
             The axes.
         """
         if self._problem.by_response:
-            return self._plot_responses(ax, x, at, prob=prob, simultaneous=simultaneous, kind=kind)
-        level = 0.95 if prob is None else probability("prob", prob)
-
+            options = {"simultaneous": simultaneous, "kind": kind, "interval": interval}
+            return self._plot_responses(ax, x, at, prob=prob, **options)
+        level = UNREAD if prob is None else self._level(prob, interval, kind)
         is_plain = prob is None or bool(theory.obstacle_to_errors(self._estimate))
 
         def band(rows: Rows) -> Any:
             if is_plain:
                 return [self._problem.spec.components.mean(rows, self._estimate.params)]
-            return self._band(level, simultaneous, kind, rows)
+            return self._band(level, simultaneous, rows, kind)
 
         def ends() -> list[Params]:
-            table = self._summary(self._covariance(kind, quiet=True), level)
+            table = self._summary(level, kind)[0]
             return [self._problem.unflatten(table[end].to_numpy()) for end in ("lower", "upper")]
 
-        caption = f"{100 * level:g}% {'simultaneous ' if simultaneous else ''}confidence bands"
+        caption = self._caption(level, "bands", simultaneous)
         more = {"x": x, "at": at, "trimmed": self._trimmed, "ends": None if is_plain else ends}
-        return self._plot(ax, level, band, caption=caption, **more)
+        return self._plot(ax, level.prob, band, caption=caption, **more)
 
     def test_nested(
         self,
@@ -336,27 +344,11 @@ class Fit(Checks, OtherVariables, Uncertainty, Criteria, Diagnostics, Shapes, Cl
     def _n_trimmed(self) -> int:
         return len(self.trimmed) if self._estimate.settings.trim else 0
 
-    @cached_property
-    def _fewest_rows(self) -> float:
-        """How many rows the smallest component holds, of those that have parameters."""
-        problem, has = self._problem, self._problem.spec.components.traits.has_parameters
-        rows = problem.table.rows
-        n = problem.source.total_weight if rows.group is None else rows.frequencies.sum()
-        return float(n * self._estimate.params["proportions"][has].min())
-
-    def _about_intervals(self) -> list[Line]:
+    def _about_the_table(self) -> list[Line]:
         if given := self._problem.survey:
             robust = f"The errors are robust, and allow for {' and '.join(given)}."
             return [robust, *survey.about_criteria(self._problem)]
-        each = self.n_params / self._problem.spec.components.traits.has_parameters.sum()
-        # A row of several responses has a value for each, and each has parameters of its own.
-        values = self._fewest_rows * len(self._problem.table.encoder.response.names)
-        if values >= _ROWS_A_PARAMETER * each or self.method != "em":
-            return []
-        return [
-            f"The smallest component has only about {self._fewest_rows:.0f} rows, so these "
-            f"intervals are too short. {theory.remedy_for_wald(self._estimate)}".strip()
-        ]
+        return [self._about_intervals()]
 
     def _report(self) -> tuple[list[Line], pd.DataFrame]:
         state = "converged" if self._estimate.solution.best.converged else "did not converge"
@@ -385,6 +377,6 @@ class Fit(Checks, OtherVariables, Uncertainty, Criteria, Diagnostics, Shapes, Cl
             lines += [*survey.about_criteria(self._problem), *self._diagnoses]
             lines.append("summary() adds standard errors.")
             return with_summary(self._problem, lines, self._estimates())
-        found = self._covariance(None, quiet=True)
-        lines += [*self._about_intervals(), *self._diagnoses, *found.diagnoses]
-        return with_summary(self._problem, lines, self._summary(found, 0.95))
+        table, about_errors = self._summary(DEFAULT)
+        lines += [*self._about_the_table(), *self._diagnoses, *about_errors]
+        return with_summary(self._problem, lines, table)

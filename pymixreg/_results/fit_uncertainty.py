@@ -1,4 +1,4 @@
-"""The errors, intervals, bands and Wald tests of a fit."""
+"""The errors, intervals, bands and tests of a fit."""
 
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
@@ -10,22 +10,24 @@ import pandas as pd
 import xarray as xr
 from scipy import special
 
-from pymixreg._arguments import one_of, probability
+from pymixreg._arguments import one_of
 from pymixreg._arrays import Array, Params
 from pymixreg._data.rows import Rows
 from pymixreg._diagnoses import Diagnosis, warn
-from pymixreg._em.estimate import Estimate
 from pymixreg._inference import bands as banding
-from pymixreg._inference import contrasts, delta, hypotheses, profile
+from pymixreg._inference import contrasts, delta, hypotheses
 from pymixreg._inference import covariance as theory
+from pymixreg._inference.numbers import Function
 from pymixreg._messages import listing
 from pymixreg._model import support
 from pymixreg._parameters.layout import as_draws
-from pymixreg._results.base import Interval, Result, summary_frame
+from pymixreg._parameters.links import LOGIT
+from pymixreg._results.base import WaldEnds, summary_frame
+from pymixreg._results.fit_profiles import Profiled
+from pymixreg._results.reporting import Level
 
 
-class Uncertainty(Result):
-    _estimate: Estimate
+class Uncertainty(Profiled):
     _covariances: dict[str, theory.Covariance]
     """Each kind that has been computed so far."""
 
@@ -76,7 +78,7 @@ class Uncertainty(Result):
         prob: float = 0.95,
         *,
         kind: str | None = None,
-        interval: str = "wald",
+        interval: str = "auto",
         tests: bool = False,
     ) -> pd.DataFrame:
         """Each parameter's estimate, standard error and confidence interval.
@@ -85,14 +87,16 @@ class Uncertainty(Result):
 
         Args:
             prob: The level of the intervals.
-            kind: As for `standard_errors`.
+            kind: As for `standard_errors`. Naming one makes the default intervals Wald's.
             interval: `"wald"` intervals come from the errors, on the log scale for widths and the
                 logit scale for probabilities. They are too short in small samples. `"profile"`
                 intervals hold the values that a likelihood-ratio test does not reject, and cover
                 any other optimum of nearly the same likelihood. Where such an interval has no end,
-                it runs to the bound of the parameter's range.
-            tests: Whether to add Wald tests against 0. They are NaN where 0 is the edge of the
-                range, as for a sigma or a proportion, and for a fixed value.
+                it runs to the bound of the parameter's range. `"auto"` takes them where a
+                component has under 30 rows a parameter, or an estimate is at the edge of its
+                range, unless the model is large. The printed fit says which it took.
+            tests: Whether to add tests against 0, of the same kind as the intervals. They are NaN
+                where 0 is the edge of the range, as for a sigma, and for a fixed value.
 
         Returns:
             The columns `estimate`, `sd`, `lower` and `upper`, and with tests `z` and `pvalue`.
@@ -101,44 +105,45 @@ class Uncertainty(Result):
             >>> import pymixreg as pmr
             >>> fit = pmr.Mixture("CO2 ~ GNP", pmr.datasets.load("co2")).fit()
             >>> fit.summary().loc["coef[1, GNP]"].round(2).tolist()
+            [0.68, 0.03, 0.58, 0.78]
+            >>> fit.summary(interval="wald").loc["coef[1, GNP]"].round(2).tolist()
             [0.68, 0.03, 0.61, 0.74]
-            >>> fit.summary(interval="profile").loc["coef[1, GNP]"].round(2).tolist()
-            [0.68, 0.03, 0.58, 0.79]
         """
-        table = self._with_intervals(probability("prob", prob), kind, interval)
-        if tests:
-            problem = self._problem
-            signed = problem.flatten({name: c.signed for name, c in problem.constraints.items()})
-            table["z"] = table["estimate"] / table["sd"].where(signed & (table["sd"] > 0))
-            table["pvalue"] = 2 * special.ndtr(-table["z"].abs())
+        level = self._level(prob, interval, kind)
+        if level.method != "profile" and (reason := theory.obstacle_to_errors(self._estimate)):
+            warn([Diagnosis("no_standard_errors", reason)])
+            blanks = ["sd", "lower", "upper", *(["z", "pvalue"] if tests else [])]
+            return self._estimates().assign(**dict.fromkeys(blanks, np.nan))
+        table, diagnoses = self._summary(level, kind, bool(tests))
+        warn(diagnoses)
         return table
 
-    def _with_intervals(self, prob: float, kind: str | None, interval: str) -> pd.DataFrame:
-        if one_of("interval", interval, ("wald", "profile")) == "profile":
-            if kind == "sandwich":
-                raise ValueError("A profile interval trusts the likelihood, so it has no sandwich.")
-            ends, found = profile.intervals(self._estimate, prob), self._covariance(kind, True)
-            # The remedy for an estimate on the boundary is the profile itself.
-            warn(replace(d, remedy="") if d.code == "on_boundary" else d for d in found.diagnoses)
-            table = self._summary(found, prob)
-            table[["lower", "upper"]] = np.where(
-                np.isnan(ends.T), table[["lower", "upper"]], ends.T
-            )
-            return table
-        if reason := theory.obstacle_to_errors(self._estimate):
-            warn([Diagnosis("no_standard_errors", reason)])
-            return self._estimates().assign(sd=np.nan, lower=np.nan, upper=np.nan)
-        return self._summary(self._covariance(kind), prob)
+    def _summary_at(self, level: Level) -> pd.DataFrame:
+        return self.summary(level.prob, interval=level.method)
+
+    def _summary(
+        self, level: Level, kind: str | None = None, tests: bool = False
+    ) -> tuple[pd.DataFrame, list[Diagnosis]]:
+        problem, covariance = self._problem, self._covariance(kind, quiet=True)
+        posterior = self._proportion_draws if problem.spec.integrated else None
+        errors = problem.unflatten(covariance.errors)
+        ends = theory.intervals(self._estimate, errors, level.prob, posterior)
+        lower, upper = map(problem.flatten, ends)
+        table = self._estimates().assign(sd=covariance.errors, lower=lower, upper=upper)
+        if tests:
+            table["z"] = table["estimate"] / table["sd"].where(self._signed & (table["sd"] > 0))
+            table["pvalue"] = 2 * special.ndtr(-table["z"].abs())
+        if (profiled := self._profile_table(level, tests)) is None:
+            return table, [*covariance.diagnoses, *self._about_lost_profile(level)]
+        columns = table.columns[2:]
+        is_profiled = ~np.isnan(profiled[0])
+        table.loc[is_profiled, columns] = profiled[: len(columns), is_profiled].T
+        # The remedy for an estimate on the boundary is the profile itself.
+        diagnoses = covariance.diagnoses
+        return table, [replace(d, remedy="") if d.code == "on_boundary" else d for d in diagnoses]
 
     def _estimates(self) -> pd.DataFrame:
         return summary_frame(self._problem, estimate=self._estimate.flat)
-
-    def _summary(self, found: theory.Covariance, prob: float) -> pd.DataFrame:
-        problem = self._problem
-        posterior = self._proportion_draws if problem.spec.integrated else None
-        ends = theory.intervals(self._estimate, problem.unflatten(found.errors), prob, posterior)
-        lower, upper = map(problem.flatten, ends)
-        return self._estimates().assign(sd=found.errors, lower=lower, upper=upper)
 
     @property
     def _about_errors(self) -> Sequence[Diagnosis]:
@@ -146,35 +151,35 @@ class Uncertainty(Result):
             return [Diagnosis("no_standard_errors", reason)]
         return self._covariance(None, quiet=True).diagnoses
 
-    def _summary_with(self, interval: bool | str) -> pd.DataFrame:
-        return self.summary(interval=interval if isinstance(interval, str) else "wald")
-
     def _summarise(
-        self, function: delta.Function, draws: Params, index: pd.Index, prob: float
+        self, function: Function, draws: Params, index: pd.Index, level: Level
     ) -> list[Array]:
         values = function(draws)[0]
-        warn(self._about_errors)
+        warn([*self._about_errors, *self._about_lost_profile(level)])
         sd = np.full(len(values), np.nan)
         if not theory.obstacle_to_errors(self._estimate):
             sd = delta.errors(function, self._estimate, self._covariance(None, quiet=True))
-        margin = special.ndtri((1 + prob) / 2) * sd
-        return [values, sd, values - margin, values + margin]
+        margin = special.ndtri((1 + level.prob) / 2) * sd
+        wald = np.array([values - margin, values + margin])
+        return [values, sd, *self._profile_ends(function, level, wald)]
 
     def _summarise_probabilities(
-        self, function: delta.Function, draws: Params, prob: float, interval: Interval
+        self, function: Function, draws: Params, level: Level, wald_ends: WaldEnds
     ) -> Array:
         values = function(draws)[0]
         if theory.obstacle_to_errors(self._estimate):
             return np.vstack([values, np.full((3, len(values)), np.nan)])
+        warn(self._about_lost_profile(level))
         errors = delta.errors(function, self._estimate, self._covariance(None, quiet=True))
         # The error of a probability that is 0 or 1 is only rounding.
         margins = np.where(
-            (values > 0) & (values < 1 - 1e-14), special.ndtri((1 + prob) / 2) * errors, 0
+            (values > 0) & (values < 1 - 1e-14), special.ndtri((1 + level.prob) / 2) * errors, 0
         )
         with np.errstate(all="ignore"):
-            return np.array([values, errors, *interval(values, margins)])
+            wald = np.array(wald_ends(values, margins))
+        return np.array([values, errors, *self._profile_ends(function, level, wald, LOGIT)])
 
-    def contrasts(self, prob: float = 0.95) -> pd.DataFrame:
+    def contrasts(self, prob: float = 0.95, *, interval: str = "auto") -> pd.DataFrame:
         """The difference in each term between each pair of components, and a test of them all.
 
         The terms of a regression are its coefficients. For other models they are the components'
@@ -182,12 +187,13 @@ class Uncertainty(Result):
 
         Args:
             prob: The level of the intervals.
+            interval: As for `summary`.
 
         Returns:
             For each `term`, the value in `component` less that in `other`, as `estimate`, `sd`,
-            `lower` and `upper`. `joint_pvalue` is a Wald test that no components differ in the
-            term. It is NaN for a term that they all share, and, with a warning, where they would
-            then be identical.
+            `lower` and `upper`. `joint_pvalue` tests that no components differ in the term, in the
+            same way as the intervals are made. It is NaN for a term that they all share, and, with
+            a warning, where they would then be identical.
 
         Examples:
             >>> import pymixreg as pmr
@@ -195,14 +201,15 @@ class Uncertainty(Result):
             >>> fit.contrasts()["estimate"].round(2).tolist()
             [1.56, -0.78]
         """
-        table = super().contrasts(prob)
+        table = super().contrasts(prob, interval=interval)
         if theory.obstacle_to_errors(self._estimate):
             return table.assign(joint_pvalue=np.nan)
-        found = self._covariance(None, quiet=True)
-        pvalues, invalid = contrasts.joint_pvalues(self._problem, self._estimate.flat, found)
+        covariance = self._covariance(None, quiet=True)
+        profile = self._profile_for(self._level(prob, interval))
+        pvalues, invalid = contrasts.joint_pvalues(self._estimate, covariance, profile)
         diagnosis = Diagnosis(
             "invalid_contrast",
-            f"Components that did not differ in {listing(invalid)} would be identical, so no Wald "
+            f"Components that did not differ in {listing(invalid)} would be identical, so no "
             "test of that is valid and joint_pvalue is NaN.",
             ""
             if support.obstacle(self._problem, "A likelihood-ratio test")
@@ -226,13 +233,18 @@ class Uncertainty(Result):
         test = hypotheses.value_test(values, self._estimate.flat[at], found.matrix[np.ix_(at, at)])
         return replace(test, _diagnoses=found.diagnoses)
 
-    def _band(self, prob: float, simultaneous: bool, kind: str | None, at: Rows) -> banding.Band:
+    def _band(
+        self, level: Level, simultaneous: bool, at: Rows, kind: str | None = None
+    ) -> banding.Band:
+        problem, estimate = self._problem, self._estimate
         if kind is not None and one_of("kind", kind, (*theory.KINDS, "assigned")) == "assigned":
-            theory.require_theory(self._estimate, "kind='assigned'")
-            return banding.assigned(self._problem, self._estimate, at, prob, simultaneous)
-        return banding.wald(
-            self._problem, self._estimate, self._covariance(kind), at, prob, simultaneous
-        )
+            theory.require_theory(estimate, "kind='assigned'")
+            return banding.assigned(problem, estimate, at, level.prob, simultaneous)
+        covariance = self._covariance(kind)
+        if profile := self._profile_for(level):
+            return banding.profiled(problem, profile, at, level.prob, simultaneous)
+        warn(self._about_lost_profile(level))
+        return banding.wald(problem, estimate, covariance, at, level.prob, simultaneous)
 
     def bands(
         self,
@@ -241,6 +253,7 @@ class Uncertainty(Result):
         simultaneous: bool = False,
         *,
         kind: str | None = None,
+        interval: str = "auto",
     ) -> pd.DataFrame:
         """Confidence bands for each component's mean, on the response's scale.
 
@@ -249,9 +262,10 @@ class Uncertainty(Result):
                 each level of the factors, with other numbers at their median. If a term such as a
                 rank has no value between the rows of the fit, those rows take the grid's place.
             prob: Their level.
-            simultaneous: Give Working-Hotelling bands, which cover the whole of a line.
+            simultaneous: Give bands that cover the whole of a line, as Working and Hotelling's do.
             kind: As for `standard_errors`; or `"assigned"`, for separate regressions on the
                 assigned rows. Those ignore the uncertainty of assignment, so they are too narrow.
+            interval: As for `summary`.
 
         Returns:
             The predictors, `component`, `estimate`, `lower` and `upper`.
@@ -264,6 +278,5 @@ class Uncertainty(Result):
             0           3.0          0      2.21   2.13    2.3
             0           3.0          1      3.00   3.00    3.0
         """
-        return self._band_frame(
-            data, partial(self._band, probability("prob", prob), simultaneous, kind)
-        )
+        level = self._level(prob, interval, kind)
+        return self._band_frame(data, partial(self._band, level, simultaneous, kind=kind))

@@ -3,7 +3,7 @@
 import itertools
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Hashable, Sequence
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -14,8 +14,8 @@ from pymixreg._arrays import Array, Params
 from pymixreg._data.formula.names import as_spelt_in
 from pymixreg._diagnoses import Diagnosis, warn
 from pymixreg._inference import contrasts, predictions
-from pymixreg._inference.delta import Function
 from pymixreg._inference.effects import Population, effects_of
+from pymixreg._inference.numbers import Function
 from pymixreg._messages import listing, nearest
 from pymixreg._model.problem import Problem
 from pymixreg._parameters.layout import count_draws, select_draws
@@ -28,6 +28,17 @@ from pymixreg._results.derived import Derived
 COLUMNS = ["estimate", "sd", "lower", "upper"]
 _MOST_DIGITS = 16
 """A float has no more."""
+
+
+class Level(NamedTuple):
+    """The intervals that were asked for."""
+
+    prob: float
+    method: str = "auto"
+
+
+UNREAD = Level(0.95, "wald")
+"""The cheapest, for a table whose intervals will not be read."""
 
 
 class Reporting(ABC):
@@ -47,15 +58,26 @@ class Reporting(ABC):
 
     @abstractmethod
     def _summarise(
-        self, function: Function, draws: Params, index: pd.Index, prob: float
+        self, function: Function, draws: Params, index: pd.Index, level: Level
     ) -> list[Array]:
         """The four `COLUMNS` for the values of a function of the parameters."""
 
+    def _level(self, prob: float, interval: str = "auto") -> Level:
+        if not (isinstance(interval, str) and interval == "auto"):
+            raise ValueError(
+                f"interval={interval!r} is for a fit. These intervals come from the draws."
+            )
+        return Level(probability("prob", prob))
+
+    def _caption(self, level: Level, what: str, simultaneous: bool = False) -> str:
+        kind = f"simultaneous {self._interval}" if simultaneous else self._interval
+        return f"{100 * level.prob:g}% {kind} {what}"
+
     def _table(
-        self, function: Function, index: pd.Index, prob: float, by_component: bool = True
+        self, function: Function, index: pd.Index, level: Level, by_component: bool = True
     ) -> pd.DataFrame:
         draws = self._draws if by_component else self._all_draws
-        columns = self._summarise(function, draws, index, probability("prob", prob))
+        columns = self._summarise(function, draws, index, level)
         return pd.DataFrame(dict(zip(COLUMNS, columns, strict=True)), index)
 
     @property
@@ -73,16 +95,19 @@ class Reporting(ABC):
     def _shown(self, draws: Params) -> Array:
         return self._problem.flatten(self._problem.spec.layout.to_user(draws))
 
-    def derive(self, function: Callable[[xr.Dataset], Any], prob: float = 0.95) -> pd.DataFrame:
+    def derive(
+        self, function: Callable[[xr.Dataset], Any], prob: float = 0.95, *, interval: str = "auto"
+    ) -> pd.DataFrame:
         """Summarise any function of the parameters.
 
-        A fit uses the delta method, so its intervals are symmetric. A bootstrap and a posterior
-        apply the function to each of their draws.
+        A fit's errors come from the delta method, so its Wald intervals are symmetric. Its profile
+        intervals need not be. A bootstrap and a posterior apply the function to each draw.
 
         Args:
             function: It takes one set of parameters, shaped like a fit's `params`. It returns a
                 number, an array, a DataArray, or a dict of those under names of your choice.
             prob: The level of the intervals.
+            interval: For a fit, `"auto"`, `"wald"` or `"profile"`, as in `Fit.summary`.
 
         Returns:
             Each value's `estimate`, `sd`, `lower` and `upper`.
@@ -98,7 +123,9 @@ class Reporting(ABC):
             raise TypeError("function must take params, as in lambda p: np.exp(p['coef']).")
         derived = Derived(self._problem, function)
         index, exists = derived.labels(select_draws(self._draws, 0))
-        table = self._table(lambda draws: derived(draws)[:, exists], index[exists], prob)
+        table = self._table(
+            lambda draws: derived(draws)[:, exists], index[exists], self._level(prob, interval)
+        )
         broken = (
             ~np.isfinite(table["estimate"]) | (count_draws(self._draws) > 1) & table["sd"].isna()
         )
@@ -113,7 +140,7 @@ class Reporting(ABC):
             )
         return table
 
-    def contrasts(self, prob: float = 0.95) -> pd.DataFrame:
+    def contrasts(self, prob: float = 0.95, *, interval: str = "auto") -> pd.DataFrame:
         """The difference in each term between each pair of components.
 
         The terms of a regression are its coefficients. For other models they are the components'
@@ -121,6 +148,7 @@ class Reporting(ABC):
 
         Args:
             prob: The level of the intervals.
+            interval: For a fit, `"auto"`, `"wald"` or `"profile"`, as in `Fit.summary`.
 
         Returns:
             For each `term`, the value in `component` less that in `other`, as `estimate`, `sd`,
@@ -135,15 +163,18 @@ class Reporting(ABC):
             return values[:, first] - values[:, second]
 
         index = pd.MultiIndex.from_tuples(list(pairs), names=["term", "component", "other"])
-        return self._table(differences, index, prob)
+        return self._table(differences, index, self._level(prob, interval))
 
-    def means(self, data: Any = None, prob: float = 0.95) -> pd.DataFrame:
+    def means(
+        self, data: Any = None, prob: float = 0.95, *, interval: str = "auto"
+    ) -> pd.DataFrame:
         """Each component's predicted mean, averaged over the same rows.
 
         Args:
             data: The rows; by default those of the fit. They count with the model's weights, if
                 they have that column.
             prob: The level of the intervals.
+            interval: For a fit, `"auto"`, `"wald"` or `"profile"`, as in `Fit.summary`.
 
         Returns:
             `estimate`, `sd`, `lower` and `upper` on the response's scale, by `component`, and by
@@ -155,10 +186,17 @@ class Reporting(ABC):
         def averages(draws: Params) -> Array:
             return population.average(rows, draws).reshape(count_draws(draws), -1)
 
-        return self._of_means(self._table(averages, self._index_of(population, {}), prob))
+        index, level = self._index_of(population, {}), self._level(prob, interval)
+        return self._of_means(self._table(averages, index, level))
 
     def effects(
-        self, column: Hashable, data: Any = None, by_component: bool = False, prob: float = 0.95
+        self,
+        column: Hashable,
+        data: Any = None,
+        by_component: bool = False,
+        prob: float = 0.95,
+        *,
+        interval: str = "auto",
     ) -> pd.DataFrame:
         """The average marginal effect of a column, on the response's scale.
 
@@ -173,6 +211,7 @@ class Reporting(ABC):
             by_component: Give the effect within each component. The overall effect also includes
                 the column's path through the proportions.
             prob: The level of the intervals.
+            interval: For a fit, `"auto"`, `"wald"` or `"profile"`, as in `Fit.summary`.
 
         Returns:
             `estimate`, `sd`, `lower` and `upper`, by `effect`, and by `component` if that is asked.
@@ -190,8 +229,8 @@ class Reporting(ABC):
         def averages(draws: Params) -> Array:
             return effects(draws).reshape(count_draws(draws), -1)
 
-        index = self._index_of(population, {"effect": names})
-        return self._of_means(self._table(averages, index, prob, bool(by_component)))
+        index, level = self._index_of(population, {"effect": names}), self._level(prob, interval)
+        return self._of_means(self._table(averages, index, level, bool(by_component)))
 
     def _index_of(self, population: Population, levels: dict[str, Any]) -> pd.Index:
         indexes = [pd.Index(values, name=name) for name, values in levels.items()]
@@ -228,7 +267,7 @@ class Reporting(ABC):
         Args:
             digits: The decimals of each number.
             interval: Whether to give the 95% interval of `summary` in place of its `sd`. A fit
-                also takes `"profile"`, for its profile intervals.
+                also takes `"wald"` and `"profile"`, as in its `summary`.
 
         Returns:
             A column for each component, with cells such as `1.561 (0.089)`. A dash stands for an
@@ -246,19 +285,24 @@ class Reporting(ABC):
         problem, digits = self._problem, whole_number("digits", digits, least=0)
         if digits > _MOST_DIGITS:
             raise ValueError(f"digits must be at most {_MOST_DIGITS}, not {digits}.")
-        table = tables.wide(problem, self._summary_with(interval), digits, bool(interval))
+        level = self._level(0.95, interval if isinstance(interval, str) else "auto")
+        summary = self._summary_at(level if interval else UNREAD)
+        table = tables.wide(problem, summary, digits, bool(interval))
         if problem.has_rows:
             sizes = predictions.assignments(problem.spec, problem.source, self._central_draws)
             table.loc["size"] = [f"{each:.0f}" for each in sizes.sum(axis=1)]
         return table
 
-    def _summary_with(self, interval: bool | str) -> pd.DataFrame:
-        if isinstance(interval, str):
-            raise ValueError(f"interval must be True or False here. {interval!r} is for a fit.")
-        return self.summary()
+    def _summary_at(self, level: Level) -> pd.DataFrame:
+        return self.summary(level.prob)
 
     def plot_coefficients(
-        self, ax: OptionalAxes = None, *, terms: Sequence[str] | None = None, prob: float = 0.95
+        self,
+        ax: OptionalAxes = None,
+        *,
+        terms: Sequence[str] | None = None,
+        prob: float = 0.95,
+        interval: str = "auto",
     ) -> Axes:
         """A forest plot of each component's coefficients, with the intervals of `summary`.
 
@@ -268,6 +312,7 @@ class Reporting(ABC):
             ax: Where to draw.
             terms: The terms to show, in that order. By default, all.
             prob: The level of the intervals.
+            interval: For a fit, `"auto"`, `"wald"` or `"profile"`, as in `Fit.summary`.
 
         Returns:
             The axes.
@@ -281,8 +326,9 @@ class Reporting(ABC):
             cells |= {(term, j): position for j, position in known[term].items()}
         if not cells:
             raise ValueError("There is no term to plot.")
-        table = self.summary(prob).iloc[list(cells.values())]
-        title = f"{100 * prob:g}% {self._interval} intervals"
+        level = self._level(prob, interval)
+        table = self._summary_at(level).iloc[list(cells.values())]
+        title = self._caption(level, "intervals")
         return forest(
             ax,
             table.set_axis(pd.MultiIndex.from_tuples(list(cells))),

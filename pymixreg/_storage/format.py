@@ -30,7 +30,7 @@ from pymixreg.mixing._logistic import Logistic
 
 Record: TypeAlias = dict[str, Any]
 
-VERSION = 2
+VERSION = 3
 """Raise it only for a change that an earlier release would misread."""
 
 _NOTHING, _NUMBER, _ROLE = type(None), (int, float), set(get_args(Role))
@@ -159,6 +159,7 @@ _RESULTS = {
             dict.fromkeys(("total_entropy", "n_counted", "n_trimmed", "fewest_rows"), _NUMBER)
             | {"proportion_draws": Absent([Numbers()])}
         ),
+        "profile": Absent(_MATRIX),
         "covariances": Absent(Map({"observed", "expected", "sandwich"}, _COVARIANCE)),
     },
     "Bootstrap": {

@@ -29,16 +29,16 @@ def carcinoma():
         return pmr.Mixture(list("ABCDEFG"), published("carcinoma"), 3, family="categorical").fit()
 
 
-def test_profile_intervals_reach_out_from_probabilities_of_zero_and_one(carcinoma):
+def test_default_intervals_reach_out_from_probabilities_of_zero_and_one(carcinoma):
     with doubts_allowed():
-        table = carcinoma.summary(interval="profile")
+        table = carcinoma.summary()
     assert_allclose(table.loc[list(UPPER_ENDS), "upper"], list(UPPER_ENDS.values()), atol=1e-3)
     assert table.loc["probs[2, C, 1]", "lower"] == pytest.approx(1 - 0.1275, abs=1e-3)
 
 
 def test_intervals_without_length_name_the_profile(carcinoma):
     with pytest.warns(pmr.MixtureWarning, match="interval='profile'"):
-        carcinoma.summary()
+        carcinoma.summary(interval="wald")
     with pytest.warns(pmr.MixtureWarning, match="interval='profile'"):
         carcinoma.bootstrap(40, random_seed=0, cores=1, progressbar=False).summary()
 

@@ -22,7 +22,7 @@ def test_a_small_probability_with_a_small_error_has_a_short_interval():
     gore = pmr.datasets.load("election").filter(regex="G$")
     with doubts_allowed():
         fit = pmr.Mixture(list(gore), gore, 4, family="categorical").fit()
-        wald, profile = fit.summary(), fit.summary(interval="profile")
+        wald, profile = fit.summary(interval="wald"), fit.summary(interval="profile")
     near = wald["estimate"] < wald["sd"]
     assert near.any()
     assert (wald["upper"][near] > 0.5 * profile["upper"][near]).all()

@@ -1,6 +1,7 @@
 """Intervals that invert the likelihood ratio."""
 
 import numpy as np
+import pandas as pd
 import pytest
 import statsmodels.formula.api as smf
 from cases import fit_of, model_of
@@ -13,17 +14,23 @@ ENDS = ["lower", "upper"]
 
 
 def limit(n, p, prob=0.95):
-    return n * np.log1p(stats.f.ppf(prob, 1, n - p) / (n - p))
+    return n * np.log1p(stats.f.ppf(prob, 1, n - p + 1) / (n - p + 1))
 
 
-def test_one_normal_regression_gets_the_exact_threshold():
-    data = lines(20)
-    table = pmr.Mixture("y ~ x", data, k=1).fit().summary(0.9, interval="profile")
-    ols = smf.ols("y ~ x", data).fit()
-    # With sigma maximised out, the deviance of a coefficient is n log(1 + t² / (n - 2)).
-    t = np.sqrt(18 * np.expm1(limit(20, 3, 0.9) / 20))
-    expected = np.transpose([ols.params - t * ols.bse, ols.params + t * ols.bse])
-    np.testing.assert_allclose(table.filter(like="coef", axis=0)[ENDS], expected, atol=2e-3)
+def test_one_normal_regression_gets_the_exact_intervals_tests_and_bands():
+    data, new = lines(20), pd.DataFrame({"x": [-1.0, 0.5, 6.0]})
+    fit, ols = pmr.Mixture("y ~ x", data, k=1).fit(), smf.ols("y ~ x", data).fit()
+    table = fit.summary(0.9, tests=True).filter(like="coef", axis=0)
+    np.testing.assert_allclose(table[ENDS], ols.conf_int(0.1), atol=2e-3)
+    np.testing.assert_allclose(table[["z", "pvalue"]].T, [ols.tvalues, ols.pvalues], 2e-3)
+    line = ols.get_prediction(new)
+    np.testing.assert_allclose(fit.bands(new)[ENDS], line.conf_int(), atol=2e-3)
+    margin = np.sqrt(2 * stats.f.ppf(0.95, 2, 18)) * line.se_mean
+    whole = fit.bands(new, simultaneous=True)
+    np.testing.assert_allclose(whole["upper"], line.predicted_mean + margin, atol=2e-3)
+    np.testing.assert_allclose(fit.effects("x")[ENDS].iloc[0], ols.conf_int().loc["x"], atol=2e-3)
+    at_mean = ols.get_prediction({"x": [data["x"].mean()]}).conf_int()
+    np.testing.assert_allclose(fit.means()[ENDS], at_mean, atol=2e-3)
 
 
 def test_a_family_without_a_width_gets_chi_squared():
@@ -101,9 +108,63 @@ def test_an_end_that_does_not_exist_is_the_bound_of_the_range():
     assert 2 * (fit.loglik - poisson) < 3.84 and upper == np.inf and lower > 0
 
 
-def test_a_small_component_is_pointed_out_when_the_fit_is_printed():
-    assert "interval='profile'" in repr(pmr.Mixture("y ~ x", lines(50)).fit())
-    assert "profile" not in repr(fit_of("normal"))
+def test_the_default_follows_the_rows_of_the_smallest_component_and_is_named():
+    small, large = pmr.Mixture("y ~ x", lines(50)).fit(), fit_of("normal")
+    assert "from the profile likelihood" in repr(small) and "profile" in small.plot().get_title()
+    assert small.summary().equals(small.summary(interval="profile"))
+    assert small.summary(kind="observed").equals(small.summary(interval="wald"))
+    assert "Wald's" in repr(large) and "profile" not in repr(large) + large.plot().get_title()
+    assert large.summary().equals(large.summary(interval="wald"))
+
+
+@pytest.mark.parametrize("seed", range(4))
+def test_an_interval_at_one_less_the_pvalue_ends_at_zero(seed):
+    fit = pmr.Mixture("y ~ x", lines(40, coef=((0, 0.3), (7, 0.6)), seed=seed)).fit()
+    table = fit.summary(tests=True).filter(like="x]", axis=0)
+    for name, row in table.query("pvalue > 1e-3").iterrows():
+        ends = fit.summary(1 - row["pvalue"]).loc[name, ENDS]
+        assert ends.abs().min() < 0.02 * row["sd"]
+    pvalue, error = fit.contrasts().loc["x"].iloc[0][["joint_pvalue", "sd"]]
+    assert fit.contrasts(1 - pvalue).loc["x"].iloc[0][ENDS].abs().min() < 0.02 * error
+
+
+def test_a_derived_number_has_the_interval_of_the_parameter_that_it_transforms():
+    fit = pmr.Mixture("y ~ x", lines(40, coef=((0, 1), (7, 1)))).fit()
+    derived = fit.derive(lambda p: {"a": np.exp(p["coef"][0, 1]), "b": p["sigma"][1] ** 2})
+    ends = fit.summary().loc[["coef[0, x]", "sigma[1]"], ENDS].to_numpy()
+    np.testing.assert_allclose(derived[ENDS], [np.exp(ends[0]), ends[1] ** 2], 2e-3)
+
+
+def test_a_whole_band_is_near_the_intervals_of_its_single_points():
+    fit = pmr.Mixture("y ~ x", lines(30, coef=((0, 1), (6, 1)))).fit()
+    whole = fit.bands().query("component == 0").iloc[::9]
+    single = fit.bands(whole[["x"]]).query("component == 0")
+    lengths = (single["upper"] - single["lower"]).to_numpy()[:, None]
+    assert (np.abs(whole[ENDS].to_numpy() - single[ENDS].to_numpy()) < 0.01 * lengths).all()
+
+
+def test_a_fit_without_its_rows_keeps_its_table_and_says_what_it_has_lost(tmp_path):
+    fit = pmr.Mixture("y ~ x", lines(50)).fit()
+    fit.save(tmp_path / "fit.nc", data=False)
+    loaded = pmr.load(tmp_path / "fit.nc")
+    pd.testing.assert_frame_equal(loaded.summary(tests=True), fit.summary(tests=True))
+    assert "from the profile likelihood" in repr(loaded)
+    with pytest.warns(pmr.MixtureWarning, match="short_intervals"):
+        loaded.bands({"x": [0]})
+
+
+@pytest.mark.slow
+def test_default_intervals_and_bands_cover_on_thirty_rows():
+    covered, truth, ends = [], np.array([[0, 1], [7, 1.5]]), np.array([-1.0, 3.0])
+    for seed in range(300):
+        with doubts_allowed():
+            fit = pmr.Mixture("y ~ x", lines(30, truth, (1, 1), (0.5, 0.5), seed)).fit()
+            fit = fit.reorder(np.argsort(fit.params["coef"].values.sum(axis=1)))
+            table = pd.concat([fit.summary().filter(like="coef", axis=0), fit.bands({"x": ends})])
+        values = np.r_[truth.ravel(), (truth[:, :1] + truth[:, 1:] * ends).ravel()]
+        covered.append(((table["lower"] < values) & (values < table["upper"])).to_numpy())
+    by_sample = np.reshape(covered, (300, 2, 4)).mean(axis=2)
+    assert (abs(by_sample.mean(axis=0) - 0.95) < 3 * stats.sem(by_sample)).all()
 
 
 def test_refusals():

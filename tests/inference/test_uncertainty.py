@@ -62,8 +62,8 @@ def test_observed_and_sandwich_errors_are_those_of_an_independent_likelihood(ton
     )
 
 
-def test_intervals_are_formed_on_log_and_logit_scales(tone_fit):
-    summary, z = tone_fit.summary(0.9), stats.norm.ppf(0.95)
+def test_wald_intervals_are_formed_on_log_and_logit_scales(tone_fit):
+    summary, z = tone_fit.summary(0.9, interval="wald"), stats.norm.ppf(0.95)
     sigma, share = summary.loc["sigma[1]"], summary.loc["proportions[0]"]
     assert list(summary) == ["estimate", "sd", "lower", "upper"]
     assert sigma["upper"] == pytest.approx(

@@ -328,7 +328,8 @@ def test_a_new_process_loads_a_result(tone_fit, path):
 
 
 def answers(result):
-    bands = result.bands(NEW)[["estimate", "lower", "upper"]]
+    options = {"interval": "wald"} if isinstance(result, pmr.Fit) else {}
+    bands = result.bands(NEW, **options)[["estimate", "lower", "upper"]]
     return [*result.summary()[["estimate", "sd"]].to_numpy().ravel(), *bands.to_numpy().ravel()]
 
 

@@ -56,7 +56,8 @@ def test_a_table_takes_a_fits_profile_intervals():
     ends = fit.summary(interval="profile").loc["sigma[0]"]
     cell = fit.tabulate(4, interval="profile").loc["sigma", 0]
     assert cell.endswith(f"[{ends['lower']:.4f}, {ends['upper']:.4f}]")
-    assert cell != fit.tabulate(4, interval=True).loc["sigma", 0]
+    assert cell == fit.tabulate(4, interval=True).loc["sigma", 0]
+    assert cell != fit.tabulate(4, interval="wald").loc["sigma", 0]
     with pytest.raises(ValueError, match="interval must"):
         fit.tabulate(interval="hdi")
     with pytest.raises(ValueError, match="is for a fit"):
