@@ -25,6 +25,8 @@ _LONGEST_STEP = 2.0
 """In free coordinates. A longer one could reach another optimum."""
 _SHORT_STEP = 1e-3
 """In free coordinates. After so short a step towards a value, its square is what is left."""
+_OVERSHOOT = 3.0
+"""An inverse is far too large if it predicts so many times the step that was seen."""
 _STIFFNESS = 1e4
 """Of the penalty that keeps to a bound between the components' widths."""
 
@@ -123,8 +125,11 @@ class Surface:
 def _updated(inverse: Array, step: Array, change: Array) -> Array:
     """The update of BFGS, which is skipped where the surface does not curve downwards."""
     moved, curvature = inverse @ change, step @ change
-    if not curvature > 1e-3 * (change @ moved) > 0:
+    if not (curvature > 0 and change @ moved > 0):
         return inverse
+    if change @ moved > _OVERSHOOT * curvature:
+        # BFGS is slow to shrink an inverse that is far too large, and DFP does it at once.
+        return inverse - np.outer(moved, moved / (change @ moved)) + np.outer(step, step / curvature)
     scaled = step / curvature
     other = (curvature + change @ moved) / 2 * scaled - moved
     return inverse + np.array([scaled, other]).T @ np.array([other, scaled])
