@@ -1,6 +1,6 @@
 """Aitkin and Rubin's test for outliers."""
 
-from collections.abc import Mapping
+from collections.abc import Hashable, Mapping
 from dataclasses import dataclass, fields, replace
 from typing import Any
 
@@ -11,6 +11,7 @@ from pymixreg._analysis.lr_test import LikelihoodRatioTest, run_test
 from pymixreg._api.building import build
 from pymixreg._api.sampling import draw_posterior, sampling_options
 from pymixreg._arguments import Seed, generator, one_of
+from pymixreg._arrays import Array
 from pymixreg._diagnoses import warn
 from pymixreg._inference import predictions
 from pymixreg._messages import counted, listing
@@ -23,6 +24,8 @@ from pymixreg.families._wider_outliers import WiderOutliers
 from pymixreg.mixing._integrated import Integrated, IntegratedBeta
 
 _UNIFORM = IntegratedBeta(1, 1)
+_LIKE_HEIGHT = 3.0
+"""In log-likelihood. A maximum this near to the best has over a twentieth of its likelihood."""
 _LEVEL = 0.05
 """The conventional level, which only the printed sentence uses."""
 
@@ -48,8 +51,25 @@ class OutlierTest(LikelihoodRatioTest):
 
     @property
     def outliers(self) -> pd.Index:
-        """The rows whose probability is above one half."""
-        return self.probabilities.index[self.probabilities.to_numpy() > 0.5]
+        """The rows whose probability is above one half: with `bayes=True`, the posterior one."""
+        return self.probabilities.index[self._best_probabilities > 0.5]
+
+    @property
+    def _best_probabilities(self) -> Array:
+        averaged = self.posterior_probabilities
+        return (self.probabilities if averaged is None else averaged).to_numpy()
+
+    def _rivals(self) -> dict[tuple[Hashable, ...], float]:
+        """The rows that each maximum of like height names, and how far it is below the best."""
+        problem, solution = self.fit._problem, self.fit._estimate.solution
+        rivals: dict[tuple[Hashable, ...], float] = {}
+        for optimum in solution.kept:
+            if (shortfall := solution.best.objective - optimum.objective) < _LIKE_HEIGHT:
+                params = problem.spec.layout.unpack(optimum.free)
+                labels = problem.spec.infer(problem.table.rows, params)
+                rows = tuple(problem.table.index[labels.responsibilities[1] > 0.5])
+                rivals.setdefault(rows, shortfall)
+        return {rows: each for rows, each in rivals.items() if rows and rows != (*self.outliers,)}
 
     def plot(self, ax: OptionalAxes = None) -> Axes:
         """Plot the rows, with the probability beside each likely outlier.
@@ -61,7 +81,7 @@ class OutlierTest(LikelihoodRatioTest):
             The axes.
         """
         title = f"Outliers by {self.kind}: p = {self.pvalue:.3g}"
-        return analyses.outliers(ax, self.fit._problem.table, self.probabilities.to_numpy(), title)
+        return analyses.outliers(ax, self.fit._problem.table, self._best_probabilities, title)
 
     def _report(self) -> tuple[list[Line], None]:
         lines, rows = super()._report()[0], self.outliers
@@ -69,7 +89,16 @@ class OutlierTest(LikelihoodRatioTest):
         lines.append(f"{verdict} evidence of outliers by {self.kind} at the {_LEVEL:.0%} level.")
         if len(rows):
             lead = "The likely outliers are" if self.pvalue <= _LEVEL else "The most suspect are"
-            lines.append(f"{lead} {counted(len(rows), 'row')}: {listing(rows)}.")
+            source = "" if self.posterior is None else ", by the posterior"
+            lines.append(f"{lead} {counted(len(rows), 'row')}{source}: {listing(rows, len(rows))}.")
+        for others, shortfall in self._rivals().items():
+            which = (
+                f"A maximum {shortfall:.2g} lower in log-likelihood"
+                if shortfall
+                else "The best maximum"
+            )
+            named = f"{counted(len(others), 'row')}: {listing(others, len(others))}"
+            lines.append(f"{which} names instead {named}.")
         if self.bayes_factor is not None:
             lines.append(f"The Bayes factor for outliers against none is {self.bayes_factor:.3g}.")
         return lines, None
@@ -151,6 +180,7 @@ def outlier_test(
             result, posterior=posterior, bayes_factor=factor, posterior_probabilities=averaged
         )
         diagnoses += posterior._diagnoses
-    # A wild value is what this test is for.
-    warn(diagnoses := [each for each in diagnoses if each.code != "wild_value"])
+    # A wild value is what this test is for, and without outliers their component is spare.
+    expected = "wild_value", "poorly_identified"
+    warn(diagnoses := [each for each in diagnoses if each.code not in expected])
     return replace(result, _diagnoses=diagnoses)

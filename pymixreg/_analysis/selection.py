@@ -48,6 +48,8 @@ _SCORES = {
     "loo": "elpd_loo",
 }
 """The column that each of these ways maximises, if every k has the same prior probability."""
+_OF_TOO_LARGE_A_K = "poorly_identified", "far_predictions"
+"""These warnings are expected among the k that are tried, and cast no doubt on the scores."""
 _MOST_LISTED = 1000
 """Far above any k that can be fitted. It keeps an endless range from being read."""
 _CRITERIA = (*CRITERIA, "sabic")
@@ -219,7 +221,11 @@ def select(
                 posteriors[each] = draw_posterior(fit._problem, fit, given, settings, rng)
                 scores, of_score = _bayesian_scores(posteriors[each], posteriors.get(each - 1), by)
                 rows[each] |= scores
-                diagnoses += [d.at(each) for d in (*posteriors[each]._diagnoses, *of_score)]
+                diagnoses += [
+                    d.at(each)
+                    for d in (*posteriors[each]._diagnoses, *of_score)
+                    if d.code not in _OF_TOO_LARGE_A_K
+                ]
             advance()
     if not fits:
         raise UnsupportedError(f"The data support none of k={ks}. {rows[ks[0]]['note']}")
@@ -237,6 +243,9 @@ def select(
         chosen = int(table[_SCORES[by]].idxmax() if by in _SCORES else table[by].idxmin())
     for name in filter(table.__contains__, _LAST_COLUMNS):
         table[name] = table.pop(name)
+    if chosen in posteriors:
+        about_chosen = posteriors[chosen]._diagnoses
+        diagnoses += [d.at(chosen) for d in about_chosen if d.code in _OF_TOO_LARGE_A_K]
     diagnoses += _about_criteria(problem, by)
     warn(diagnoses := [*unscored, *diagnoses, *(d.at(chosen) for d in fits[chosen]._diagnoses)])
     return Selection(table, chosen, by, fits, posteriors, _diagnoses=diagnoses)

@@ -17,8 +17,10 @@ from pymixreg._em.starts import given
 from pymixreg._em.starts.moments import MomentsStart
 from pymixreg._em.steps import Settings
 from pymixreg._em.stochastic import DEFAULT_ITERATIONS
+from pymixreg._inference.far_predictions import about_predictions
 from pymixreg._model import support
 from pymixreg._model.problem import Problem
+from pymixreg._parameters.layout import as_draws
 from pymixreg._progress import progress
 from pymixreg._results.fit import Fit
 from pymixreg.mixing._capabilities import Smoothed
@@ -79,6 +81,8 @@ def fit(
             result, diagnoses = bounded_if_degenerate(result, settings, rng, n_starts)
     if checked:
         diagnoses += result.diagnoses(isinstance(first, str) and not compared)
+        if settings.max_iter and not settings.trim:
+            diagnoses += about_predictions(result.problem, as_draws(result.params))
     return Fit(result, diagnoses)
 
 

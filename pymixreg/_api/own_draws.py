@@ -16,6 +16,7 @@ from pymixreg._results.posterior import Posterior
 from pymixreg._sampling.visits import about_the_modes
 from pymixreg.bayes._draws import Found
 from pymixreg.bayes._given import against_reference
+from pymixreg.bayes._priors_of_draws import UsersPriors, sets_behind
 
 _SWITCHED = 0.02
 """Labels have switched if more than this share of the draws has another order than the rest."""
@@ -50,6 +51,7 @@ def as_posterior(
         *posterior._diagnoses,
     )
     posterior._others = found.others(orders)
+    posterior._users_log_prior = UsersPriors.behind(found).log_densities
     return posterior
 
 
@@ -72,8 +74,6 @@ def _orders(
     freely = within(spec.exchangeable_sets)
     if not by_priors:
         return freely, []
-    from pymixreg.bayes._priors_of_draws import sets_behind
-
     if (exchangeable_sets := sets_behind(found)) is None:
         diagnosis = Diagnosis(
             "label_switching",

@@ -98,7 +98,7 @@ def draw_posterior(
         )
     states = fitting.states_of(chosen.problem, start)
     sampled = beside_the_fit(chosen.problem, states[0], sample(chosen, states, options, rng))
-    return Posterior(chosen.problem, sampled, [*data_warnings(problem), *sampled.diagnoses])
+    return Posterior._diagnosed(chosen.problem, sampled, data_warnings(problem))
 
 
 def _go_on(
@@ -120,7 +120,7 @@ def _go_on(
     last = [select_draws(part.draws, chain[-1]) for part in parts for chain in part.chains]
     ends = [from_params(chosen.problem, theirs.to_user(each), strict=False) for each in last]
     sampled = sample(chosen, ends, replace(options, ends=np.array(ends)), rng)
-    return Posterior(chosen.problem, sampled, [*data_warnings(problem), *sampled.diagnoses])
+    return Posterior._diagnosed(chosen.problem, sampled, data_warnings(problem))
 
 
 class Sampling:

@@ -8,6 +8,7 @@ import pandas as pd
 from scipy import linalg
 
 from pymixreg._arrays import Array, triangular_factor
+from pymixreg._data.bulk import bulk_moments
 from pymixreg._data.formula.matrices import Coding
 from pymixreg._data.formula.names import as_spelt_in, term_positions
 from pymixreg._messages import counted, listing
@@ -34,6 +35,8 @@ class Design:
     """The working predictors are basis' X, and the user's coefficients basis × the working ones."""
     centred: bool = False
     """Whether the intercept is left out, and the basis is that of the centred predictors."""
+    bulk: Array | None = None
+    """The second moments of the working predictors without any far rows. They scale the priors."""
 
     def matrix(self, frame: pd.DataFrame) -> Array:
         """The working predictors, (term, row)."""
@@ -100,7 +103,7 @@ def learn_design(
         mask[positions.get(as_spelt_in(positions, name), [])] = True
     if not centred:
         basis = orthonormal_basis(matrix, weights, mask, coding.names)
-        return Design(coding, coding.names, mask, basis), _rotate(matrix, basis)
+        return _with_bulk(Design(coding, coding.names, mask, basis), matrix, weights)
     if coding.names[0] != "Intercept":
         raise ValueError(
             "Leave the intercept in the formula of an ordinal model. The thresholds take its place."
@@ -108,7 +111,12 @@ def learn_design(
     # The intercept comes first, so the rest of the basis is that of the centred predictors.
     mask[0] = False
     basis = orthonormal_basis(matrix, weights, mask, coding.names)[1:, 1:]
-    return Design(coding, coding.names[1:], mask[1:], basis, True), _rotate(matrix[1:], basis)
+    return _with_bulk(Design(coding, coding.names[1:], mask[1:], basis, True), matrix[1:], weights)
+
+
+def _with_bulk(design: Design, matrix: Array, weights: Array | None) -> tuple[Design, Array]:
+    working = _rotate(matrix, design.basis)
+    return replace(design, bulk=bulk_moments(working, weights, design.centred)), working
 
 
 def orthonormal_basis(

@@ -11,6 +11,7 @@ import pandas as pd
 
 from pymixreg._arrays import weighted_quantile
 from pymixreg._data.encoding import Encoder
+from pymixreg._data.request import MIXING
 from pymixreg._data.rows import Rows
 from pymixreg._data.table import Table
 from pymixreg._messages import nearest
@@ -124,8 +125,17 @@ def _values(
     elif _is_coded(encoder, parts, name):
         values = np.unique(column)
     else:
-        values = np.linspace(column.min(), column.max(), _POINTS)
+        spaced = np.geomspace if is_logged(encoder, name) else np.linspace
+        values = spaced(column.min(), column.max(), _POINTS)
     return pd.DataFrame(dict.fromkeys(keys, values))
+
+
+def is_logged(encoder: Encoder, name: Hashable) -> bool:
+    """Whether the formulas take a predictor only as its logarithm."""
+    parts = encoder.plan.parts_for([*encoder.plan.request.mean_parts, MIXING])
+    sides = [coding.side for part, coding in encoder.codings.items() if part in parts]
+    uses = [each for side in sides for each in side.expressions.values() if name in each.roles]
+    return bool(uses) and all(each.takes_only_the_log_of(name) for each in uses)
 
 
 def _as_read(encoder: Encoder, keys: list[Hashable], values: pd.Series) -> pd.DataFrame:

@@ -8,7 +8,7 @@ from weakref import WeakKeyDictionary
 import numpy as np
 
 from pymixreg._arrays import Array, Params, normalise
-from pymixreg._components.capabilities import Collapsible
+from pymixreg._components.capabilities import Collapsible, Ordered
 from pymixreg._data.rows import Rows
 from pymixreg._em.rough_evidence import evidence_at, fit_without
 from pymixreg._messages import UnsupportedError
@@ -59,6 +59,11 @@ def judge(spec: Specification, rows: Rows, params: Params) -> Verdict | None:
     members = memberships(spec, rows, params)
     if verdict := degeneracy(spec, rows, params, members):
         return verdict
+    if isinstance(spec.components, Ordered) and spec.integrated:
+        # The wider component is the outliers by definition, so the labels cannot be exchanged.
+        outliers, allowed = members[1] > members[0], spec.integrated.vertices[:, 1].max()
+        if (count := rows.frequencies @ outliers) > allowed * rows.total_weight:
+            return Verdict("spurious", f"{count:g} rows are outliers, which the prior rules out")
     for narrow in narrow_components(spec, rows, params, members):
         if not _pays_for_itself(spec, rows, params, members, narrow.component):
             return Verdict("spurious", f"{narrow}, and gain too little for that")

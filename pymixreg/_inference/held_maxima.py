@@ -129,7 +129,9 @@ def _updated(inverse: Array, step: Array, change: Array) -> Array:
         return inverse
     if change @ moved > _OVERSHOOT * curvature:
         # BFGS is slow to shrink an inverse that is far too large, and DFP does it at once.
-        return inverse - np.outer(moved, moved / (change @ moved)) + np.outer(step, step / curvature)
+        return (
+            inverse - np.outer(moved, moved / (change @ moved)) + np.outer(step, step / curvature)
+        )
     scaled = step / curvature
     other = (curvature + change @ moved) / 2 * scaled - moved
     return inverse + np.array([scaled, other]).T @ np.array([other, scaled])

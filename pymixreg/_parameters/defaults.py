@@ -5,9 +5,12 @@ tails fall only as a power: however far out the data lie, the prior then moves a
 small part of its standard error. `benchmarks/posteriors.py` checks these choices.
 """
 
+from dataclasses import replace
+
 import numpy as np
 
 from pymixreg._arrays import Array
+from pymixreg._data.design import Design
 from pymixreg._parameters.elliptical import EllipticalPrior
 from pymixreg._parameters.priors import GammaPrior, Prior, Revised, WidthPrior
 
@@ -40,19 +43,36 @@ def of_thresholds(size: int) -> Prior:
     return Revised(current, normal(size))
 
 
-def of_coefficients(index: Array, scale: float = _SCALE_OF_COEFFICIENTS) -> Prior:
+def of_coefficients(index: Array, design: Design, scale: float = _SCALE_OF_COEFFICIENTS) -> Prior:
     """One block for each component's own (component, term) places, after one for the shared."""
     places, firsts, counts = np.unique(index, return_index=True, return_counts=True)
     blocks = np.where(counts > 1, -1, firsts // max(index.shape[1], 1))[places >= 0]
-    return Revised(EllipticalPrior.spherical(blocks, scale, _DEGREES), normal(len(blocks), scale))
+    prior = EllipticalPrior.spherical(blocks, scale, _DEGREES)
+    if design.bulk is not None:
+        whitener = np.zeros((len(blocks), len(blocks)))
+        for component_places in index[(index >= 0).all(axis=1)]:
+            whitener[np.ix_(component_places, component_places)] = _bulk_factor(design) / scale
+        prior = replace(prior, whitener=whitener)
+    return Revised(prior, normal(len(blocks), scale))
 
 
-def of_contrasts(k: int, n_terms: int) -> Prior:
+def _bulk_factor(design: Design) -> Array:
+    """R with R'R the moments of the bulk. The rows of the shared terms involve no other term."""
+    factor = np.eye(len(design.terms))
+    if design.bulk is not None:
+        order = np.argsort(design.shared, kind="stable")
+        factor[np.ix_(order, order)] = np.linalg.cholesky(design.bulk[np.ix_(order, order)]).T
+    return factor
+
+
+def of_contrasts(k: int, design: Design) -> Prior:
     """The differences of k like vectors from the first, so that no component is special."""
     root = np.linalg.cholesky(np.eye(k - 1) - 1 / k).T / _SCALE_OF_LOGITS
-    whitener, zeros = np.kron(root, np.eye(n_terms)), np.zeros((k - 1) * n_terms, dtype=int)
+    whitener = np.kron(root, _bulk_factor(design))
+    zeros, released = np.zeros(len(whitener), dtype=int), np.kron(root, np.eye(len(design.terms)))
     return Revised(
-        *(EllipticalPrior(1.0 * zeros, whitener, zeros, nu) for nu in (_DEGREES, np.inf))
+        EllipticalPrior(1.0 * zeros, whitener, zeros, _DEGREES),
+        EllipticalPrior(1.0 * zeros, released, zeros, np.inf),
     )
 
 

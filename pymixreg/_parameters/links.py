@@ -35,11 +35,12 @@ def _pull_through_gaps(value: Array, gradient: Array) -> Array:
 
 IDENTITY = Link("identity", lambda xp, v: v, lambda xp, u: u, lambda v, g: g)
 LOG = Link("log", lambda xp, v: xp.log(v), lambda xp, u: xp.exp(u), lambda v, g: g / v)
-# The inverse is written out, since derivatives by complex steps pass through it.
+# The inverse is written out, since derivatives by complex steps pass through it. An overflow
+# would make those NaN.
 LOGIT = Link(
     "logit",
     lambda xp, v: xp.log(v) - xp.log(1 - v),
-    lambda xp, u: 1 / (1 + xp.exp(-u)),
+    lambda xp, u: 1 / (1 + xp.exp(xp.minimum(-u, 700.0))),
     lambda v, g: g / (v * (1 - v)),
 )
 INCREASING = Link("increasing", _first_and_log_gaps, _add_up_gaps, _pull_through_gaps)

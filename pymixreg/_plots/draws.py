@@ -24,7 +24,7 @@ def joint(
     for mode in np.unique(modes):
         # A component without coefficients has NaN for them.
         for j in np.flatnonzero(np.isfinite(pairs[0, :, 0])):
-            marks.region(ax, pairs[modes == mode, j], prob)
+            marks.region(ax, pairs[modes == mode, j], prob, j)
     return style.finish(ax, terms[0], terms[1], f"{100 * prob:g}% joint {interval} regions")
 
 

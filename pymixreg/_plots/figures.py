@@ -1,7 +1,8 @@
 """The main figure of a result, which depends on the kind of data that its family describes."""
 
+from collections.abc import Hashable
 from dataclasses import replace
-from functools import singledispatch
+from functools import partial, singledispatch
 
 import numpy as np
 import pandas as pd
@@ -32,9 +33,12 @@ from pymixreg._plots.scene import (
     where_it_has_rows,
 )
 from pymixreg._plots.style import Axes, OptionalAxes
+from pymixreg._plots.view import View
 
-_PRIOR_VIEW = np.array([-2, 2])
-"""A prior's bands are cut off so many ranges beyond the data. Under a log link they are vast."""
+_REACH = 0.5
+"""Bands and dotted lines are cut off so many ranges beyond the data and the solid lines."""
+_REACH_OF_A_PRIOR = 2.0
+"""The same for a prior, beyond the data alone. Under a log link its bands are vast."""
 _PRIOR_LINES = 15
 """The draws of a prior that are shown as lines of their own."""
 _MOST_EDGES = 30
@@ -87,45 +91,62 @@ def _lines(family: Components, scene: Scene, ax: Axes, joined: bool = False) -> 
     if family.traits.without_mean:
         caption = "\n".join(filter(None, [caption, "The lines are the mean times of the uncured"]))
     if not has_grid(table) and len(shown.columns) > 1 + len(factors):
+        view = View.around(y, values[0, lined], reach=_REACH)
         for j in lined:
-            marks.fitted_values(ax, where, values[:, j], j)
+            marks.fitted_values(ax, where, view.drawable(values[:, j]), j)
+        view.keep(ax)
         return finish_against(ax, table, x, label, caption)
     caption = "\n".join(filter(None, [caption, held_in_words(at, x)]))
-    has_rows = [
-        where_it_has_rows(where, positions(table, x), scene.is_prior | (scene.classes == j))
-        for j in range(family.k)
-    ]
-    levels = shown[factors].astype(str).agg(", ".join, axis=1) if factors else [""] * len(where)
-    codes, names = pd.factorize(np.array(levels))
-    for level, name in enumerate(names):
-        mine = codes == level
+    levels, of_rows = _levels(shown, factors), _levels(table.shown(factors), factors)
+    # A line is drawn where its levels have rows, and is solid where its component has them.
+    exists, has_rows = np.zeros(len(where), bool), np.zeros((family.k, len(where)), bool)
+    for name in dict.fromkeys(levels):
+        points, rows_there = levels == name, of_rows == name
+        in_range = partial(where_it_has_rows, where[points], positions(table, x))
+        exists[points] = in_range(rows_there)
+        for j in lined:
+            has_rows[j, points] = in_range(rows_there & (scene.is_prior | (scene.classes == j)))
+    if scene.is_prior:
+        view = View.around(y, reach=_REACH_OF_A_PRIOR)
+    else:
+        view = View.around(y, values[0][has_rows], reach=_REACH)
+    values = view.drawable(values)
+    for level, name in enumerate(dict.fromkeys(levels[exists])):
+        points = (levels == name) & exists
         for j in lined:
             if readings[x].is_factor:
-                marks.intervals(ax, where[mine], values[:, j, mine], j, family.k)
+                marks.intervals(ax, where[points], values[:, j, points], j, family.k)
             else:
                 marks.band(
                     ax,
-                    where[mine],
-                    values[:, j, mine],
+                    where[points],
+                    values[:, j, points],
                     j,
                     level,
                     line=bool(factors) or not scene.modes,
-                    has_rows=has_rows[j][mine],
+                    has_rows=has_rows[j, points],
                     shade=0.05 if scene.is_prior else 0.2,
                 )
         if factors and not readings[x].is_factor:
             marks.key(ax, name, level)
     for level, (name, draws) in enumerate(() if factors or readings[x].is_factor else scene.modes):
-        means = predictions.means(scene.problem.spec, at.rows, draws, True)[0]
+        means = view.drawable(predictions.means(scene.problem.spec, at.rows, draws, True)[0])
         for j in lined:
             marks.band(ax, where, means[j, None], j, level, has_rows=has_rows[j])
         marks.key(ax, name, level)
-    if scene.is_prior:
-        if not readings[x].is_factor:
-            _drawn_lines(scene, ax, at.rows.take(np.flatnonzero(codes == 0)), where[codes == 0])
-        low, high = np.clip(ax.dataLim.intervaly, *(y.min(), y.max()) + _PRIOR_VIEW * np.ptp(y))
-        ax.set_ylim(low - 0.05 * (high - low), high + 0.05 * (high - low))
+    if scene.is_prior and not readings[x].is_factor:
+        first = np.flatnonzero(levels == levels[0])
+        _drawn_lines(scene, ax, at.rows.take(first), where[first])
+    view.keep(ax)
     return finish_against(ax, table, x, label, caption)
+
+
+def _levels(frame: pd.DataFrame, factors: list[Hashable]) -> Array:
+    """Each row's levels of some factors, as one text."""
+    if not factors:
+        return np.full(len(frame), "")
+    first, *others = (frame[name].astype(str) for name in factors)
+    return np.asarray(first.str.cat(others, sep=", ") if others else first, dtype=str)
 
 
 def _drawn_lines(scene: Scene, ax: Axes, rows: Rows, where: Array) -> None:

@@ -3,6 +3,7 @@
 from typing import Any
 
 import numpy as np
+from scipy import stats
 
 from pymixreg._arrays import Array
 from pymixreg._plots import style
@@ -12,6 +13,8 @@ _MOST_POINTS = 20_000
 """More would fill the panel and make the file large, so a sample is drawn."""
 _MOST_GROUPS = 1000
 """The same for the lines of groups."""
+_MOST_KERNELS, _CONTOUR_STEPS = 2000, 60
+"""With more draws or a finer mesh, a contour would take long and look the same."""
 
 
 def points(ax: Axes, x: Any, y: Array, classes: Array, names: list[str]) -> None:
@@ -74,7 +77,7 @@ def band(
     solid = np.ones(len(x), dtype=bool) if has_rows is None else has_rows
     # The parts share their ends, so that they meet.
     beyond = np.convolve(~solid, [1, 1, 1])[1:-1] > 0
-    if line:
+    if line and np.isfinite(values[0, solid]).any():
         ax.plot(x[solid], values[0, solid], linestyle=style.dashes(level), **style.along_a_line(j))
     if line and beyond.any():
         heights = np.where(beyond, values[0], np.nan)
@@ -170,14 +173,33 @@ def ellipse(ax: Axes, centre: Array, cov: Array, prob: float, j: int) -> None:
     ax.plot(*_outline(centre, cov, -2 * np.log1p(-prob)), **style.along_a_line(j))
 
 
-def region(ax: Axes, draws: Array, prob: float) -> None:
-    """Outline the ellipse, shaped by their covariance, that holds `prob` of (draw, 2) points."""
-    if len(draws) > 2:
-        centred, cov = draws - draws.mean(axis=0), np.cov(draws.T)
+def region(ax: Axes, draws: Array, prob: float, j: int) -> None:
+    """Outline where (draw, 2) points are densest, around `prob` of them, by a kernel estimate."""
+    from matplotlib.patheffects import withStroke
+
+    halo = [withStroke(linewidth=3.5, foreground="white")]
+    draws = draws[:: 1 + len(draws) // _MOST_KERNELS]
+    centre, units = np.median(draws, axis=0), np.where(np.ptp(draws, axis=0), draws.std(axis=0), 1)
+    scores, lengths, axes = np.linalg.svd((draws - centre) / units, full_matrices=False)
+    if len(draws) < 4 or lengths[-1] <= 1e-9 * lengths[0]:
         # A coefficient that is fixed has no spread, and the outline is then a line.
-        z = centred / np.where(np.ptp(draws, axis=0) > 0, centred.std(axis=0, ddof=1), np.inf)
-        distances = ((z @ np.linalg.pinv(np.cov(z.T))) * z).sum(axis=1)
-        ax.plot(*_outline(draws.mean(axis=0), cov, np.quantile(distances, prob)), "k", linewidth=1)
+        ends = np.quantile(scores[:, 0], [(1 - prob) / 2, (1 + prob) / 2]) * lengths[0]
+        outline = centre + np.outer(ends, axes[0]) * units
+        ax.plot(*outline.T, color=style.colour(j), path_effects=halo)
+        return
+    density = stats.gaussian_kde(scores.T)
+    heights = density(scores.T)
+    inside = scores[heights >= (level := np.quantile(heights, 1 - prob))]
+    margin = 2 * np.sqrt(density.covariance.diagonal())
+    steps = np.linspace(inside.min(axis=0) - margin, inside.max(axis=0) + margin, _CONTOUR_STEPS)
+    mesh = np.stack(np.meshgrid(*steps.T), axis=-1)
+    surface = density(mesh.reshape(-1, 2).T).reshape(mesh.shape[:2])
+    x, y = np.moveaxis(centre + (mesh * lengths) @ axes * units, -1, 0)
+    contour = ax.contour(x, y, surface, [level], colors=style.colour(j), linewidths=1.5)
+    contour.set(path_effects=halo)
+    # A contour would otherwise pull the limits of the axes tight around its mesh.
+    ax.use_sticky_edges = False
+    ax.autoscale()
 
 
 def _outline(centre: Array, cov: Array, squared_radius: float) -> Array:

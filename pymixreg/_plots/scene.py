@@ -9,6 +9,7 @@ import numpy as np
 
 from pymixreg._arrays import Array, Params
 from pymixreg._data.censoring import ends
+from pymixreg._data.grid import is_logged
 from pymixreg._data.rows import Rows
 from pymixreg._data.table import Table
 from pymixreg._inference import predictions
@@ -138,4 +139,6 @@ def finish_against(
     reading = table.encoder.readings[table.keys.get(x, x)]
     if reading.is_factor:
         style.name_ticks(ax, reading.levels)
+    elif is_logged(table.encoder, x):
+        ax.set_xscale("log")
     return style.finish(ax, f"{x} (days)" if reading.kind == "duration" else x, y, title)

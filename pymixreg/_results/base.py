@@ -359,7 +359,7 @@ class DrawsResult(Result):
     ) -> Axes:
         """Plot the joint region of two coefficients: by default the intercept and the slope.
 
-        The outline is an ellipse that holds `prob` of the draws, one for each mode.
+        The outline follows the density of the draws and holds `prob` of them, in each mode.
 
         Args:
             ax: Where to draw.

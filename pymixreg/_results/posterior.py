@@ -12,6 +12,7 @@ from pymixreg._arrays import Array, Params
 from pymixreg._data.rows import Rows
 from pymixreg._diagnoses import Diagnosis, warn
 from pymixreg._inference.centres import centres
+from pymixreg._inference.far_predictions import about_predictions
 from pymixreg._messages import counted, listing
 from pymixreg._model import support
 from pymixreg._model.problem import Problem
@@ -59,6 +60,20 @@ class Posterior(PriorChecks, Classified):
         self._statistics = self._mixed.statistics
 
     @classmethod
+    def _diagnosed(
+        cls, problem: Problem, sampled: Sampled, about_data: Sequence[Diagnosis] = ()
+    ) -> Self:
+        """A new posterior, with all that the user should know about it."""
+        posterior = cls(problem, sampled)
+        posterior._diagnoses = (
+            *about_data,
+            *posterior._about_spare,
+            *sampled.diagnoses,
+            *about_predictions(problem, posterior._all_draws),
+        )
+        return posterior
+
+    @classmethod
     def _from_draws(
         cls,
         problem: Problem,
@@ -70,7 +85,7 @@ class Posterior(PriorChecks, Classified):
     ) -> Self:
         """From any sampler's relabelled (chain × draw, ...) draws, on the working scale."""
         sampled = of_draws(problem, draws, n_chains, dict(statistics or {}), method, no_evidence)
-        return cls(problem, sampled, sampled.diagnoses)
+        return cls._diagnosed(problem, sampled)
 
     def _to_plain(self) -> tuple[dict[str, Array], dict[str, Any]]:
         """All but the problem, as named arrays and facts that JSON can hold."""
@@ -295,6 +310,18 @@ class Posterior(PriorChecks, Classified):
         """The components that are poorly identified in the mode of the greatest mass."""
         return np.flatnonzero(self._leading[0].spare)
 
+    @property
+    def _about_spare(self) -> list[Diagnosis]:
+        if not len(self._spare):
+            return []
+        message = (
+            f"Poorly identified: {_components(self._spare)}, whose rows change from draw to draw. "
+            "The chains were judged by the log-likelihood and the predictive density, and not by "
+            "the table."
+        )
+        remedy = 'The data may need a smaller k: see select(by="evidence").'
+        return [Diagnosis("poorly_identified", message, remedy)]
+
     def plot(
         self,
         ax: OptionalAxes = None,
@@ -378,14 +405,9 @@ class Posterior(PriorChecks, Classified):
                 "Its components can change places. This table, and all else that is by component, "
                 f"is of their most probable arrangement, which has {mass:.0%} of the mass."
             )
-        if len(self._spare):
-            lines.append(
-                f"Poorly identified: {_components(self._spare)}, whose rows change from draw to "
-                'draw. The data may need a smaller k: see select(by="evidence"). The chains were '
-                "judged by the log-likelihood and the predictive density, and not by this table."
-            )
         frame, about_table = self._summary(0.95)
-        return with_summary(self._problem, [*lines, *self._diagnoses, *about_table], frame)
+        diagnoses = dict.fromkeys([*self._about_spare, *self._diagnoses, *about_table])
+        return with_summary(self._problem, [*lines, *diagnoses], frame)
 
 
 def _components(numbers: Any) -> str:

@@ -1,6 +1,7 @@
 """What a posterior can say of its priors."""
 
 from abc import abstractmethod
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
@@ -22,6 +23,8 @@ power is doubled."""
 class PriorChecks(PosteriorDraws):
     _sampled: Sampled
     _mixed: Mixed
+    _users_log_prior: Callable[[], dict[str, Array] | None] | None = None
+    """If the draws are from the user's own model, it gives the densities of that model's priors."""
 
     @property
     @abstractmethod
@@ -37,6 +40,13 @@ class PriorChecks(PosteriorDraws):
         return self._sampled.priors
 
     def _log_prior(self, mixed: Mixed, purpose: str) -> dict[str, Array]:
+        if self._users_log_prior is not None:
+            if (densities := self._users_log_prior()) is None:
+                raise ValueError(
+                    f"{purpose} needs the model that made these draws. Call posterior() inside "
+                    "its context, or first add the group log_prior with pm.compute_log_prior."
+                )
+            return densities
         priors = self._priors(purpose)
         return (
             mixed.log_prior
@@ -73,7 +83,8 @@ class PriorChecks(PosteriorDraws):
 
         The draws are reweighted as if the prior, or the likelihood, were raised to a power near 1
         (Kallioinen, Paananen, Bürkner and Vehtari, 2024). A parameter is sensitive to either if
-        its distribution then changes by 0.05 or more.
+        its distribution then changes by 0.05 or more. In a hierarchical model of your own, only
+        the priors at the top are scaled.
 
         Returns:
             For each row of `summary`, the sensitivity to the `prior` and to the `likelihood`, and a

@@ -83,7 +83,16 @@ READING = Fields(
         "epsilon": Absent(float),
     },
 )
-DESIGN = Fields(Design, {"terms": [str], "shared": _VECTOR, "basis": _MATRIX, "centred": bool})
+DESIGN = Fields(
+    Design,
+    {
+        "terms": [str],
+        "shared": _VECTOR,
+        "basis": _MATRIX,
+        "centred": bool,
+        "bulk": Absent((_NOTHING, _MATRIX)),
+    },
+)
 _OUTLINE = {
     "size": [_NUMBER],
     "size_in_words": str,

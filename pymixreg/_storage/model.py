@@ -170,6 +170,7 @@ def _encoder(record: Record, context: Mapping[str, Any]) -> Encoder:
         require(each.terms == each.coding.names[each.centred :], "the terms of a design")
         size, has_mask = len(each.terms), each.shared.dtype == bool
         require(has_mask and (*each.shared.shape, *each.basis.shape) == (size,) * 3, "a design")
+        require(each.bulk is None or each.bulk.shape == (size, size), "a design")
     if members:
         return JointEncoder.of(plan, by_key, codings, designs)
     return Encoder(plan, by_key, response_of(plan, by_key, codings), codings, designs)

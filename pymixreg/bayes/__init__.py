@@ -5,7 +5,8 @@ from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
     from pymixreg.bayes._distribution import RegressionMixture
-    from pymixreg.bayes._tools import initial_values, recover_proportions, relabel
+    from pymixreg.bayes._initial_values import initial_values
+    from pymixreg.bayes._tools import recover_proportions, relabel
 
 __all__ = ["RegressionMixture", "initial_values", "recover_proportions", "relabel"]
 
@@ -13,7 +14,8 @@ __all__ = ["RegressionMixture", "initial_values", "recover_proportions", "relabe
 def __getattr__(name: str) -> Any:
     if name not in __all__:
         raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
-    module = "_distribution" if name == "RegressionMixture" else "_tools"
+    modules = {"RegressionMixture": "_distribution", "initial_values": "_initial_values"}
+    module = modules.get(name, "_tools")
     return getattr(importlib.import_module(f"{__name__}.{module}"), name)
 
 

@@ -13,6 +13,7 @@ from typing import Any, TypeAlias
 
 import numpy as np
 import pytensor.tensor as pt
+from pymc.initial_point import make_initial_point_fn
 from pymc.pytensorf import compile as compile_graph
 from pytensor.compile.sharedvalue import SharedVariable
 from pytensor.graph.basic import Constant
@@ -34,10 +35,11 @@ _MOST_TRIED = 256
 class Probe:
     """Evaluates parts of a model near its initial point, without compiling."""
 
-    def __init__(self, model: Any) -> None:
-        self.model = model
-        with uncompiled():
-            point = model.initial_point(random_seed=0) if model.free_RVs else {}
+    def __init__(self, model: Any, overrides: Mapping[Tensor, Array] | None = None) -> None:
+        self.model, point = model, {}
+        if model.free_RVs:
+            with uncompiled():
+                point = make_initial_point_fn(model=model, overrides=overrides)(0)
         self.inputs = [model.rvs_to_values[each] for each in model.free_RVs]
         self.start = [np.asarray(point[each.name]) for each in self.inputs]
 
@@ -47,7 +49,7 @@ class Probe:
         for each in graph_inputs(outputs):
             if not isinstance(each, Constant | SharedVariable) and each not in self.inputs:
                 return None
-        return _interpreted(self.inputs, outputs)
+        return interpreted(self.inputs, outputs)
 
     def unconstraining(self) -> Any:
         """The function from the values of the free variables to their unconstrained values."""
@@ -58,7 +60,7 @@ class Probe:
                 value = transform.forward(value, *variable.owner.inputs)
                 value = graph_replace(value, stand_ins, strict=False)
             outputs.append(value)
-        return _interpreted(list(stand_ins.values()), outputs)
+        return interpreted(list(stand_ins.values()), outputs)
 
     def points(self) -> Iterator[list[Array]]:
         """They come in opposite pairs, so that a bound on either side is met."""
@@ -70,7 +72,7 @@ class Probe:
                 yield [np.asarray(value + sign * step, value.dtype) for value, step in pairs]
 
 
-def _interpreted(inputs: list[Tensor], outputs: list[Tensor]) -> Any:
+def interpreted(inputs: list[Tensor], outputs: list[Tensor]) -> Any:
     with uncompiled():
         function = compile_graph(inputs, outputs, on_unused_input="ignore")
 

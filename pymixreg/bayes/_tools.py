@@ -12,48 +12,10 @@ from pymixreg._messages import nearest
 from pymixreg._model.relabelling import best_orders, settle, units_for_matching
 from pymixreg._sampling.sampling import with_proportions
 from pymixreg.bayes._draws import permuted
-from pymixreg.bayes._given import is_shared, typical
 from pymixreg.families._normal import normal_log_density
 
 _DRAWS_A_BATCH = 200
 """The draws whose responsibilities are computed at once, to bound the memory."""
-
-
-def initial_values(fit: Any, **names: str | None) -> dict[str, Array]:
-    """Give a fit's estimates as `initvals` for `pm.sample`, or as `start` for `pm.find_MAP`.
-
-    Args:
-        fit: A `Fit`. With a `RegressionMixture`, the columns of your `X` must be in the order of
-            its `term`.
-        **names: Your own name for a parameter, as in `coef="beta"`, or None to leave it out.
-
-    Returns:
-        The parameters that are estimated, and any others that are named. One that all components
-        share is given once, without that axis, which suits a default variable too.
-
-    Examples:
-        >>> import pymixreg as pmr
-        >>> fit = pmr.Mixture("CO2 ~ GNP", pmr.datasets.load("co2"), shared=["sigma"]).fit()
-        >>> {name: v.shape for name, v in pmr.bayes.initial_values(fit, coef="beta").items()}
-        {'proportions': (2,), 'beta': (2, 2), 'sigma': ()}
-    """
-    params, problem = fit.params, fit._problem
-    for name in names:
-        if name not in params:
-            raise ValueError(f"The fit has no parameter {name!r}. {nearest(name, list(params))}")
-    known, values = problem.spec.layout.by_name, {}
-    for name, array in params.items():
-        parameter, value = known.get(name), array.to_numpy()
-        if parameter is not None:
-            # A component that lacks a parameter has NaN, from which no sampler can start.
-            value = np.where(np.isnan(value), typical(parameter), value)
-            asked = name in problem.table.encoder.plan.request.shared
-            if is_shared(parameter) and (asked or (~parameter.lacking).sum() > 1):
-                value = value[parameter.lacking.argmin()]
-        is_estimated = parameter is not None and parameter.constraint.size
-        if (own := names.get(name, name if is_estimated else None)) is not None:
-            values[own] = np.array(value)
-    return values
 
 
 def relabel(

@@ -51,7 +51,7 @@ class LogisticMixing(Varying, CompiledForm):
     def describe(self) -> tuple[Parameter, ...]:
         q = len(self.constant)
         index = np.maximum(np.arange(-q, (self.k - 1) * q), -1).reshape(self.k, q)
-        prior, basis = defaults.of_contrasts(self.k, q), self.design.basis
+        prior, basis = defaults.of_contrasts(self.k, self.design), self.design.basis
         return (Parameter("mixing_coef", ("mixing_term",), Contrast(index), prior, basis),)
 
     def coords(self, table: Table) -> dict[str, list[str]]:

@@ -124,7 +124,10 @@ class LogitTransitions(Transitions):
         q, moves = len(self.constant), ~np.eye(k, dtype=bool)
         index = np.full((k, k, q), -1)
         index[moves] = np.arange(k * (k - 1) * q).reshape(-1, q)
-        prior, dims = defaults.of_coefficients(index[moves]), (PAIRS, "transition_term")
+        prior, dims = (
+            defaults.of_coefficients(index[moves], self.design),
+            (PAIRS, "transition_term"),
+        )
         return Parameter(self.name, dims, AgainstStaying(index), prior, self.design.basis)
 
     def like(self, matrix: Array) -> Array:

@@ -5,6 +5,7 @@ as the mathematics says. A method may instead refuse, but then it must do so eve
 """
 
 import inspect
+import itertools
 import re
 import traceback
 import warnings
@@ -16,11 +17,13 @@ import pandas as pd
 import pytest
 from cases import CASES, data_of
 from helpers import doubts_allowed, sample, slow_but_for
+from matplotlib.axes import Axes
 from questions import QUESTIONS, numbers
 
 import pymixreg as pmr
 from pymixreg import families, mixing
 from pymixreg._inference.resampling import Replicate
+from pymixreg._model import support
 from pymixreg._parameters.layout import count_draws, select_draws
 from pymixreg._sampling.priors import ChosenPriors
 from pymixreg.families._names import BY_NAME
@@ -251,7 +254,7 @@ def moved(result, base, setting):
     return pmr.Bootstrap(new, "pairs", replicates)
 
 
-def answers(result, setting):
+def answers(result, setting, rendered=False):
     """By the number of each question, the numbers of its answer, or None if it is refused."""
     found = {}
     for number, question in enumerate(QUESTIONS):
@@ -268,6 +271,8 @@ def answers(result, setting):
             assert str(refusal).endswith((".", "?")), refusal
             found[number] = None
             continue
+        if rendered and isinstance(answer, Axes):
+            answer.figure.draw_without_rendering()
         if question.by_row:
             answer = answer.set_axis(setting.data.loc[answer.index, "id"])
             answer = answer[~answer.index.duplicated()].sort_index()
@@ -317,10 +322,42 @@ def test_no_answer_depends_on_what_should_not_matter(name, tmp_path):
                 faults += [f"{change.__name__}, result {number}: {each}" for each in found]
         for result in (base.fit, *drawn):
             before = known[base][0] if result is base.fit else answers(result, base)
-            found = disagreements(before, answers(base.reopened(result), base), ALL)
+            found = disagreements(before, answers(base.reopened(result), base, True), ALL)
             faults += [f"saved {type(result).__name__}: {each}" for each in found]
     assert not faults, "\n".join(faults)
     assert sum(each is not None for each in known[base][0].values()) >= 20
+
+
+def with_a_spare_component(setting):
+    """Or None, for a model whose k is part of its description."""
+    k, family = setting.model.k + 1, setting.options.get("family")
+    family = [family[0], *family] if isinstance(family, list) else family
+    options = setting.options | {"k": k} | ({} if family is None else {"family": family})
+    if isinstance(options.get("mixing"), mixing.IntegratedBeta):
+        return None
+    return replace(setting, options=options)
+
+
+@pytest.mark.parametrize("name", slow_but_for(MODELS, "normal"))
+def test_every_figure_is_drawn_with_one_component_too_many(name, tmp_path):
+    with doubts_allowed():
+        if (setting := with_a_spare_component(Setting.of(MODELS[name], tmp_path))) is None:
+            return pytest.skip("Its prior is for two components.")
+        results = [fit := setting.model.fit(n_starts=1, **setting.fit_options)]
+        if not support.obstacle(fit._problem, "A posterior") and not setting.fit_options:
+            options = {"sampler": "metropolis", "start": fit, "modes": "best"}
+            results.append(sample(setting.model, 20, chains=2, tune=20, **options))
+        for result, question in itertools.product(results, QUESTIONS):
+            if question.method.startswith("plot") and hasattr(type(result), question.method):
+                try:
+                    ax = question.ask(result, setting)
+                except ValueError as refusal:
+                    assert question.method != "plot"
+                    assert "pymixreg" in traceback.extract_tb(refusal.__traceback__)[-1].filename
+                    continue
+                if isinstance(ax, Axes):
+                    ax.figure.draw_without_rendering()
+                    assert np.isfinite([*ax.get_xlim(), *ax.get_ylim()]).all()
 
 
 def test_every_public_method_has_a_question():

@@ -2,7 +2,7 @@ import numpy as np
 import pandas as pd
 import pytest
 from cases import CASES, fit_of, panels_of
-from helpers import CLOCKS, lines, sample
+from helpers import CLOCKS, doubts_allowed, lines, sample
 from matplotlib import pyplot
 from matplotlib.collections import PathCollection
 from matplotlib.colors import to_hex
@@ -10,6 +10,7 @@ from numpy.testing import assert_allclose
 from scipy import special, stats
 
 import pymixreg as pmr
+from pymixreg._plots import marks, style
 from pymixreg.datasets import load
 from pymixreg.families import Censored, Noise, PointMass
 
@@ -228,3 +229,65 @@ def test_noise_has_points_but_no_line(tone, third, n_lines):
     ax = model.fit().plot()
     assert len(solid_lines(ax)) == n_lines
     assert len(ax.get_legend().get_texts()) == 3
+
+
+@pytest.mark.slow
+def test_a_posterior_is_drawn_when_a_component_has_no_rows_of_its_own():
+    rng = np.random.default_rng(0)
+    x = rng.uniform(0.5, 1.25, 90)
+    arch = {"x": x, "y": 4 * np.exp(-(((x - 0.9) / 0.18) ** 2)) + rng.normal(0, 0.25, 90)}
+    posterior = sample(pmr.Mixture("y ~ x", arch, 5))
+    assert posterior.classify().nunique() < 5
+    ax = posterior.plot()
+    ax.figure.canvas.draw()
+    assert np.ptp(ax.get_ylim()) < 4 * np.ptp(arch["y"])
+
+
+def test_a_level_has_no_line_where_it_has_no_rows_and_the_axis_stays_near_the_data():
+    rng, day = np.random.default_rng(0), np.arange(1, 141)
+    mean = np.where(day >= 30, 30 * (day / 30) ** -2.0, 30) * rng.choice([3, 1], 140, p=[0.3, 0.7])
+    data = pd.DataFrame({"day": day, "treated": day >= 30, "y": rng.poisson(mean)})
+    ax = pmr.Mixture("y ~ treated * log(day)", data, family="poisson").fit().plot()
+    treated = [line for line in ax.lines if line.get_linestyle() == "--" and line.get_markevery()]
+    assert len(treated) == 2 and all(line.get_xdata().min() > 28 for line in treated)
+    assert all(line.get_xdata().max() < 31 for line in solid_lines(ax))
+    assert ax.get_ylim()[1] < 2 * data["y"].max()
+
+
+@pytest.mark.parametrize(
+    ("formula", "scale"),
+    [
+        ("log(y) ~ log(x)", "log"),
+        ("log(y) ~ np.log10(x)", "log"),
+        ("log(y) ~ x + log(x)", "linear"),
+    ],
+)
+def test_a_predictor_that_enters_as_its_logarithm_has_a_log_axis(formula, scale):
+    fit = pmr.Mixture(formula, np.exp(3 * lines(coef=((0, 1), (8, 1))))).fit()
+    ax = fit.plot()
+    assert ax.get_xscale() == fit.plot_residuals().get_xscale() == scale
+    steps = np.diff(ax.transData.transform(solid_lines(ax)[0].get_xydata())[:, 0])
+    assert_allclose(steps, steps[0])
+
+
+def test_a_joint_region_follows_draws_that_are_no_ellipse_in_their_colour():
+    rng, ax = np.random.default_rng(0), pyplot.subplots()[1]
+    x = rng.normal(size=2000)
+    draws = np.c_[x, x**2 + rng.normal(0, 0.2, 2000)]
+    marks.region(ax, draws, 0.9, 1)
+    (contour,) = ax.collections
+    outline = contour.get_paths()[0]
+    assert outline.contains_points(draws).mean() == pytest.approx(0.9, abs=0.01)
+    assert not outline.contains_point([0, 1.5])
+    assert to_hex(contour.get_edgecolor()[0]) == style.colour(1).lower()
+
+
+def test_an_interval_without_an_end_runs_to_the_edge_of_a_forest_plot():
+    x = np.random.default_rng(0).normal(size=40)
+    data = pd.DataFrame({"x": x, "on": np.arange(40) < 8, "y": np.arange(40) % 3 > 0})
+    with doubts_allowed():
+        fit = pmr.Mixture("y ~ x + on", data.assign(y=data.y | data.on), 1, family="binomial").fit()
+        ax, table = fit.plot_coefficients(), fit.summary()
+    assert table["upper"].iloc[-1] == np.inf and table["estimate"].iloc[-1] > 10
+    ends = np.array(ax.collections[0].get_segments())[..., 0]
+    assert ends[-1, 1] == ends.max() < ax.get_xlim()[1] < 5

@@ -6,7 +6,7 @@ from typing import get_args
 
 import numpy as np
 import pytest
-from helpers import lines, sample
+from helpers import doubts_allowed, lines, sample
 
 import pymixreg as pmr
 from pymixreg._diagnoses import Code
@@ -59,3 +59,22 @@ def test_a_warning_about_the_data_keeps_only_its_code_without_the_rows(tmp_path)
 def test_the_plain_texts_of_format_1_get_their_codes():
     texts = ["EM did not converge in 3 iterations.", "12 draws diverged.", "Something else."]
     assert [d.code for d in warnings_from(texts)] == ["not_converged", "divergences", "other"]
+
+
+@pytest.mark.slow
+def test_a_poorly_identified_component_has_a_code():
+    posterior = sample(pmr.Mixture("y ~ x", lines(90, sigma=(0.6, 0.6)), 3))
+    assert repr(posterior).count(posterior.warnings["poorly_identified"]) == 1
+    assert not sample(pmr.Mixture("y ~ x", lines(90, sigma=(0.6, 0.6))), 1000).warnings
+
+
+def test_a_line_that_is_carried_far_from_its_rows_is_pointed_out_and_the_remedy_helps():
+    rng = np.random.default_rng(0)
+    x = np.r_[rng.normal(size=57), -1.2, -1.0, -0.8]
+    counts = rng.poisson(np.exp(np.r_[1.5 + 0.5 * x[:57], 2.0, 3.0, 4.0]).repeat(4))
+    data = {"id": np.repeat(range(60), 4), "x": x.repeat(4), "y": counts}
+    with pytest.warns(pmr.MixtureWarning, match="into mixing.*far_predictions"):
+        fit = pmr.Mixture("y ~ x", data, family="poisson", group="id").fit()
+    with doubts_allowed():
+        better = pmr.Mixture("y ~ x", data, family="poisson", group="id", mixing="~ x").fit()
+    assert counts.mean() < better.predict().mean() < fit.predict().mean() / 5

@@ -1,5 +1,7 @@
 """The default priors yield to the data, whatever the design, and are proper densities."""
 
+from types import SimpleNamespace
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -70,16 +72,8 @@ def applies(name, design):
     return "coef" in case.truth
 
 
-LIMITS = {
-    ("normal, random effects", outlying): pytest.mark.xfail(
-        reason="The far row narrows the prior of the slopes, and one of them moves 1.2 errors.",
-        strict=True,
-    )
-}
 DESIGNS = [
-    pytest.param(
-        name, design, id=f"{name}: {design.__name__}", marks=LIMITS.get((name, design), ())
-    )
+    pytest.param(name, design, id=f"{name}: {design.__name__}")
     for name in PARAMETRIC
     for design in (skewed, outlying, short_range, narrow)
     if applies(name, design)
@@ -182,7 +176,7 @@ def test_a_line_through_as_many_rows_as_it_has_terms_is_no_point_mass():
 
 
 def test_the_prior_of_coefficients_is_a_t_for_each_component():
-    prior = defaults.of_coefficients(np.array([[0, 1, 4], [2, 3, 4]]))
+    prior = defaults.of_coefficients(np.array([[0, 1, 4], [2, 3, 4]]), SimpleNamespace(bulk=None))
     for at in 10 * np.random.default_rng(0).normal(size=(3, 5)):
         blocks = at[:2], at[2:4], at[4:]
         expected = sum(stats.multivariate_t.logpdf(b, 0 * b, 9, 3) for b in blocks)
@@ -215,3 +209,34 @@ def test_the_thresholds_that_the_prior_draws_do_not_round_to_one_number():
     model = pmr.Mixture("Sat ~ Infl", housing, family="ordinal", freq_weights="Freq")
     drawn = model.sample_prior(draws=100_000, random_seed=1).params["thresholds"]
     assert (drawn.diff("threshold") > 0).all()
+
+
+@pytest.mark.parametrize("options", [{}, {"shared": ["z"]}, {"family": "ordinal"}])
+def test_one_far_value_leaves_the_prior_of_its_slope_as_wide_as_it_was(options):
+    rng = np.random.default_rng(0)
+    data = pd.DataFrame({"x": rng.normal(size=200), "z": rng.normal(size=200)})
+    data["y"] = rng.integers(4, size=200)
+    far = data.assign(x=np.r_[1000, data["x"][1:]])
+    usual, found, moved = (
+        pmr.Mixture("y ~ x + z", each, **options).describe_priors().eval("upper - lower")
+        for each in (data, far, far.assign(x=far["x"] + 2000))
+    )
+    for j in (0, 1):
+        assert 0.6 < (found / usual)[f"coef[{j}, x]"] < 1.1
+        assert (moved / found)[f"coef[{j}, x]"] == pytest.approx(1, abs=1e-4)
+
+
+def test_a_rare_level_is_no_far_value():
+    data = lines(400).assign(rare=np.arange(400) < 2)
+    assert pmr.Mixture("y ~ x + rare", data)._problem.table.encoder.design.bulk is None
+
+
+@pytest.mark.slow
+def test_a_far_row_that_agrees_with_the_trend_leaves_the_slope_of_the_proportions():
+    rng = np.random.default_rng(0)
+    x = np.r_[rng.uniform(0, 0.1, 69), 2.5]
+    events = rng.random(70) < special.expit(-2.5 + 45 * x)
+    model = pmr.Mixture("y ~ 1", {"x": x, "y": 8 * events + rng.normal(size=70)}, mixing="~ x")
+    slope, error = logistic_slope(x, events)
+    found = sample(model, 1000).summary().loc["mixing_coef[1, x]", "estimate"]
+    assert abs(abs(found) - slope) < error / 2

@@ -94,7 +94,11 @@ def first_predictor(design: Design, scales: Sequence[Scales | None]) -> Predicto
     scale = np.where(design.shared, first.scale, [[(each or first).scale] for each in scales])
     constraint = Real(_index(scales, design.shared), centre, scale)
     parameter = Parameter(
-        "coef", ("term",), constraint, defaults.of_coefficients(constraint.index), design.basis
+        "coef",
+        ("term",),
+        constraint,
+        defaults.of_coefficients(constraint.index, design),
+        design.basis,
     )
     return Predictor("coef", parameter, IDENTITY, "X", slice(0, len(design.terms)))
 
@@ -153,7 +157,7 @@ def varying_predictor(
     centre = np.outer([a.link.apply(NUMPY, a.typical) for a in each], formula.constant)
     index = _index(auxiliaries, np.full(len(design.terms), shared))
     constraint = Real(index, centre, np.array([[a.unit] for a in each]))
-    prior = defaults.of_coefficients(index, _SD_ON_A_LINK)
+    prior = defaults.of_coefficients(index, design, _SD_ON_A_LINK)
     parameter = Parameter(f"{name}_coef", (f"{name}_term",), constraint, prior, design.basis)
     predictor = Predictor(name, parameter, IDENTITY, "W", formula.terms)
     return predictor, replace(constant.parameter, prior=None)

@@ -42,6 +42,11 @@ class Expression:
     def is_column(self) -> bool:
         return self.source in self.aliases
 
+    def takes_only_the_log_of(self, column: Hashable) -> bool:
+        (alias,) = (alias for alias, name in self.aliases.items() if name == column)
+        logs = re.findall(rf"\blog(?:2|10)?\({alias}\)", self.source)
+        return len(logs) == self.source.count(alias)
+
     def namespace(self, frame: pd.DataFrame) -> dict[str, Any]:
         """What each name means, for a frame with a plain index."""
         # The caller's function might write into its argument, so it is given a copy.
