@@ -20,7 +20,7 @@ DESIGNS = {  # The lines, their sigmas, and the second one's proportion. x is un
 LOGITS = np.array([-0.8, 0.8])
 ENDS = np.array([-1.0, 1.0, 3.0])
 # A simultaneous band is for the whole line, so the check runs far beyond the data.
-WHOLE_LINE = 1 + np.tan(np.linspace(-1.5, 1.5, 15))
+WHOLE_LINE = 1 + np.tan(np.linspace(-1.5, 1.5, 61))
 
 
 def fitted(design, n, seed):
@@ -51,7 +51,13 @@ def covered(design, n, seed):
         lines = np.array(coef) @ [np.ones(len(x)), x]
         return (lines if sigma else np.exp(lines)).ravel()
 
-    whole = inside(fit.bands({"x": WHOLE_LINE}, simultaneous=True), means(WHOLE_LINE))
+    # A band is tightest, beside the true line, near the x where Wald's is.
+    wald = fit.bands({"x": WHOLE_LINE}, interval="wald")
+    link = (lambda mean: mean) if sigma else np.log
+    gaps = link(wald["estimate"]) - link(means(WHOLE_LINE))
+    errors = (gaps.abs() / (link(wald["upper"]) - link(wald["lower"]))).fillna(0).to_numpy()
+    points = np.r_[WHOLE_LINE[errors.reshape(2, -1).argmax(axis=1)], -1, 3]
+    whole = inside(fit.bands({"x": points}, simultaneous=True), means(points))
     kinds = {
         "parameters": inside(fit.summary().loc[list(truth)], list(truth.values())),
         "bands": inside(fit.bands({"x": ENDS}), means(ENDS)),

@@ -108,8 +108,9 @@ def profiled(problem: Problem, profile: Profile, at: Rows, prob: float, simultan
             degrees = _dimensions(used, by_free[j]) if simultaneous else 1
             line = _line(regression, part, j, at, alone)
             link = IDENTITY if alone else link_for(part.distribution.support[0], np.inf)
-            limit = profile.calibration.threshold(prob, degrees)
-            found = intervals(profile, FunctionValues(estimate, line, link), limit, are_curves=True)
+            numbers = FunctionValues(estimate, line, link)
+            limits = profile.calibration(numbers).threshold(prob, degrees)
+            found = intervals(profile, numbers, limits, are_curves=True)
             with np.errstate(all="ignore"):
                 if alone:
                     found = np.array([_mean_at(part, end, eta[1:]) for end in found])

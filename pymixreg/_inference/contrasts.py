@@ -70,8 +70,9 @@ def joint_pvalues(
             # Wald's statistic is that of one contrast, whose likelihood ratio now takes its place.
             weights = np.linalg.pinv(spread) @ differences @ values[positions] @ differences
             contrast = partial(_weighted_sum, problem, positions, weights)
-            deviance = deviances_at_zero(profile, FunctionValues(estimate, contrast, IDENTITY), [0])
-            pvalues[term] = float(profile.calibration.pvalue(deviance, test.df)[0])
+            number = FunctionValues(estimate, contrast, IDENTITY)
+            deviance = deviances_at_zero(profile, number, [0])
+            pvalues[term] = float(profile.calibration(number).pvalue(deviance, test.df)[0])
     return pvalues, invalid
 
 

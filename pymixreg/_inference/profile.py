@@ -10,16 +10,15 @@ from enum import Enum, auto
 from functools import cached_property
 
 import numpy as np
-from scipy import special
 
 from pymixreg._arrays import Array, Params
 from pymixreg._em import verdicts
 from pymixreg._em.estimate import Estimate
 from pymixreg._em.optima import Optimum
 from pymixreg._inference import covariance as theory
+from pymixreg._inference.calibration import Calibration, Samples, count_rows
 from pymixreg._inference.held_maxima import Point, Surface
-from pymixreg._inference.numbers import Number
-from pymixreg._model.problem import Problem
+from pymixreg._inference.numbers import Number, Numbers
 from pymixreg._model.relabelling import Labelling
 
 _PURPOSE = "A profile interval"
@@ -45,45 +44,12 @@ def obstacle(estimate: Estimate) -> str | None:
             f"{_PURPOSE} needs a proper maximum, but a component has collapsed onto tied rows. "
             "Model those rows apart, as the warning of the fit says."
         )
-    if Calibration.of(problem).residual_df < 1:
+    if (
+        count_rows(problem) < problem.spec.layout.size
+        and not problem.spec.components.traits.discrete
+    ):
         return f"{_PURPOSE} needs more rows than parameters."
     return None
-
-
-@dataclass(frozen=True)
-class Calibration:
-    """The distribution of a deviance. For one normal regression it is exact.
-
-    It is χ² for a discrete family. For a continuous one it is that of n log(1 + q F / df), which
-    allows for the estimated widths. Here F has q and df degrees of freedom.
-    """
-
-    n: float
-    residual_df: float
-
-    @classmethod
-    def of(cls, problem: Problem) -> "Calibration":
-        rows = problem.table.rows
-        n = problem.source.total_weight if rows.group is None else rows.frequencies.sum()
-        is_discrete = problem.spec.components.traits.discrete
-        return cls(n, np.inf if is_discrete else n - problem.spec.layout.size + 1)
-
-    def threshold(self, prob: float, q: int = 1) -> float:
-        if np.isinf(self.residual_df):
-            return float(special.chdtri(q, 1 - prob))
-        ratio = q * special.fdtri(q, self.residual_df, prob) / self.residual_df
-        return float(self.n * np.log1p(ratio))
-
-    def statistic(self, deviance: Array) -> Array:
-        """q F, or the deviance itself. For one number it is the square of t, or of z."""
-        if np.isinf(self.residual_df):
-            return deviance
-        return self.residual_df * np.expm1(np.minimum(deviance / self.n, 700))
-
-    def pvalue(self, deviance: Array, q: int = 1) -> Array:
-        if np.isinf(self.residual_df):
-            return np.asarray(special.chdtrc(q, deviance))
-        return np.asarray(special.fdtrc(q, self.residual_df, self.statistic(deviance) / q))
 
 
 class _State(Enum):
@@ -100,9 +66,13 @@ class Profile:
 
     estimate: Estimate
 
+    def calibration(self, numbers: Numbers) -> Calibration:
+        with np.errstate(all="ignore"):
+            return self._samples.calibration(numbers.on_links(self.peaks(1.0)[0].top.free)[1])
+
     @cached_property
-    def calibration(self) -> Calibration:
-        return Calibration.of(self.estimate.problem)
+    def _samples(self) -> Samples:
+        return Samples.of(self.estimate, theory.covariance(self.estimate, "observed").free)
 
     @cached_property
     def surface(self) -> Surface:
@@ -255,10 +225,7 @@ class Peak:
             number.value_and_slope(point.free)[1],
             self.profile.estimate.problem.spec.layout,
         )
-        is_own = np.zeros(len(slope), dtype=bool)
-        for parameter, part in layout.parts:
-            index = parameter.constraint.index
-            is_own[part][np.setdiff1d(index[j], [-1, *np.delete(index, j, axis=0).ravel()])] = True
+        is_own = layout.owners(layout.parameters) == j
         return bool(np.linalg.norm(slope[is_own]) > 0.01 * np.linalg.norm(slope))
 
     def _is_spurious(self, params: Params, members: Array) -> bool:

@@ -6,6 +6,7 @@ import numpy as np
 
 from pymixreg._arrays import Array
 from pymixreg._em.estimate import Estimate
+from pymixreg._inference.calibration import count_rows
 from pymixreg._inference.numbers import Numbers
 from pymixreg._inference.profile import Peak, Profile
 
@@ -28,9 +29,8 @@ _MOST_PEAKS = 4
 def fewest_rows(estimate: Estimate) -> float:
     """How many rows the smallest component holds, of those that have parameters."""
     problem = estimate.problem
-    rows, has_parameters = problem.table.rows, problem.spec.components.traits.has_parameters
-    n = problem.source.total_weight if rows.group is None else rows.frequencies.sum()
-    return float(n * estimate.params["proportions"][has_parameters].min())
+    has_parameters = problem.spec.components.traits.has_parameters
+    return float(count_rows(problem) * estimate.params["proportions"][has_parameters].min())
 
 
 def wald_is_short(estimate: Estimate, n_rows: float) -> bool:
@@ -53,16 +53,16 @@ def is_affordable(estimate: Estimate, n_numbers: int) -> bool:
 def intervals(
     profile: Profile,
     numbers: Numbers,
-    limit: float,
+    limits: Array,
     wanted: Array | None = None,
     are_curves: bool = False,
 ) -> Array:
-    """The (2, number) ends at which the deviance is `limit`, around all the optima within it.
+    """The (2, number) ends where the deviance reaches its limit, around all the optima within it.
 
     They are NaN for a number that is not `wanted`, or that the parameters do not move.
     """
     with np.errstate(all="ignore"):
-        peaks = profile.peaks(limit)
+        peaks = profile.peaks(limits.max())
         starts, slopes = numbers.on_links(peaks[0].top.free)
         moves = slopes.any(axis=0) & np.isfinite(starts) & np.isfinite(slopes).all(axis=0)
         moves &= True if wanted is None else wanted
@@ -72,15 +72,17 @@ def intervals(
                 starts, slopes = numbers.on_links(peak.top.free)
             errors = np.sqrt((slopes * (peak.top.inverse @ slopes)).sum(axis=0))
             # A lower optimum matters only where twice its Wald interval would stick out.
-            reach = 2 * np.sqrt(max(limit - profile.deviance(peak.top), 0)) * errors
+            room = limits - profile.deviance(peak.top)
+            reach = 2 * np.sqrt(room) * errors
             sticks_out = np.array([starts - reach < ends[0], starts + reach > ends[1]])
             followed = moves & sticks_out & (errors > 0) & np.isfinite(errors + starts)
             followed &= rank < _MOST_PEAKS
             reaches = np.zeros(ends.shape)
-            stretches = _stretches(peak, numbers, starts, slopes, followed, limit, are_curves)
+            stretches = _stretches(peak, numbers, starts, slopes, followed, limits, are_curves)
             reaches[followed] = stretches * errors[followed.nonzero()[1]]
-            ends[0, moves] = np.fmin(ends[0], starts - reaches[0])[moves]
-            ends[1, moves] = np.fmax(ends[1], starts + reaches[1])[moves]
+            counts = moves & (room > 0)
+            ends[0, counts] = np.fmin(ends[0], starts - reaches[0])[counts]
+            ends[1, counts] = np.fmax(ends[1], starts + reaches[1])[counts]
         return numbers.off_links(ends)
 
 
@@ -90,7 +92,7 @@ def _stretches(
     starts: Array,
     slopes: Array,
     followed: Array,
-    limit: float,
+    limits: Array,
     are_curves: bool,
 ) -> Array:
     """For each (side, number) that is `followed`, its reach in standard errors."""
@@ -108,7 +110,7 @@ def _stretches(
         # Shared numbers, and two proportions, move along one and the same path.
         path = (directions[end].round(6) + 0.0).tobytes() if number.is_linear else end
         if path not in known:
-            known[path] = peak.reach(number, sign, limit) / errors[end]
+            known[path] = peak.reach(number, sign, limits[i]) / errors[end]
         return known[path]
 
     if not are_curves or len(positions) <= 2 * _MOST_EXACT:
@@ -139,7 +141,7 @@ def _knots(directions: Array) -> tuple[list[int], Array, Array]:
 def deviances_at_zero(profile: Profile, numbers: Numbers, positions: Iterable[int]) -> Array:
     """For each of some numbers, the least limit at which its interval would hold zero."""
     with np.errstate(all="ignore"):
-        peaks = profile.peaks(profile.calibration.threshold(0.999))
+        peaks = profile.peaks(profile.calibration(numbers).threshold(0.999).max())
         known = [numbers.on_links(peak.top.free) for peak in peaks]
         deviances = []
         for i in positions:
@@ -156,9 +158,9 @@ def deviances_at_zero(profile: Profile, numbers: Numbers, positions: Iterable[in
     return np.array(deviances)
 
 
-def agreeing(deviances: Array, ends: Array, limit: float) -> Array:
+def agreeing(deviances: Array, ends: Array, limits: Array) -> Array:
     """Where a profile is lost or jumps, two walks along it may differ. The interval decides."""
     holds_zero = (ends[0] <= 0) & (ends[1] >= 0)
     return np.where(
-        holds_zero, np.minimum(deviances, 0.999 * limit), np.maximum(deviances, 1.001 * limit)
+        holds_zero, np.minimum(deviances, 0.999 * limits), np.maximum(deviances, 1.001 * limits)
     )

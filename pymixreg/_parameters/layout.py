@@ -3,7 +3,7 @@
 That vector is the state of EM, the space of the samplers, and what information matrices refer to.
 """
 
-from collections.abc import Iterator
+from collections.abc import Collection, Iterator
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any, Self
@@ -90,6 +90,16 @@ class Layout:
     @cached_property
     def size(self) -> int:
         return sum(parameter.constraint.size for parameter in self.parameters)
+
+    def owners(self, among: Collection[Parameter]) -> Array:
+        """The component that alone has each coordinate of some parameters, or else -1."""
+        owners = np.full(self.size, -1)
+        for parameter, part in self.parts:
+            index = parameter.constraint.index
+            for j in range(len(index) if parameter in among else 0):
+                others = np.delete(index, j, axis=0).ravel()
+                owners[part][np.setdiff1d(index[j], [-1, *others])] = j
+        return owners
 
     def unpack(self, free: Array) -> Params:
         return {p.name: p.constraint.value(free[..., part]) for p, part in self.parts}

@@ -76,8 +76,9 @@ class Profiled(Result):
         table = self._profile_tables.get(level)
         if table is None and (wanted := self._rows_to_profile(level)).any():
             assert self._profile is not None
-            limit, flat = self._profile.calibration.threshold(level.prob), self._estimate.flat
-            ends = profile_intervals.intervals(self._profile, self._shown_numbers, limit, wanted)
+            numbers, flat = self._shown_numbers, self._estimate.flat
+            limits = self._profile.calibration(numbers).threshold(level.prob)
+            ends = profile_intervals.intervals(self._profile, numbers, limits, wanted)
             # A walk may begin a little inside an estimate that lies at the edge.
             table = np.array([np.minimum(ends[0], flat), np.maximum(ends[1], flat)])
         if table is None:
@@ -103,12 +104,13 @@ class Profiled(Result):
 
     def _tests(self, ends: Array, level: Level) -> Array:
         assert self._profile is not None
-        calibration, deviances = self._profile.calibration, np.full(ends.shape[1], np.nan)
+        calibration = self._profile.calibration(self._shown_numbers)
+        deviances = np.full(ends.shape[1], np.nan)
         tested = np.flatnonzero(self._signed & ~np.isnan(ends[0]))
         deviances[tested] = profile_intervals.agreeing(
             profile_intervals.deviances_at_zero(self._profile, self._shown_numbers, tested),
             ends[:, tested],
-            calibration.threshold(level.prob),
+            calibration.threshold(level.prob)[tested],
         )
         z = np.sign(self._estimate.flat) * np.sqrt(calibration.statistic(deviances))
         return np.array([z, calibration.pvalue(deviances)])
@@ -122,8 +124,8 @@ class Profiled(Result):
         numbers = FunctionValues(self._estimate, function, link)
         # Integrated proportions are no parameters, and so have no profile.
         wanted = ~numbers.read_row_means if self._problem.spec.integrated else None
-        limit = likelihood.calibration.threshold(level.prob)
-        ends = profile_intervals.intervals(likelihood, numbers, limit, wanted, link is not None)
+        limits = likelihood.calibration(numbers).threshold(level.prob)
+        ends = profile_intervals.intervals(likelihood, numbers, limits, wanted, link is not None)
         return np.where(np.isnan(ends), wald, ends)
 
     def _about_lost_profile(self, level: Level) -> list[Diagnosis]:

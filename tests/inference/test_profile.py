@@ -17,6 +17,24 @@ def limit(n, p, prob=0.95):
     return n * np.log1p(stats.f.ppf(prob, 1, n - p + 1) / (n - p + 1))
 
 
+def limit_of(fit, name):
+    limits = fit._profile.calibration(fit._shown_numbers).threshold(0.95)
+    return limits[fit._problem.names.get_loc(name)]
+
+
+def test_the_threshold_of_a_line_counts_its_own_rows_and_only_what_they_tell():
+    data = lines(60, coef=((0, 1), (30, 1)), proportions=(0.85, 0.15))
+    fit, counts = pmr.Mixture("y ~ x", data).fit(), data["label"].value_counts()
+    for j in (0, 1):
+        assert limit_of(fit, f"coef[{j}, x]") == pytest.approx(limit(counts[j], 3.5), 1e-3)
+    assert limit_of(fit, "proportions[0]") == pytest.approx(limit(60, 7))
+    shared = pmr.Mixture("y ~ x", data, shared=["sigma"]).fit()
+    assert limit_of(shared, "coef[1, x]") == pytest.approx(limit(60, 6))
+    near = pmr.Mixture("y ~ x", lines(100)).fit()
+    members = 100 * float(near.params["proportions"][1])
+    assert limit(0.9 * members, 3.5) < limit_of(near, "coef[1, x]") < limit(0.4 * members, 3.5)
+
+
 def test_one_normal_regression_gets_the_exact_intervals_tests_and_bands():
     data, new = lines(20), pd.DataFrame({"x": [-1.0, 0.5, 6.0]})
     fit, ols = pmr.Mixture("y ~ x", data, k=1).fit(), smf.ols("y ~ x", data).fit()
@@ -62,7 +80,7 @@ def test_each_end_is_where_a_direct_maximisation_reaches_the_threshold():
                 return np.nan_to_num(total, nan=-1e9)
 
             height = maximum(loglik, np.delete(best, i))[0]
-            assert 2 * (fit.loglik - height) == pytest.approx(limit(80, 7), abs=0.02)
+            assert 2 * (fit.loglik - height) == pytest.approx(limit_of(fit, name), abs=0.02)
 
 
 @pytest.mark.parametrize(
@@ -81,7 +99,7 @@ def test_other_models_agree_with_a_fit_that_fixes_the_parameter(name, parameter)
     table, model = fit.summary(interval="profile"), model_of(name)
     assert ((table["lower"] <= table["estimate"]) & (table["estimate"] <= table["upper"])).all()
     discrete = fit._problem.spec.components.traits.discrete
-    expected = stats.chi2.ppf(0.95, 1) if discrete else limit(480, fit.n_params)
+    expected = stats.chi2.ppf(0.95, 1) if discrete else limit_of(fit, parameter)
     for end in table.loc[parameter, ENDS]:
         fixed = {**model._problem.named_restrictions.fixed, parameter: end}
         with doubts_allowed():
