@@ -53,12 +53,7 @@ def sampling_options(
 
 
 def chosen_priors(problem: Problem, priors: Any) -> ChosenPriors:
-    """Read `priors=`, which may choose the defaults of release 0.2 and give the user's own."""
     spec, given = problem.spec, priors
-    if isinstance(priors, str) or (isinstance(priors, tuple) and len(priors) == 2):
-        version, given = (priors, None) if isinstance(priors, str) else priors
-        one_of("The version in priors", version, ("0.2",))
-        spec = replace(spec, released_priors=True)
     if given is not None and not isinstance(given, Mapping):
         raise TypeError("priors must map parameter names to distributions, like pm.Normal.dist().")
     names_effects = any(str(key).endswith("random_cov") for key in given or ())
@@ -109,6 +104,11 @@ def _go_on(
         raise ValueError("start is a posterior of a model with other parameters than this one.")
     if priors is None and start._sampled.priors is not None:
         priors = start._sampled.priors.written
+        if isinstance(priors, str):
+            raise ValueError(
+                f"start was drawn under the priors of release {priors}, which no longer exist. "
+                "Sample anew, or give priors={} to go on under the defaults."
+            )
     if priors is None:
         raise ValueError(
             "start is a posterior that does not hold its priors, since it was saved or drawn "
@@ -155,8 +155,7 @@ class Sampling:
                 the data need. `"auto"` takes NUTS or Gibbs, whichever does better in a trial.
             priors: PyMC distributions on the data's own scale, by the name of a parameter, of a
                 term or of one entry, as in `{"sigma": pm.HalfNormal.dist(2), "x":
-                pm.Normal.dist(0, 1)}`. All else keeps its default. `"0.2"` gives the defaults of
-                release 0.2, and `("0.2", {...})` gives those beside your own.
+                pm.Normal.dist(0, 1)}`. All else keeps its default.
             modes: `"all"` weighs every mode by its mass. `"best"` keeps to the best optimum's.
             draws: For each chain.
             tune: Draws for each chain that adapt the sampler, and are dropped.

@@ -28,18 +28,15 @@ class Spread:
     """The spread of the residuals, unmoved by a wild value."""
     floor: float
     """The smallest sigma that EM may reach."""
-    prior_residual: float
-    """The residual of the one imaginary row that release 0.2's prior on sigma stands for."""
     rounding: float
-    """The unit to which the responses seem to be rounded. Today's prior vanishes below it."""
+    """The unit to which the responses seem to be rounded. The prior vanishes below it."""
 
     def prior(
         self, width: float, scatter: float | None = None, power: float = 1.0
     ) -> Callable[[int], Prior]:
         """The default for parameters whose typical value gives this `width`."""
-        rounding, residual = self.rounding / width, self.prior_residual / width
         return partial(
-            defaults.of_widths, (scatter or self.typical) / width, rounding, residual, power
+            defaults.of_widths, (scatter or self.typical) / width, self.rounding / width, power
         )
 
 
@@ -54,10 +51,9 @@ def measure_spread(y: Array, residuals: Array, weights: Array | None) -> Spread:
     gaps = np.diff(np.unique(y))
     # Far from zero, a narrower component would be fitting the error of floating point.
     floor = max(FLOOR * typical, 1e-14 * float(np.median(np.abs(y))))
-    residual = float(np.clip(gaps.min(initial=np.inf), 0.01 * typical, 0.5 * typical))
     has_ties = len(gaps) + 1 < len(y) or (weights is not None and weights.max() > 1)
     rounding = float(np.clip(_rounding(gaps, has_ties), floor, 0.5 * typical))
-    return Spread(typical, floor, residual, rounding)
+    return Spread(typical, floor, rounding)
 
 
 def _rounding(gaps: Array, has_ties: bool) -> float:

@@ -43,8 +43,6 @@ from pymixreg.mixing._markov import MarkovMixing, steps_of
 class Specification:
     components: Components
     mixing: Mixing
-    released_priors: bool = False
-    """Whether the default priors are those of release 0.2."""
     sets_by_priors: tuple[int, ...] | None = None
     """Where a user's priors tell only some components apart, the sets that remain exchangeable."""
 
@@ -54,12 +52,7 @@ class Specification:
 
     @cached_property
     def layout(self) -> Layout:
-        parameters = *self.mixing.parameters, *self.components.parameters
-        if self.released_priors:
-            parameters = tuple(
-                replace(p, prior=p.prior and p.prior.as_released()) for p in parameters
-            )
-        return Layout(parameters)
+        return Layout((*self.mixing.parameters, *self.components.parameters))
 
     # What the two parts can do. Code above this should ask here, and not of the parts' classes.
 

@@ -12,7 +12,7 @@ import numpy as np
 from pymixreg._arrays import Array
 from pymixreg._data.design import Design
 from pymixreg._parameters.elliptical import EllipticalPrior
-from pymixreg._parameters.priors import GammaPrior, Prior, Revised, WidthPrior
+from pymixreg._parameters.priors import Prior, WidthPrior
 
 _DEGREES = 3.0
 """The fewest with which a coefficient of an empty component still has a variance."""
@@ -35,15 +35,16 @@ def normal(size: int, scale: float = _SCALE_OF_COEFFICIENTS) -> Prior:
 
 
 def independent_ts(size: int, scale: float = _SCALE_OF_COEFFICIENTS) -> Prior:
-    return Revised(EllipticalPrior.spherical(np.arange(size), scale, _DEGREES), normal(size, scale))
+    return EllipticalPrior.spherical(np.arange(size), scale, _DEGREES)
 
 
 def of_thresholds(size: int) -> Prior:
-    current = EllipticalPrior.spherical(np.arange(size), _SCALE_OF_COEFFICIENTS, _DEGREES_OF_GAPS)
-    return Revised(current, normal(size))
+    return EllipticalPrior.spherical(np.arange(size), _SCALE_OF_COEFFICIENTS, _DEGREES_OF_GAPS)
 
 
-def of_coefficients(index: Array, design: Design, scale: float = _SCALE_OF_COEFFICIENTS) -> Prior:
+def of_coefficients(
+    index: Array, design: Design, scale: float = _SCALE_OF_COEFFICIENTS
+) -> EllipticalPrior:
     """One block for each component's own (component, term) places, after one for the shared."""
     places, firsts, counts = np.unique(index, return_index=True, return_counts=True)
     blocks = np.where(counts > 1, -1, firsts // max(index.shape[1], 1))[places >= 0]
@@ -53,7 +54,7 @@ def of_coefficients(index: Array, design: Design, scale: float = _SCALE_OF_COEFF
         for component_places in index[(index >= 0).all(axis=1)]:
             whitener[np.ix_(component_places, component_places)] = _bulk_factor(design) / scale
         prior = replace(prior, whitener=whitener)
-    return Revised(prior, normal(len(blocks), scale))
+    return prior
 
 
 def _bulk_factor(design: Design) -> Array:
@@ -69,31 +70,20 @@ def of_contrasts(k: int, design: Design) -> Prior:
     """The differences of k like vectors from the first, so that no component is special."""
     root = np.linalg.cholesky(np.eye(k - 1) - 1 / k).T / _SCALE_OF_LOGITS
     whitener = np.kron(root, _bulk_factor(design))
-    zeros, released = np.zeros(len(whitener), dtype=int), np.kron(root, np.eye(len(design.terms)))
-    return Revised(
-        EllipticalPrior(1.0 * zeros, whitener, zeros, _DEGREES),
-        EllipticalPrior(1.0 * zeros, released, zeros, np.inf),
-    )
+    zeros = np.zeros(len(whitener), dtype=int)
+    return EllipticalPrior(1.0 * zeros, whitener, zeros, _DEGREES)
 
 
-def of_widths(
-    scatter: Array | float,
-    rounding: Array | float,
-    residual: Array | float,
-    power: float,
-    size: int,
-) -> Prior:
+def of_widths(scatter: Array | float, rounding: Array | float, power: float, size: int) -> Prior:
     """For parameters to whose `power` a width is proportional.
 
-    The pooled `scatter`, the `rounding` of the data and the `residual` of release 0.2's prior are
-    relative to the width at the parameter's typical value. They repeat to fill the size.
+    The pooled `scatter` and the `rounding` of the data are relative to the width at the
+    parameter's typical value. They repeat to fill the size.
     """
-    scatter, rounding, residual = (np.resize(each, size) for each in (scatter, rounding, residual))
-    current = WidthPrior(_SHARE_OF_SCATTER * scatter, rounding, power, _RISE, _FALL)
-    return Revised(current, GammaPrior(0.5, 0.5 * residual**2, -2 * power))
+    scatter, rounding = np.resize(scatter, size), np.resize(rounding, size)
+    return WidthPrior(_SHARE_OF_SCATTER * scatter, rounding, power, _RISE, _FALL)
 
 
 def of_random_deviations(size: int) -> Prior:
     """A half t, so that random effects may be as near zero as the data like."""
-    current = WidthPrior(np.full(size, _DEGREES**0.5), np.zeros(size), 1.0, 1.0, _DEGREES)
-    return Revised(current, GammaPrior.alike(0.5, 0.5, 2.0, size))
+    return WidthPrior(np.full(size, _DEGREES**0.5), np.zeros(size), 1.0, 1.0, _DEGREES)

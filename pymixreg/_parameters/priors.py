@@ -68,10 +68,6 @@ class Prior(ABC):
         )
         return Conditional(rest, float(np.log(np.abs(sizes)).sum()), draw)
 
-    def as_released(self) -> "Prior":
-        """The default that release 0.2 had in this one's place."""
-        return self
-
 
 @dataclass(frozen=True, eq=False)
 class Conditional:
@@ -90,37 +86,6 @@ class Conditional:
     def terms(self, size: int) -> PriorTerms:
         each = [prior.terms.of_function(to, sign) for sign, prior, to in self.factors]
         return PriorTerms.added([PriorTerms.of(np.empty((0, size))), *each], self.log_volume)
-
-
-@dataclass(frozen=True, eq=False)
-class Revised(Prior):
-    """Today's default, which remembers the one that `priors="0.2"` asks for."""
-
-    current: Prior
-    released: Prior
-
-    name = property(lambda self: self.current.name)
-    size = property(lambda self: self.current.size)
-
-    def log_density(self, free: Tensor, xp: Namespace = NUMPY) -> Tensor:
-        return self.current.log_density(free, xp)
-
-    def draw(self, rng: np.random.Generator, count: int) -> Array:
-        return self.current.draw(rng, count)
-
-    def _shape(self) -> PriorTerms:
-        return self.current._shape()
-
-    def given(self, origin: Array, matrix: Array, kept: Array) -> Prior:
-        return Revised(
-            *(each.given(origin, matrix, kept) for each in (self.current, self.released))
-        )
-
-    def conditional(self, slopes: Array) -> Conditional:
-        return self.current.conditional(slopes)
-
-    def as_released(self) -> Prior:
-        return self.released
 
 
 @dataclass(frozen=True, eq=False)
@@ -321,9 +286,6 @@ class JoinedPrior(Prior):
         return " and ".join(
             dict.fromkeys(each.name for each in (self.head, self.tail) if each.size)
         )
-
-    def as_released(self) -> Prior:
-        return JoinedPrior(self.head.as_released(), self.tail.as_released())
 
     @property
     def size(self) -> int:

@@ -104,7 +104,7 @@ class ChosenPriors:
             return "fixed"
         if name in self.given:
             return str(self.given[name].names[entry])
-        return f"default {parameter.prior.name}" + " of 0.2" * spec.released_priors
+        return f"default {parameter.prior.name}"
 
     def log_densities(self, draws: Params) -> dict[str, Array]:
         """By parameter, the log prior density of each draw's values on the user's scale."""

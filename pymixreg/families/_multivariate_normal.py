@@ -60,13 +60,13 @@ class MultivariateNormal(FamilyOptions):
         return sum(size * (1 if name in shared else k) for name, size in sizes.items())
 
     def _bind(self, table: Table, k: int) -> Components:
-        centre, scale, floor, roundings = measure(table)
+        centre, scale, floor, rounding = measure(table)
         y, shared = sample_for_scales(table.rows).y, table.encoder.plan.request.shared
         if self.covariance == "full":
             complete = y[:, is_seen(y).all(axis=0)]
             _require_independent_columns(table, complete / scale[:, None])
         options = self.covariance == "diagonal", "location" in shared, "cov" in shared
-        fields = k, centre, scale, floor, roundings, *options
+        fields = k, centre, scale, floor, rounding, *options
         if self.missing == "drop":
             return MultivariateNormals(*fields)
         return IncompleteNormals(*fields, not is_seen(table.rows.y).all())

@@ -9,7 +9,6 @@ import pytest
 from archive import CONTEXT, STORED, answers
 
 import pymixreg as pmr
-from pymixreg._api.sampling import chosen_priors
 
 ARCHIVES = sorted(STORED.glob("release-*.tar.xz"))
 KINDS = "fit", "bootstrap", "posterior"
@@ -63,19 +62,6 @@ def test_an_index_in_a_zone_of_dateutil_opens_as_dates(folder):
 @pytest.mark.parametrize(
     "folder", sorted(STORED.glob("release-0.2.0-*")), indirect=True, ids=lambda path: path.name
 )
-def test_the_priors_of_a_release_give_the_densities_that_its_samplers_recorded(folder):
-    compared = 0
-    for path in sorted(folder.glob("*.posterior.nc")):
-        posterior = pmr.load(path, CONTEXT)
-        # The scales of a family from PyMC depended on the units, and were corrected.
-        if "PyMC" in path.name:
-            continue
-        target = chosen_priors(posterior._problem, "0.2").target
-        found = target.log_densities(target.spec.layout.pack(posterior._all_draws))
-        np.testing.assert_allclose(
-            found, posterior._statistics["lp"].ravel(), 1e-6, err_msg=path.name
-        )
-        with pytest.raises(ValueError, match=r"release 0\.2 saved it"):
-            posterior.describe_priors()
-        compared += 1
-    assert compared > 65
+def test_a_posterior_that_was_saved_without_its_priors_says_so(folder):
+    with pytest.raises(ValueError, match=r"release 0\.2 saved it"):
+        pmr.load(folder / "normal.posterior.nc").describe_priors()

@@ -124,10 +124,6 @@ def test_a_slope_on_a_very_skewed_predictor_is_that_of_a_logistic_regression(whe
         logistic_slope(x, events),
     )
     assert abs(abs(model.sample(**QUIET).summary().loc[where, "estimate"]) - slope) < error
-    with pytest.warns(
-        pmr.MixtureWarning, match=f"default prior of '{where.split('[')[0]}' conflicts"
-    ):
-        assert "prior_conflict" in model.sample(priors="0.2", **QUIET).warnings
 
 
 def test_forty_weights_in_kilograms_among_sixty_in_grams_keep_their_deviation():

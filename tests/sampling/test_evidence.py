@@ -51,8 +51,8 @@ def assert_matches(posterior, expected, error):
 def test_the_evidence_with_one_fixed_slope(sampler):
     data = lines(100, ((0, 3), (4, 5)), (0.5, 0.5))
     centre, cov, scatter = default_prior_of_coef(data["x"], data["y"], scaled=True)
-    joint, slope = stats.multivariate_normal(centre, cov), stats.norm(centre[1], cov[1, 1] ** 0.5)
-    variance = stats.invgamma(0.5, scale=0.5 * (0.01 * scatter) ** 2)
+    joint, slope = stats.multivariate_t(centre, cov, 3), stats.t(3, centre[1], cov[1, 1] ** 0.5)
+    variance = stats.betaprime(1, 2, scale=(0.6 * scatter) ** 2)
 
     def log_density(v):
         total, proportions = log_dirichlet(v[:, :1])
@@ -64,7 +64,7 @@ def test_the_evidence_with_one_fixed_slope(sampler):
         return total + special.logsumexp(by_row, axis=1).sum(axis=1)
 
     model = pmr.Mixture("y ~ x", data, fixed={"coef[0, x]": 3})
-    posterior = sample(model, 1000, 4, sampler=sampler, priors="0.2")
+    posterior = sample(model, 1000, 4, sampler=sampler)
     assert_matches(posterior, *importance(log_density, [0, 0, 4, 5, -0.7, -0.7]))
     held = posterior.summary().loc["coef[0, x]"]
     assert held[["estimate", "sd", "lower", "upper"]].tolist() == [3, 0, 3, 3]
@@ -75,7 +75,7 @@ def test_the_evidence_with_a_point_mass_counts_the_orders_of_the_rest(sampler):
     rng = np.random.default_rng(0)
     x, label = rng.uniform(-1, 1, 120), rng.choice(3, 120)
     y = rng.poisson(np.exp(np.array([1.5, 3.5, -99])[label] + 0.3 * x))
-    prior = stats.multivariate_normal(*default_prior_of_coef(x, np.log(y + 0.5), scaled=False)[:2])
+    prior = stats.multivariate_t(*default_prior_of_coef(x, np.log(y + 0.5), scaled=False)[:2], 3)
 
     def log_density(v):
         total, proportions = log_dirichlet(v[:, :2])
@@ -90,9 +90,7 @@ def test_the_evidence_with_a_point_mass_counts_the_orders_of_the_rest(sampler):
     one_order, error = importance(log_density, [0, 0, 1.5, 0.3, 3.5, 0.3])
     family = ["poisson", "poisson", pmr.families.PointMass()]
     model = pmr.Mixture("y ~ x", pd.DataFrame({"x": x, "y": y}), 3, family=family)
-    assert_matches(
-        sample(model, 1000, 4, sampler=sampler, priors="0.2"), one_order + np.log(2), error
-    )
+    assert_matches(sample(model, 1000, 4, sampler=sampler), one_order + np.log(2), error)
 
 
 def galaxy_priors(k):

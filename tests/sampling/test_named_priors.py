@@ -1,5 +1,7 @@
 """Priors on a term, an entry or a covariance, and the ways to see and check any prior."""
 
+from dataclasses import replace
+
 import numpy as np
 import pandas as pd
 import pymc as pm
@@ -11,6 +13,7 @@ from scipy import special, stats
 
 import pymixreg as pmr
 from pymixreg._api.sampling import chosen_priors
+from pymixreg._sampling.priors import SavedPriors
 
 DATA = lines(200, ((0, 1), (8, 1)))
 MODEL = pmr.Mixture("y ~ x", DATA)
@@ -111,12 +114,11 @@ def test_a_wrong_key_or_prior_is_named(priors, message):
 
 @pytest.mark.slow
 @pytest.mark.parametrize("name", PARAMETRIC)
-@pytest.mark.parametrize("priors", [None, "0.2"])
-def test_every_model_describes_its_priors_and_draws_from_them(name, priors):
+def test_every_model_describes_its_priors_and_draws_from_them(name):
     model = model_of(name)
-    table = model.describe_priors(priors)
+    table = model.describe_priors()
     assert table.index.equals(model._problem.names) and table.notna().all(axis=None)
-    drawn = model.sample_prior(priors, draws=20, random_seed=0)
+    drawn = model.sample_prior(draws=20, random_seed=0)
     # Gaps stay where the data have them.
     is_known = np.isfinite(model._problem.table.rows.y.T)
     assert (np.isfinite(drawn.predictive(random_seed=0)) == is_known).all()
@@ -152,7 +154,7 @@ def test_a_prior_that_conflicts_with_the_data_is_named_and_measured():
 
 
 def test_a_saved_posterior_keeps_what_it_can_say_of_its_priors(tmp_path):
-    priors = "0.2", {"x": pm.Normal.dist(1, 1)}
+    priors = {"x": pm.Normal.dist(1, 1)}
     posterior = sample(MODEL, priors=priors)
     posterior.save(tmp_path / "posterior.nc")
     loaded = pmr.load(tmp_path / "posterior.nc")
@@ -173,3 +175,17 @@ def test_a_posterior_as_a_start_goes_on_under_its_priors(sampler):
     assert (
         np.abs(one["estimate"] - other["estimate"]) < 4 * np.hypot(mcse(one), mcse(other))
     ).all()
+
+
+def test_a_posterior_under_priors_that_no_longer_exist_opens_but_does_not_go_on(tmp_path):
+    posterior = sample(MODEL)
+    posterior._sampled = replace(
+        posterior._sampled, priors=SavedPriors(posterior.describe_priors(), "0.2")
+    )
+    posterior.save(tmp_path / "posterior.nc")
+    loaded = pmr.load(tmp_path / "posterior.nc")
+    pd.testing.assert_frame_equal(loaded.summary(), posterior.summary())
+    with pytest.raises(ValueError, match="no longer exist"):
+        MODEL.sample(start=loaded)
+    with pytest.raises(TypeError, match="priors must map"):
+        MODEL.sample(priors="0.2")

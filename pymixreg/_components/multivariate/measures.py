@@ -70,8 +70,8 @@ class NormalMeasures(Measures, Collapsible, Precisions, Compiled):
 
     floor: Array
     """The least deviation of each measure in a component."""
-    roundings: Array
-    """For the prior: each measure's rounding, and below it the residual of release 0.2."""
+    rounding: Array
+    """The unit to which each measure seems to be rounded, over its `scale`."""
 
 
 def is_seen(values: Tensor) -> Tensor:
@@ -80,7 +80,7 @@ def is_seen(values: Tensor) -> Tensor:
 
 
 def measure(table: Table) -> tuple[Array, Array, Array, Array]:
-    """Each measure's mean and deviation, the floor of its widths, and what `of_widths` takes."""
+    """Each measure's mean and deviation, the floor of its widths, and its relative rounding."""
     centre, scale = Measures.standardisation(table)
     # A sample might miss a column that few rows have.
     rows = sample_for_scales(table.rows) if is_seen(table.rows.y).all() else table.rows
@@ -88,8 +88,8 @@ def measure(table: Table) -> tuple[Array, Array, Array, Array]:
         measure_spread(values, values - mean, weights)
         for (_, values, weights), mean in zip(_columns(table, rows), centre, strict=True)
     ]
-    floor, *of_prior = np.transpose([(s.floor, s.rounding, s.prior_residual) for s in spreads])
-    return centre, scale, floor, np.array(of_prior) / scale
+    floor, rounding = np.transpose([(spread.floor, spread.rounding) for spread in spreads])
+    return centre, scale, floor, rounding / scale
 
 
 def _columns(table: Table, rows: Rows) -> Iterator[tuple[Hashable, Array, Array | None]]:

@@ -39,8 +39,7 @@ class MultivariateNormals(NormalMeasures):
         d = len(self.centre)
         location = Real(places(self.k, np.full(d, self.shared_location)), self.centre, self.scale)
         cov = CovarianceMatrix.of(self.k, self.scale, self.diagonal, self.shared_cov)
-        rounding, residual = self.roundings
-        prior = cov.prior_with(partial(defaults.of_widths, 1.0, rounding, residual, 1.0))
+        prior = cov.prior_with(partial(defaults.of_widths, 1.0, self.rounding, 1.0))
         return (
             Parameter("location", ("response",), location, defaults.normal(location.size)),
             Parameter("cov", ("response", "response_2"), cov, prior),

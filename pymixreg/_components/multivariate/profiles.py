@@ -40,7 +40,7 @@ class Profiles(NormalMeasures):
         index = {n: places(self.k, np.full(len(self.centre), n in self.shared)) for n in NAMES}
         location = Real(index["location"], self.centre, self.scale)
         scale = Positive(index["scale"], self.scale)
-        prior = defaults.of_widths(1.0, self.roundings[0], self.roundings[1], 1.0, scale.size)
+        prior = defaults.of_widths(1.0, self.rounding, 1.0, scale.size)
         return (
             Parameter("location", ("response",), location, defaults.normal(location.size)),
             Parameter("scale", ("response",), scale, prior),
