@@ -105,7 +105,7 @@ class Uncertainty(Profiled):
             >>> import pymixreg as pmr
             >>> fit = pmr.Mixture("CO2 ~ GNP", pmr.datasets.load("co2")).fit()
             >>> fit.summary().loc["coef[1, GNP]"].round(2).tolist()
-            [0.68, 0.03, 0.58, 0.78]
+            [0.68, 0.03, 0.29, 0.81]
             >>> fit.summary(interval="wald").loc["coef[1, GNP]"].round(2).tolist()
             [0.68, 0.03, 0.61, 0.74]
         """

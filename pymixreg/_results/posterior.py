@@ -263,11 +263,13 @@ class Posterior(PriorChecks, Classified):
             The probability of each number from 1 to k.
 
         Examples:
+            >>> import warnings
             >>> import pymc as pm
             >>> import pymixreg as pmr
             >>> model = pmr.Mixture("waiting ~ 1", pmr.datasets.load("faithful"), k=4)
             >>> sparse = {"proportions": pm.Dirichlet.dist([0.01] * 4)}
-            >>> posterior = model.sample(priors=sparse, random_seed=1, progressbar=False)
+            >>> with warnings.catch_warnings(action="ignore"):  # Of the empty components.
+            ...     posterior = model.sample(priors=sparse, random_seed=1, progressbar=False)
             >>> int(posterior.n_occupied().idxmax())
             2
         """

@@ -58,7 +58,8 @@ def test_a_chain_that_mixes_slowly_gets_a_longer_run():
 
 def test_the_estimates_of_a_spare_component_warn_if_their_chains_disagree():
     model = pmr.Mixture("y ~ x", lines(120, sigma=(0.6, 0.6)), 3)
-    part = model.sample(sampler="gibbs", random_seed=0)._sampled.parts[0]
+    with pytest.warns(pmr.MixtureWarning, match="poorly_identified"):
+        part = model.sample(sampler="gibbs", random_seed=0)._sampled.parts[0]
     assert part.spare.any() and not about_the_chains(model._problem, [part], 4)
     r_hat = np.where(model._problem.names == "sigma[2]", 1.03, part.diagnostics["r_hat"])
     part = replace(part, diagnostics=part.diagnostics | {"r_hat": r_hat})

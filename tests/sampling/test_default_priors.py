@@ -181,7 +181,7 @@ def test_the_prior_of_coefficients_is_a_t_for_each_component():
 
 @pytest.mark.parametrize(("rounding", "power"), [(0, 1), (0.05, 1), (0.05, -0.5)])
 def test_the_prior_of_a_width_is_a_density_and_its_draws_follow_it(rounding, power):
-    prior, grid = defaults.of_widths(2.0, rounding, 1.0, power, 1), np.linspace(-25, 25, 20_001)
+    prior, grid = defaults.of_widths(2.0, rounding, power, 1), np.linspace(-25, 25, 20_001)
     cdf = integrate.cumulative_trapezoid(np.exp(prior.terms.log_densities(grid[:, None])), grid)
     assert cdf[-1] == pytest.approx(1)
     draws = prior.draw(np.random.default_rng(0), 4000)[:, 0]

@@ -51,14 +51,16 @@ def assert_matches(posterior, expected, error):
 def test_the_evidence_with_one_fixed_slope(sampler):
     data = lines(100, ((0, 3), (4, 5)), (0.5, 0.5))
     centre, cov, scatter = default_prior_of_coef(data["x"], data["y"], scaled=True)
-    joint, slope = stats.multivariate_t(centre, cov, 3), stats.t(3, centre[1], cov[1, 1] ** 0.5)
+    free_line, regression = stats.multivariate_t(centre, cov, 3), cov[0, 1] / cov[1, 1]
+    middle, scale = centre[0] + regression * (3 - centre[1]), cov[0, 0] - regression * cov[0, 1]
+    intercept = stats.t(3, middle, scale**0.5)
     variance = stats.betaprime(1, 2, scale=(0.6 * scatter) ** 2)
 
     def log_density(v):
         total, proportions = log_dirichlet(v[:, :1])
         coef = np.insert(v[:, 1:4], 1, 3.0, axis=1).reshape(-1, 2, 2)
         sigma = np.exp(v[:, 4:])
-        total += joint.logpdf(coef).reshape(-1, 2).sum(axis=1) - slope.logpdf(3.0)
+        total += intercept.logpdf(coef[:, 0, 0]) + free_line.logpdf(coef[:, 1])
         total += (variance.logpdf(sigma**2) + np.log(2 * sigma**2)).sum(axis=1)
         by_row = line_log_joint(data["x"], data["y"], proportions, coef, sigma)
         return total + special.logsumexp(by_row, axis=1).sum(axis=1)

@@ -251,8 +251,9 @@ def test_spare_classes_have_the_posterior_that_enumeration_gives(k, alpha):
 
 @pytest.fixture(scope="module")
 def spare():
-    """The default posterior of three components for two lines. A warning would fail the test."""
-    return pmr.Mixture("y ~ x", lines(120, sigma=(0.6, 0.6)), 3).sample(random_seed=0)
+    """The default posterior of three components for two lines. No other warning is due."""
+    with pytest.warns(pmr.MixtureWarning, match="poorly_identified"):
+        return pmr.Mixture("y ~ x", lines(120, sigma=(0.6, 0.6)), 3).sample(random_seed=0)
 
 
 def test_auto_changes_to_gibbs_and_says_why(spare):

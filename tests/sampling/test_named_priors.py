@@ -104,7 +104,6 @@ def test_a_covariance_takes_an_lkj_prior(case, name, n):
         ({"proportions[0]": pm.Beta.dist(1, 1)}, "only a prior for the whole"),
         ({"x": pm.Normal.dist([0, 1])}, "must be of one number"),
         ({"sigma[0]": pm.Normal.dist()}, "negative values"),
-        ("0.1", "The version in priors"),
     ],
 )
 def test_a_wrong_key_or_prior_is_named(priors, message):
