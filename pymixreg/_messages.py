@@ -24,6 +24,10 @@ class UnsupportedError(ValueError):
     """The data cannot support the number of components that was asked for."""
 
 
+class NoStationaryStartError(UnsupportedError):
+    """A Markov chain has no stationary distribution to start in, so its start must be estimated."""
+
+
 _IS_DROPPING = ContextVar("is_dropping", default=False)
 
 

@@ -1,6 +1,7 @@
 """From the arguments of `Mixture` to a `Problem`."""
 
 from collections.abc import Collection, Hashable, Iterable, Mapping
+from contextlib import suppress
 from dataclasses import replace
 from numbers import Real
 from typing import Any
@@ -28,8 +29,9 @@ from pymixreg._data.request import (
     unused_name,
 )
 from pymixreg._data.table import learn_table
+from pymixreg._data.timeline import count_sequences
 from pymixreg._diagnoses import Diagnosis
-from pymixreg._messages import nearest
+from pymixreg._messages import NoStationaryStartError, nearest
 from pymixreg._model.named_restrictions import NamedRestrictions
 from pymixreg._model.problem import Problem
 from pymixreg.families._mixed_items import MixedItems
@@ -74,24 +76,29 @@ def build(
     frame, names, constants = _with_columns(frame, {**request.columns, **mixing._columns})
     designs = {} if mixing._predictors is None else {MIXING: mixing._predictors}
     request = replace(request, designs={**designs, **request.designs}, columns=names)
-    plan = make_plan(replace(request, initial=mixing._initial), own_columns)
-    _require_own_columns(plan, frame, own_columns)
-    if isinstance(family, MixedItems):
-        family.require_columns(plan.responses)
-    if partitioned:
-        from pymixreg._data.partitions import learn_partitions
+    fixed = constraints.read_fixed(fixed)
 
-        table, source = learn_partitions(plan, frame, k, family._check)
-    else:
-        table = learn_table(plan, frame, k)
-    constraints.require_shareable([*shared, *partly_shared], table, family)
-    named_restrictions = NamedRestrictions(
-        constraints.read_fixed(fixed), partly_shared, constraints.labelled(table)
-    )
-    more = {"source": source} if partitioned else {}
-    return Problem.bind(
-        table, k, family, mixing, constants=constants, named_restrictions=named_restrictions, **more
-    )
+    def bind(mixing: MixingOptions) -> Problem:
+        plan = make_plan(replace(request, initial=mixing._initial), own_columns)
+        _require_own_columns(plan, frame, own_columns)
+        if isinstance(family, MixedItems):
+            family.require_columns(plan.responses)
+        more: dict[str, Any] = {"constants": constants}
+        if partitioned:
+            from pymixreg._data.partitions import learn_partitions
+
+            table, more["source"] = learn_partitions(plan, frame, k, family._check)
+        else:
+            table = learn_table(plan, frame, k)
+        constraints.require_shareable([*shared, *partly_shared], table, family)
+        restrictions = NamedRestrictions(fixed, partly_shared, constraints.labelled(table))
+        return Problem.bind(table, k, family, mixing, named_restrictions=restrictions, **more)
+
+    *preferred, last = mixing._alternatives(count_sequences(frame, names), fixed)
+    for alternative in preferred:
+        with suppress(NoStationaryStartError):
+            return bind(alternative)
+    return bind(last)
 
 
 def about_weights(problem: Problem) -> list[Diagnosis]:

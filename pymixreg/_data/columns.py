@@ -14,11 +14,22 @@ from pymixreg._diagnoses import Diagnosis
 from pymixreg._messages import listing
 from pymixreg._signals import reraise_if_from_signal
 
-Role: TypeAlias = Literal["number", "bound", "predictor", "factor", "ordered", "label"]
+Role: TypeAlias = Literal[
+    "number",
+    "bound",
+    "predictor",
+    "factor",
+    "ordered",
+    "label",
+    "predictor of moves",
+    "factor of moves",
+]
 """A predictor may be a number or a factor. A label, such as a group's, may be new in new data.
 
 A bound is a number that may be infinite. An ordered column is a factor whose order is known.
 """
+OF_MOVES: dict[Role, Role] = {"predictor": "predictor of moves", "factor": "factor of moves"}
+"""A chain with an estimated start reads no first row, so its factors may have fewer levels."""
 
 LARGEST = 1e100
 """The cube of a larger number would overflow."""
@@ -157,8 +168,9 @@ class Reading:
 def learn_reading(name: Hashable, column: pd.Series, role: Role) -> Reading:
     if role == "ordered":
         _require_order(name, column)
+    if role == "ordered" or role == "factor of moves":
         return Reading(name, "factor")
-    if role != "predictor":
+    if role != "predictor" and role != "predictor of moves":
         return Reading(name, role)
     contents = _contents(column)
     if contents == "categorical":

@@ -18,6 +18,8 @@ MOST_RANDOM_TERMS = 6
 """Their small matrices are written out entry by entry in compiled code."""
 MOST_FORMULAS = 30
 """Their densities are compiled as one, whose time to compile grows with their number."""
+MOST_SKIPPED_STEPS = 1_000_000
+"""Each costs a Markov chain as much time and memory as a row."""
 MOST_PARAMETERS = 20_000
 """Their covariance matrix takes 3 GB."""
 MOST_COEFFICIENTS = 2_000
@@ -74,3 +76,11 @@ def require_room_for_items(levels: Sequence[Collection[Hashable]], k: int, n_row
     require_size(1, n_rows * sum(sizes), "The items")
     places = k * len(levels) * len({str(level) for each in levels for level in each})
     require_room(10 * places, "A table of these items", "Give the items the same labels.")
+
+
+def require_few_skipped_steps(count: float, time: Hashable) -> None:
+    if count > MOST_SKIPPED_STEPS:
+        raise ValueError(
+            f"time {time!r} skips {count:,.0f} steps, and the limit is {MOST_SKIPPED_STEPS:,}. "
+            "If a long gap begins a new series, give that its own label in sequence=."
+        )

@@ -26,6 +26,12 @@ class Columns:
     index: pd.Index
     diagnoses: list[Diagnosis]
 
+    @property
+    def frame(self) -> pd.DataFrame:
+        """By key, under the user's index."""
+        plain = pd.DataFrame(self.by_key, pd.RangeIndex(len(self.index)), copy=False)
+        return plain.set_axis(self.index)
+
 
 def require_used_columns(frame: pd.DataFrame, names: Iterable[Hashable]) -> None:
     for name in names:

@@ -15,7 +15,7 @@ from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import Any, Literal, TypeAlias, TypeVar
 
-from pymixreg._data.columns import Role
+from pymixreg._data.columns import OF_MOVES, Role
 from pymixreg._data.formula.parsing import Side, quote, side_of, single_side, split
 from pymixreg._messages import listing
 
@@ -89,6 +89,9 @@ class Request:
     """Values of the response that the family tells from their neighbours, as a point mass does."""
     initial: str | None = None
     """If the rows are steps of sequences, whether their start is "stationary" or "estimated"."""
+    time_unit: str | None = None
+    time_step: float = 1.0
+    """If a chain's skipped times are steps, the unit in which gaps are counted, and one step's."""
     bottom: float | None = None
     """The least that the family allows. An interval that begins there is open below."""
     members: "Mapping[str, Request]" = field(default_factory=dict)
@@ -169,6 +172,11 @@ class Plan:
         return self.uses.get(MIXING, {})
 
     @property
+    def has_lone_responses(self) -> bool:
+        """Whether only one value tells of each label: no group, chain, or other response does."""
+        return GROUP not in self.uses and self.request.initial is None and self.whole is None
+
+    @property
     def weights_part(self) -> str | None:
         return next((part for part in (WEIGHTS, SAMPLING_WEIGHTS) if part in self.uses), None)
 
@@ -180,12 +188,13 @@ class Plan:
         first = [MEAN, *self.request.in_mean, *self.request.designs, OFFSET, RESPONSE]
         keys: dict[tuple[Hashable, Role], Hashable] = {}
         names, taken = set(self.columns_for(self.uses)), set[Hashable]()
-        for part in [*self.parts_for(first), *self.uses]:
-            for name, role in self.uses.get(part, {}).items():
-                if (name, role) not in keys:
-                    key = unused_name(f"{name} as {role}", names | taken) if name in taken else name
-                    keys[name, role] = key
-                    taken.add(key)
+        parts = [*self.parts_for(first), *self.uses]
+        sources = dict.fromkeys(use for part in parts for use in self.uses.get(part, {}).items())
+        # The first rows of a predictor of moves may be filled in, so another form is the truer.
+        for name, role in sorted(sources, key=lambda source: source[1] in OF_MOVES.values()):
+            key = unused_name(f"{name} as {role}", names | taken) if name in taken else name
+            keys[name, role] = key
+            taken.add(key)
         return keys
 
     def keys_of(self, part: str) -> dict[Hashable, Hashable]:
@@ -252,6 +261,8 @@ def make_plan(request: Request, columns: Sequence[Hashable]) -> Plan:
         else:
             uses[part] = dict.fromkeys(design, "predictor")
     uses |= {part: side.roles for part, side in sides.items()}
+    if request.initial == "estimated" and MIXING in uses:
+        uses[MIXING] = {name: OF_MOVES[role] for name, role in uses[MIXING].items()}
     for owner, own in members.items():
         part, names = owned(RESPONSE, owner), responses[owner]
         uses[part] = dict.fromkeys(names, "factor" if own.kind == "items" else "number")

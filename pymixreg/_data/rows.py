@@ -129,6 +129,10 @@ class Rows:
         """Sum (component, row) values within each group."""
         return by_row if self.group is None else xp.sum_groups(by_row, self.group, self.n_units)
 
+    def by_block(self, by_row: Array | float) -> Array:
+        """Sum values within each independent block: a sequence, a group, or else a row."""
+        return np.bincount(self.by_row(self.block), np.broadcast_to(by_row, self.n_rows))
+
     def weighted(self, by_unit: Array) -> Array:
         return by_unit if self.weights is None else by_unit * self.weights
 

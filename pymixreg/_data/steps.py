@@ -36,10 +36,19 @@ class Steps:
     def n_sequences(self) -> int:
         return len(self.starts) - 1
 
+    @property
+    def lengths(self) -> Array:
+        return np.diff(self.starts)
+
     @cached_property
     def sequence(self) -> Array:
         """The number of each step's sequence."""
-        return np.repeat(np.arange(self.n_sequences), np.diff(self.starts))
+        return np.repeat(np.arange(self.n_sequences), self.lengths)
+
+    @property
+    def is_first(self) -> Array:
+        """Whether each step begins its sequence, so that no move enters it."""
+        return np.diff(self.sequence, prepend=-1) > 0
 
     def stretches(self, size: int) -> tuple["Steps", Array]:
         """About so many steps in runs, each of which begins a sequence; and their old numbers."""

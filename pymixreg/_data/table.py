@@ -19,7 +19,15 @@ from pymixreg._data.limits import require_room_for_items
 from pymixreg._data.reading import Columns, learn_readings, read
 from pymixreg._data.request import GROUP, RESPONSE, SAMPLING_WEIGHTS, SEQUENCE, STEPS, Plan
 from pymixreg._data.rows import Rows
-from pymixreg._data.timeline import Timeline, frame_of_steps, timeline_of, with_unread_values
+from pymixreg._data.timeline import (
+    Timeline,
+    frame_of_steps,
+    require_varied_moves,
+    timeline_of,
+    with_clock,
+    with_entered_levels,
+    with_unread_values,
+)
 from pymixreg._diagnoses import Diagnosis
 from pymixreg._messages import listing
 
@@ -135,11 +143,11 @@ def learn_table(
     """Learn how to encode these data, and encode them. `training` gives what formulas see."""
     readings = learn_readings(frame, plan.sources)
     columns = read(frame, readings)
-    cleaned = (
-        clean(plan, columns, readings)
-        if plan.request.initial is None
-        else _clean_steps(plan, columns, readings)
-    )
+    if plan.request.initial is None:
+        cleaned = clean(plan, columns, readings)
+    else:
+        plan, columns = with_clock(plan, columns), with_entered_levels(plan, columns, readings)
+        cleaned = _clean_steps(plan, columns, readings)
     require_usable_factors(plan, cleaned.readings)
     if plan.request.kind == "items":
         items = [cleaned.readings[key] for key in plan.keys_for([RESPONSE])]
@@ -150,7 +158,12 @@ def learn_table(
         raise ValueError("cluster needs at least two clusters, but the data have one.")
     diagnoses = *cleaned.diagnoses, *about_levels(plan, frame, cleaned)
     table = Table(rows, cleaned.frame, encoder, cleaned.kept, diagnoses)
-    return table if plan.request.initial is None else _with_steps(table, columns)
+    if plan.request.initial is None:
+        return table
+    table = _with_steps(table, columns)
+    assert table.rows.steps is not None
+    require_varied_moves(encoder, table.rows.steps)
+    return table
 
 
 def _clean_steps(
@@ -188,6 +201,8 @@ def new_table(encoder: Encoder, frame: pd.DataFrame, parts: Collection[str] | No
     if parts is not None:
         readings = {key: readings[key] for key in plan.keys_for(parts)}
     columns, in_sequences = read(frame, readings), parts is not None and STEPS in parts
+    if in_sequences:
+        columns = with_entered_levels(plan, columns, readings)
     cleaned = (_clean_steps if in_sequences else clean)(plan, columns, readings, parts)
     encoder = replace(encoder, readings=encoder.readings | cleaned.readings)
     rows = encoder.rows_of(cleaned.frame, parts)
@@ -195,12 +210,13 @@ def new_table(encoder: Encoder, frame: pd.DataFrame, parts: Collection[str] | No
     return _with_steps(table, columns) if in_sequences else table
 
 
-def steps_alone(encoder: Encoder, frame: pd.DataFrame, continues: bool = False) -> Timeline:
-    """The steps of new data that have no responses. If it `continues`, each step is a move."""
+def steps_alone(encoder: Encoder, frame: pd.DataFrame, past: Timeline | None = None) -> Timeline:
+    """The steps of new data that have no responses. After a `past`, each step is a move."""
     plan = encoder.plan
-    if continues:
+    if past is not None:
         plan = replace(plan, request=replace(plan.request, initial="stationary"))
         encoder = replace(encoder, plan=plan)
     readings = {key: encoder.readings[key] for key in plan.keys_for(plan.parts_of_steps(frame))}
-    steps = frame_of_steps(plan, read(frame, readings), readings)
-    return timeline_of(encoder, steps, np.zeros(len(frame), dtype=bool), None)
+    columns = with_entered_levels(plan, read(frame, readings), readings)
+    steps = frame_of_steps(plan, columns, readings)
+    return timeline_of(encoder, steps, np.zeros(len(frame), dtype=bool), None, past)

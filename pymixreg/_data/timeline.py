@@ -7,15 +7,28 @@ import numpy as np
 import pandas as pd
 
 from pymixreg._arrays import Array
-from pymixreg._data import text, times
-from pymixreg._data.columns import Reading
+from pymixreg._data import text
+from pymixreg._data.columns import OF_MOVES, Reading, Role
+from pymixreg._data.design import orthonormal_basis
 from pymixreg._data.encoding import Encoder, as_labels
-from pymixreg._data.reading import Columns
-from pymixreg._data.request import CLUSTER, LABELS, MIXING, SEQUENCE, TIME, Plan
+from pymixreg._data.limits import require_few_skipped_steps
+from pymixreg._data.reading import Columns, learn_readings, read
+from pymixreg._data.request import (
+    CLUSTER,
+    COLUMNS,
+    LABELS,
+    MIXING,
+    SEQUENCE,
+    TIME,
+    WEIGHTS,
+    Plan,
+    Request,
+)
 from pymixreg._data.rows import Rows
 from pymixreg._data.steps import Steps
+from pymixreg._data.times import Times, as_numbers
 from pymixreg._diagnoses import Diagnosis
-from pymixreg._messages import listing
+from pymixreg._messages import NoStationaryStartError, listing
 
 
 @dataclass(frozen=True, eq=False)
@@ -25,7 +38,7 @@ class Timeline:
     has_row: Array
     """Which of them give evidence."""
     step: Array
-    """Where each lies among the `steps`."""
+    """Where each lies among the `steps`, which also hold any times that were skipped."""
     steps: Steps
     names: pd.Index | None
     """Of the sequences, if a column gives them."""
@@ -70,10 +83,51 @@ def _refuse(frame: pd.DataFrame, bad: Array, problem: str, remedy: str = "") -> 
         raise ValueError(f"{problem} in row {listing(frame.index[bad])}. {remedy}".strip())
 
 
-def _arranged(
-    plan: Plan, frame: pd.DataFrame
-) -> tuple[Array, Array, pd.Index | None, list[Diagnosis]]:
-    """The order of the rows, each one's sequence, the sequences' names, and any warning."""
+def count_sequences(frame: pd.DataFrame, columns: Mapping[str, Hashable]) -> float:
+    """In the user's own frame, with `columns` by argument. A sequence counts by its frequency."""
+    if SEQUENCE not in columns:
+        return 1
+    sources: dict[Hashable, tuple[Hashable, Role]] = {
+        part: (columns[part], COLUMNS[part]) for part in (SEQUENCE, WEIGHTS) if part in columns
+    }
+    by_part = read(frame, learn_readings(frame, sources)).by_key
+    sequence, firsts = np.unique(text.factorize(by_part[SEQUENCE])[0], return_index=True)
+    firsts = firsts[sequence >= 0]
+    return float(by_part[WEIGHTS][firsts].sum()) if WEIGHTS in by_part else len(firsts)
+
+
+@dataclass(frozen=True, eq=False)
+class _Arrangement:
+    order: Array
+    """Of the rows, by sequence and then by time."""
+    sequence: Array
+    """The number of each row's sequence."""
+    names: pd.Index | None
+    times: Times | None
+    """In that order."""
+
+    @property
+    def is_first(self) -> Array:
+        """For each row, whether it begins its sequence."""
+        return (np.diff(self.sequence[self.order], prepend=-1) > 0)[self.order.argsort()]
+
+    def strides(self, request: Request) -> tuple[Array, Array]:
+        """For each row, the number of steps into it, and whether the gap before it is odd."""
+        if self.times is None:
+            return np.ones(len(self.order), dtype=int), np.zeros(len(self.order), dtype=bool)
+        strides, is_odd = self.times.strides(request.time_unit, request.time_step)
+        require_few_skipped_steps((strides - 1).sum(), request.columns[TIME])
+        rank = self.order.argsort()
+        return strides[rank].astype(int), is_odd[rank]
+
+    def is_constant(self, plan: Plan, frame: pd.DataFrame) -> bool:
+        """Whether each sequence has one value of the transitions' predictors, wherever read."""
+        is_read = ~self.is_first | (plan.request.initial == "stationary")
+        predictors = frame[plan.keys_for([MIXING])][is_read]
+        return bool(predictors.groupby(self.sequence[is_read]).nunique().le(1).all(axis=None))
+
+
+def _arranged(plan: Plan, frame: pd.DataFrame) -> _Arrangement:
     sequence, names, named = np.zeros(len(frame), dtype=int), None, plan.request.columns
     for part in (SEQUENCE, TIME):
         if (column := _column(plan, frame, part)) is not None:
@@ -82,71 +136,134 @@ def _arranged(
         sequence, labels = text.factorize(column)
         names = pd.Index(labels, name=named[SEQUENCE])
     if (column := _column(plan, frame, TIME)) is None:
-        return np.argsort(sequence, kind="stable"), sequence, names, []
-    values, dates = times.as_numbers(named[TIME], column.reset_index(drop=True))
+        return _Arrangement(np.argsort(sequence, kind="stable"), sequence, names, None)
+    values, dates = as_numbers(named[TIME], column.reset_index(drop=True))
     _refuse(frame, np.isinf(values), f"time {named[TIME]!r} is infinite")
     order = np.lexsort([values, sequence])
-    follows, step = np.diff(sequence[order], prepend=-1) == 0, order.argsort()
+    follows = np.diff(sequence[order], prepend=-1) == 0
     _refuse(
         frame,
-        (follows & (np.diff(values[order], prepend=np.nan) == 0))[step],
+        (follows & (np.diff(values[order], prepend=np.nan) == 0))[order.argsort()],
         f"time {named[TIME]!r} repeats an earlier time",
-        "If the rows are of several series, give sequence=." * (names is None),
+        "If the rows are of several series, give sequence=." if names is None else "",
     )
-    odd = times.uneven(values[order], None if dates is None else dates[order], follows)[step]
-    diagnosis = Diagnosis(
-        "uneven_times",
-        f"time {named[TIME]!r} is unevenly spaced, as before row {listing(frame.index[odd])}. The "
-        "chain takes one step for each row, however long the gap.",
-        "Add a row without a response for each time that was skipped.",
-    )
-    return order, sequence, names, [diagnosis] * bool(odd.any())
+    times = Times(values[order], None if dates is None else dates[order], follows)
+    return _Arrangement(order, sequence, names, times)
 
 
-def about_continuing(plan: Plan, past: Timeline, coming: Timeline) -> list[Diagnosis]:
-    """Check that any times of the coming steps follow on from the last of their sequences."""
-    if _column(plan, coming.frame, TIME) is None:
-        return list(coming.diagnoses)
+def with_clock(plan: Plan, columns: Columns) -> Plan:
+    """Settle how gaps are counted, if the steps that a gap skips need nothing that is unknown."""
+    arrangement = _arranged(plan, columns.frame) if TIME in plan.uses else None
+    if arrangement is None or arrangement.times is None:
+        return plan
+    if MIXING in plan.uses and not arrangement.is_constant(plan, columns.frame):
+        return plan
+    unit, step = arrangement.times.clock() or (None, 1.0)
+    return replace(plan, request=replace(plan.request, time_unit=unit, time_step=step))
+
+
+def with_entered_levels(
+    plan: Plan, columns: Columns, readings: Mapping[Hashable, Reading]
+) -> Columns:
+    """A level that only first rows have is never read, so another one takes its place there."""
+    of_moves = [name for name, role in plan.mixing_predictors.items() if role in OF_MOVES.values()]
+    keys = [key for key in map(plan.keys_of(MIXING).get, of_moves) if readings[key].is_factor]
+    if not keys or plan.request.initial != "estimated":
+        return columns
+    is_first, by_key = _arranged(plan, columns.frame).is_first, dict(columns.by_key)
+    for key in keys:
+        column, levels = by_key[key], readings[key].levels
+        entered = column[~is_first].dropna()
+        is_unentered = (
+            is_first & column.notna() & ~column.isin(entered if levels is None else levels)
+        )
+        by_key[key] = column.mask(is_unentered, entered.mode().iloc[0] if len(entered) else None)
+    return replace(columns, by_key=by_key)
+
+
+def require_varied_moves(encoder: Encoder, steps: Steps) -> None:
+    """Under an estimated start, the rows that are entered must tell the terms apart."""
+    design = encoder.mixing_design
+    if design is None or steps.Z is None or encoder.plan.request.initial != "estimated":
+        return
+    if len(entered := np.flatnonzero(~steps.is_first)):
+        try:
+            values = design.on_user_scale(steps.Z[:, entered])
+            orthonormal_basis(values, None, design.shared, design.terms)
+        except ValueError as error:
+            raise ValueError(f"In the rows that a move enters, after each first: {error}") from None
+
+
+def _strides_after(plan: Plan, past: Timeline, frame: pd.DataFrame) -> tuple[Array, Array]:
+    """`_Arrangement.strides` for rows that follow on from the last of their sequences."""
     keys = plan.keys_for(part for part in (SEQUENCE, TIME) if part in plan.uses)
-    both = pd.concat([past.frame[keys], coming.frame[keys]])
-    order, sequence, _, diagnoses = _arranged(plan, both)
-    is_past, step = order < len(past.frame), order.argsort()
-    is_early = ~is_past & np.r_[is_past[1:] & (np.diff(sequence[order]) == 0), False]
-    _refuse(
-        both, is_early[step], f"time {plan.request.columns[TIME]!r} is before the end of the fit"
-    )
-    return list(coming.diagnoses) if past.diagnoses else diagnoses
+    n_past, both = len(past.frame), pd.concat([past.frame[keys], frame[keys]])
+    arrangement = _arranged(plan, both)
+    is_past, goes_on = arrangement.order < n_past, np.diff(arrangement.sequence[arrangement.order])
+    is_early = ~is_past & np.r_[is_past[1:] & (goes_on == 0), False]
+    problem = f"time {plan.request.columns[TIME]!r} is before the end of the fit"
+    _refuse(both, is_early[arrangement.order.argsort()], problem)
+    strides, is_odd = arrangement.strides(plan.request)
+    return strides[n_past:], is_odd[n_past:]
 
 
 def timeline_of(
-    encoder: Encoder, frame: pd.DataFrame, has_row: Array, rows: Rows | None
+    encoder: Encoder,
+    frame: pd.DataFrame,
+    has_row: Array,
+    rows: Rows | None,
+    past: Timeline | None = None,
 ) -> Timeline:
-    """`rows` are those that give evidence, if any do."""
+    """`rows` are those that give evidence, if any do. The sequences may continue a `past`."""
     plan = encoder.plan
-    order, sequence, names, diagnoses = _arranged(plan, frame)
-    starts, step = np.r_[0, np.bincount(sequence).cumsum()], order.argsort()
+    arrangement = _arranged(plan, frame)
+    order, sequence, is_first = arrangement.order, arrangement.sequence, arrangement.is_first
+    if past is not None and arrangement.times is not None:
+        strides, is_odd = _strides_after(plan, past, frame)
+    else:
+        strides, is_odd = arrangement.strides(plan.request)
+    if MIXING in plan.uses and strides.max() > 1 and not arrangement.is_constant(plan, frame):
+        strides, is_odd = np.ones_like(strides), is_odd | (strides > 1)
+    step = (strides[order].cumsum() - 1)[order.argsort()]
+    starts = np.r_[0, np.bincount(sequence, strides).astype(int).cumsum()]
     for part in (plan.weights_part, CLUSTER):
         if (column := _column(plan, frame, part)) is not None:
             codes = text.factorize(column)[0]
-            differs = (codes < 0) | (codes != codes[order[starts[sequence]]])
+            differs = (codes < 0) | (codes != codes[order[is_first[order]][sequence]])
             _refuse(frame, differs, f"{part} is for whole sequences, but is missing or changes")
     Z = labels = None
     if MIXING in plan.uses:
-        is_read = (step != starts[sequence]) | (plan.request.initial == "stationary")
-        Z = _predictors(encoder, frame, is_read, rows if has_row.all() else None)[:, order]
+        by_row = _predictors(encoder, frame, is_first, rows if has_row.all() else None)
+        Z = by_row[:, order.repeat(strides[order])]
     if (column := _column(plan, frame, LABELS)) is not None:
-        labels = as_labels(column.to_numpy(dtype=float), plan.request.columns[LABELS])[order]
-    return Timeline(frame, has_row, step, Steps(starts, Z, labels), names, tuple(diagnoses))
+        labels = np.full(starts[-1], -1)
+        labels[step] = as_labels(column.to_numpy(dtype=float), plan.request.columns[LABELS])
+    diagnoses = (_uneven_times(plan, frame.index[is_odd]),) if is_odd.any() else ()
+    return Timeline(frame, has_row, step, Steps(starts, Z, labels), arrangement.names, diagnoses)
 
 
-def _predictors(encoder: Encoder, frame: pd.DataFrame, is_read: Array, rows: Rows | None) -> Array:
-    keys = encoder.plan.keys_for([MIXING])
+def _uneven_times(plan: Plan, rows: pd.Index) -> Diagnosis:
+    return Diagnosis(
+        "uneven_times",
+        f"time {plan.request.columns[TIME]!r} is unevenly spaced, as before row {listing(rows)}. "
+        "The chain takes one step into each such row, however long the gap.",
+        "Add a row without a response for each time that was skipped, with any predictors of the "
+        "transitions.",
+    )
+
+
+def _predictors(encoder: Encoder, frame: pd.DataFrame, is_first: Array, rows: Rows | None) -> Array:
+    keys, is_stationary = (
+        encoder.plan.keys_for([MIXING]),
+        encoder.plan.request.initial == "stationary",
+    )
     for key in keys:
-        name = encoder.readings[key].name
-        problem = f"The transition needs {name!r}, which is missing"
-        _refuse(
-            frame, frame[key].isna().to_numpy() & is_read, problem, "Fill it in, or drop the rows."
-        )
+        is_missing = frame[key].isna().to_numpy()
+        problem = f"The transition needs {encoder.readings[key].name!r}, which is missing"
+        if is_stationary and is_missing[is_first].all() and not is_missing[~is_first].any():
+            raise NoStationaryStartError(f"{problem} in row {listing(frame.index[is_first])}.")
+        is_read = ~is_first | is_stationary
+        _refuse(frame, is_missing & is_read, problem, "Fill it in, or drop the rows.")
     if rows is not None and rows.Z is not None:
         return rows.Z
     return np.asarray(encoder.values_of(MIXING, frame[keys].apply(_filled)))

@@ -109,7 +109,8 @@ class Estimate:
         diagnoses += spec.fit_warnings(problem.table, self.params, self.sums)
         diagnoses += unseen_levels(problem, self.params)
         plain = spec.all_alike and not spec.restrictions
-        comparable = spec.parametric and spec.additive and plain and not settings.trim
+        has_evidence = spec.parametric and (spec.separable or spec.markov)
+        comparable = has_evidence and plain and not settings.trim
         best = self.solution.best
         if (
             redundancy

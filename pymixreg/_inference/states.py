@@ -79,7 +79,8 @@ def quantiles(
 ) -> Array:
     """Of each row's response, whose component has (draw, component, row) `weights`.
 
-    The search begins within `scale` of the middle, and widens until it holds the quantile.
+    The search begins within `scale` of the middle, and widens until it holds the quantile. That
+    is infinite if so many are cured that no time reaches the level.
     """
     components, folded = spec.components, fold(draws)
     assert isinstance(components, Univariate)
@@ -94,14 +95,19 @@ def quantiles(
         return np.asarray((weights * np.nan_to_num(below + at)).sum(axis=0) >= level)
 
     means = spec.components.mean(rows, folded) * (1 if rows.trials is None else rows.trials)
-    centre = np.median(means, axis=0)
+    is_finite = np.resize(~np.isin(np.arange(spec.k), components.traits.without_mean), len(means))
+    centre, is_infinite = (
+        np.median(means[is_finite], axis=0),
+        weights[is_finite].sum(axis=0) <= level,
+    )
     width = np.full(rows.n_rows, scale)
     for _ in range(10 * _HALVINGS):
-        if (holds := is_reached(centre + width) & ~is_reached(centre - width)).all():
+        holds = is_infinite | (is_reached(centre + width) & ~is_reached(centre - width))
+        if holds.all():
             break
         width = np.where(holds, width, 2 * width)
     low, high = centre - width, centre + width
     for _ in range(_HALVINGS):
         reached = is_reached(middle := (low + high) / 2)
         low, high = np.where(reached, low, middle), np.where(reached, middle, high)
-    return np.floor(high) if whole else high
+    return np.where(is_infinite, np.inf, np.floor(high) if whole else high)

@@ -52,11 +52,13 @@ def fixed_entries(problem: NamedModel, name: str, value: float) -> Iterator[Fixe
         if spelt not in (own, parameter):
             continue
         found = problem.spec.layout.by_name.get(parameter)
-        if found is None:
+        if found is None and not problem.spec.mixing.can_fix_derived(parameter, value):
             raise ValueError(
                 f"fixed names {name!r}, which in this model is not estimated but follows from the "
                 "other parameters. Fix the coefficients of its formula, if it has one."
             )
-        if isinstance(found.constraint, Fixed) or (found.constraint.size and found.prior is None):
+        if found is not None and (
+            isinstance(found.constraint, Fixed) or (found.constraint.size and found.prior is None)
+        ):
             raise ValueError(f"fixed cannot hold {name!r}, which the family or the mixing sets.")
         yield FixedEntry(parameter, entry, value)

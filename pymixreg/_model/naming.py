@@ -54,7 +54,7 @@ class NamedModel:
             name: (leading + dims, np.array(values[name])) for name, dims in self.dims.items()
         }
         for name, parameter in self._shown.items():
-            np.moveaxis(variables[name][1], len(leading), 0)[parameter.lacking] = np.nan
+            variables[name][1][..., parameter.absent] = np.nan
         counts = zip(leading, values["proportions"].shape, strict=False)
         coords = {dim: np.arange(size) for dim, size in counts} | self.coords
         return xr.Dataset(variables, coords, {"format_version": FORMAT_VERSION})

@@ -73,6 +73,7 @@ class Problem(NamedModel):
     def require_possible(self, table: Table) -> None:
         """Refuse the units that no component could have made, whatever the parameters."""
         rows, components = table.rows, self.spec.components
+        self.spec.mixing.require_possible(table)
         if components.traits.families.any():
             params = self.spec.layout.unpack(np.zeros(self.spec.layout.size))
             with np.errstate(all="ignore"):
@@ -173,9 +174,12 @@ class Problem(NamedModel):
     def size_in_words(self) -> str:
         unit = "row" if self.table.rows.group is None else "group"
         words, rows = counted(self.source.total_weight, unit), self.table.rows
-        if rows.steps is None or rows.steps.n_sequences == 1:
-            return words
-        return f"{words} in {counted(rows.as_blocks.total_weight, 'sequence')}"
+        if rows.steps is not None and rows.steps.n_sequences > 1:
+            words += f" in {counted(rows.as_blocks.total_weight, 'sequence')}"
+        timeline = self.table.timeline
+        if timeline is not None and (n_skipped := timeline.steps.count - len(timeline.step)):
+            words += f", with {counted(n_skipped, 'skipped step')}"
+        return words
 
     def new_frame(self, data: Any) -> pd.DataFrame:
         """New data as a frame. An argument that was given as one number holds for them too."""

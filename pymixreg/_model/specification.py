@@ -245,6 +245,8 @@ class Specification:
                 return False
             order = np.arange(self.k)
             order[[i, j]] = j, i
+            if not self.mixing.is_symmetric(order):
+                return False
             swapped = self.reorder(params, order)
             return all(p.constraint.allows(swapped[p.name]) for p in self.layout.parameters)
 

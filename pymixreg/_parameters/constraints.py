@@ -235,11 +235,20 @@ class Contrast(Constraint):
         return self._collect(gradient)
 
 
-class AgainstStaying(Contrast):
-    """(from, to, term) differences from staying, whose own entries are therefore zero."""
+@dataclass(frozen=True, eq=False)
+class LogOddsOfMoves(Contrast):
+    """(from, to, term) differences from one move of each state, whose own entries are zero."""
+
+    references: Array
+    """(from, to): those moves. Any other move without coordinates is forbidden."""
+
+    @property
+    def exists(self) -> Array:
+        return (self.index >= 0) | self.references[..., None]
 
     def against_reference(self, value: Tensor) -> Tensor:
-        return value - (value * np.eye(len(self.index))[..., None]).sum(axis=-2, keepdims=True)
+        reference = (value * self.references[..., None]).sum(axis=-2, keepdims=True)
+        return (value - reference) * self.exists
 
 
 @dataclass(frozen=True, eq=False)

@@ -68,6 +68,14 @@ class Parameter:
         exists = self.constraint.exists
         return ~exists.reshape(len(exists), exists[0].size).any(axis=1)
 
+    @property
+    def absent(self) -> Array:
+        """Which entries results give as NaN. A probability that cannot occur is 0 instead."""
+        exists = self.constraint.exists
+        if self.constraint.link is not None:
+            return ~exists
+        return np.broadcast_to(self.lacking, exists.T.shape).T
+
     @cached_property
     def _inverse_basis(self) -> Array:
         assert self.basis is not None

@@ -74,8 +74,6 @@ class Simplex(Constraint):
             return "probabilities cannot be below 0, or total more than 1"
         if (~stays_free & (totals < 1 - _ROUNDING)).any():
             return "probabilities that are all fixed must total 1"
-        if held.ndim == 1 and ((held == 0).any() or (stays_free and totals > 1 - _ROUNDING)):
-            return "that leaves a component no proportion. Lower k instead"
         return None
 
     @property
@@ -102,6 +100,17 @@ class Simplex(Constraint):
     @cached_property
     def _reference(self) -> Array:
         return (self.possible & (self.index < 0)).astype(float)
+
+
+class ProportionsSimplex(Simplex):
+    """The shares of the components, none of which may be fixed at nothing."""
+
+    def obstacle_to_fixing(self, held: Array) -> str | None:
+        if reason := super().obstacle_to_fixing(held):
+            return reason
+        if (held == 0).any() or (np.isnan(held).any() and np.nansum(held) > 1 - _ROUNDING):
+            return "that leaves a component no proportion. Lower k instead"
+        return None
 
 
 @dataclass(frozen=True, eq=False)

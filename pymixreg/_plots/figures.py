@@ -75,7 +75,13 @@ def _lines(family: Components, scene: Scene, ax: Axes, joined: bool = False) -> 
     if x is None:
         return _densities(scene, ax, y, response)
     y = y if rows.trials is None else y / rows.trials
-    if joined and rows.group is not None:
+    remark = None
+    if joined and family.traits.discrete:
+        # Lines through a subject's counts or answers would only zigzag between the same few values.
+        members = scene.responsibilities * rows.frequencies
+        marks.observed_means(ax, positions(table, x), y, members, scene.names)
+        remark = "The points are each class's observed means"
+    elif joined and rows.group is not None:
         marks.trajectories(ax, positions(table, x), y, rows.group, scene.classes, scene.names)
     else:
         scene.show_rows(ax, positions(table, x, jitter=True), y)
@@ -87,9 +93,9 @@ def _lines(family: Components, scene: Scene, ax: Axes, joined: bool = False) -> 
     levelled_names = (name for name in shown if name != x and readings[name].has_levels)
     factors = [name for name in levelled_names if shown[name].nunique() > 1]
     label = response if rows.trials is None else f"{response} / trials"
-    caption = scene.caption if len(values) > 1 else None
     if family.traits.without_mean:
-        caption = "\n".join(filter(None, [caption, "The lines are the mean times of the uncured"]))
+        remark = "The lines are the mean times of the uncured"
+    caption = "\n".join(filter(None, [scene.caption if len(values) > 1 else None, remark]))
     if not has_grid(table) and len(shown.columns) > 1 + len(factors):
         view = View.around(y, values[0, lined], reach=_REACH)
         for j in lined:

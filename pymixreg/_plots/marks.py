@@ -13,6 +13,8 @@ _MOST_POINTS = 20_000
 """More would fill the panel and make the file large, so a sample is drawn."""
 _MOST_GROUPS = 1000
 """The same for the lines of groups."""
+_MOST_TIMES, _POOLED_TIMES = 30, 12
+"""Observed means at more times than the first would be noisy, so they are pooled to the second."""
 _MOST_KERNELS, _CONTOUR_STEPS = 2000, 60
 """With more draws or a finer mesh, a contour would take long and look the same."""
 
@@ -47,6 +49,27 @@ def trajectories(
         look: dict[str, Any] = {"color": style.colour(j), "alpha": alpha, "zorder": 0.5}
         ax.plot(x[rows], heights, marker=".", markevery=alone[rows].tolist(), lw=0.6, **look)
         name_line(ax, j, name)
+
+
+def observed_means(ax: Axes, x: Any, y: Array, members: Array, names: list[str]) -> None:
+    """Each component's mean response at each x, under (component, row) weights.
+
+    Where x has many values, neighbours are pooled. A point's area grows with its weight.
+    """
+    x = np.asarray(x)
+    values, place, counts = np.unique(x, return_inverse=True, return_counts=True)
+    if len(values) > _MOST_TIMES:
+        bins = (counts.cumsum() - counts) * _POOLED_TIMES // len(x)
+        place = np.unique(bins, return_inverse=True)[1][place]
+        counts = np.bincount(place)
+        values = np.sort(x)[counts.cumsum() - (counts + 1) // 2]
+    totals = np.array([np.bincount(place, weights) for weights in members])
+    for j, name in enumerate(names):
+        has_rows = totals[j] >= 0.5 * members.sum(axis=0).min()
+        means = np.bincount(place, members[j] * y)[has_rows] / totals[j, has_rows]
+        sizes = 10 + 50 * totals[j, has_rows] / totals.max()
+        look = {"color": style.colour(j), "marker": style.marker(j), "label": style.text(name)}
+        ax.scatter(values[has_rows], means, sizes, edgecolors="black", linewidths=0.5, **look)
 
 
 def crosses(ax: Axes, x: Any, y: Array, label: str) -> None:

@@ -58,8 +58,13 @@ class Scene:
         )
 
     @cached_property
+    def responsibilities(self) -> Array:
+        """(component, row)."""
+        return predictions.own_responsibilities(self.problem, self.few_draws)
+
+    @cached_property
     def classes(self) -> Array:
-        classes = predictions.own_responsibilities(self.problem, self.few_draws).argmax(0)
+        classes = self.responsibilities.argmax(axis=0)
         return classes if self.trimmed is None else np.where(self.trimmed, -1, classes)
 
     @property

@@ -1,4 +1,4 @@
-"""A series in the order of time, above the probabilities of its hidden states."""
+"""The hidden states: their probabilities below a series, or their shares in a panel's waves."""
 
 from typing import Any
 
@@ -14,9 +14,23 @@ from pymixreg._plots.scene import Scene
 from pymixreg._plots.style import Axes, OptionalAxes
 
 _MOST_SEQUENCES = 20
-"""More would leave each too little of the width."""
+"""More would leave each too little of the width, and are shown as a panel."""
+_MOST_TICKS = 12
 _PANELS = 0.4
 """The share of the height that the probabilities take."""
+
+
+def _times(table: Table) -> Any:
+    """The time of each step, as a number or a date. Skipped steps lie evenly between their rows."""
+    plan, timeline = table.encoder.plan, table.timeline
+    assert timeline is not None
+    column = timeline.frame[plan.key_of(TIME)].reset_index(drop=True)
+    numbers, dates = times.as_numbers(plan.request.columns[TIME], column)
+    if dates is not None:
+        numbers = dates.tz_localize(None).as_unit("us").to_numpy().astype(np.int64)
+    order = timeline.step.argsort()
+    by_step = np.interp(np.arange(timeline.steps.count), timeline.step[order], numbers[order])
+    return by_step if dates is None else by_step.astype("datetime64[us]")
 
 
 def _positions(table: Table) -> tuple[Any, object]:
@@ -27,11 +41,16 @@ def _positions(table: Table) -> tuple[Any, object]:
         return np.arange(timeline.steps.count), f"step, by {timeline.names.name}"
     if TIME not in plan.uses:
         return np.arange(timeline.steps.count), "step"
-    name, order = plan.request.columns[TIME], timeline.step.argsort()
-    numbers, dates = times.as_numbers(
-        name, timeline.frame[plan.key_of(TIME)].reset_index(drop=True)
-    )
-    return (numbers if dates is None else dates.tz_localize(None).to_numpy())[order], name
+    return _times(table), plan.request.columns[TIME]
+
+
+def _waves(table: Table) -> tuple[Any, object]:
+    """Each step's time if the sequences have their times in common, or else its number."""
+    plan, steps = table.encoder.plan, table.rows.steps
+    assert steps is not None
+    if TIME in plan.uses and len(np.unique(by_step := _times(table))) <= 2 * steps.lengths.max():
+        return by_step, plan.request.columns[TIME]
+    return np.arange(steps.count) - steps.starts[steps.sequence] + 1, "step"
 
 
 def _series(table: Table) -> tuple[Array, object]:
@@ -51,16 +70,40 @@ def draw(scene: Scene, ax: OptionalAxes) -> Axes:
     steps = table.rows.steps
     assert steps is not None
     draws = states.affordable(scene.draws, 10 * k * steps.count)
-    chances = scene.spread(
-        states.probabilities(scene.problem.spec, table.rows, steps, draws, "smoothed")
-    )
-    (x, axis), (y, name), ends = (
-        _positions(table),
-        _series(table),
-        steps.starts[: _MOST_SEQUENCES + 1],
-    )
-    shown = slice(ends[-1])
-    marks.points(ax, x[shown], y[shown], chances[0, :, shown].argmax(axis=0), scene.names)
+    by_draw = states.probabilities(scene.problem.spec, table.rows, steps, draws, "smoothed")
+    if steps.n_sequences > _MOST_SEQUENCES:
+        return _draw_panel(scene, ax, by_draw)
+    return _draw_series(scene, ax, scene.spread(by_draw))
+
+
+def _draw_panel(scene: Scene, ax: Axes, by_draw: Array) -> Axes:
+    """`by_draw` holds (draw, state, step) probabilities."""
+    table, steps = scene.problem.table, scene.problem.table.rows.steps
+    assert steps is not None
+    x, axis = _waves(table)
+    waves, wave = np.unique(x, return_inverse=True)
+    weights = table.rows.as_blocks.frequencies[steps.sequence]
+    totals = np.array([[np.bincount(wave, weights * state) for state in draw] for draw in by_draw])
+    shares = scene.spread(totals / totals.sum(axis=1, keepdims=True))
+    marks.curves(ax, waves, shares[0], scene.names, markevery=1 + len(waves) // _MOST_TICKS)
+    for j in range(scene.problem.k):
+        marks.band(ax, waves, shares[:, j], j, line=False)
+    if len(waves) <= _MOST_TICKS and waves.dtype.kind != "M":
+        ax.set_xticks(waves)
+    ax.set_ylim(-0.03, 1.03)
+    return style.finish(ax, axis, "share of the sequences", _title(scene, "Shares", shares))
+
+
+def _title(scene: Scene, what: str, values: Array) -> str | None:
+    return f"{what} with {100 * scene.prob:g}% credible bands" if len(values) > 1 else None
+
+
+def _draw_series(scene: Scene, ax: Axes, chances: Array) -> Axes:
+    """`chances` holds the (state, step) probabilities, and then the ends of any intervals."""
+    table, k = scene.problem.table, scene.problem.k
+    assert table.rows.steps is not None
+    (x, axis), (y, name), ends = _positions(table), _series(table), table.rows.steps.starts
+    marks.points(ax, x, y, chances[0].argmax(axis=0), scene.names)
     spells = list(map(slice, ends[:-1], ends[1:]))
     for spell in spells:
         ax.plot(x[spell], y[spell], color="#BBBBBB", linewidth=0.8, zorder=0)
@@ -82,7 +125,6 @@ def draw(scene: Scene, ax: OptionalAxes) -> Axes:
         panel.set(ylim=(-0.2, 1.2), yticks=[0, 1])
         panel.set_ylabel(f"P({j})", fontsize="small")
         panel.tick_params(labelsize="x-small", bottom=False, labelbottom=False)
-    title = f"Probabilities with {100 * scene.prob:g}% credible bands" if len(chances) > 1 else None
-    style.finish(ax, axis, name, title)
+    style.finish(ax, axis, name, _title(scene, "Probabilities", chances))
     ax.yaxis.label.set_y(0.65)
     return ax

@@ -282,7 +282,8 @@ class RowResult(Result):
     def plot_states(self, ax: OptionalAxes = None, *, prob: float = 0.95) -> Axes:
         """Plot the series of a Markov chain, with each component's probability beneath it.
 
-        Sequences follow one another, and only the first twenty are drawn.
+        Up to twenty sequences follow one another. More are a panel, and the figure then shows each
+        state's share of them in each wave.
 
         Args:
             ax: Where to draw.
@@ -346,7 +347,8 @@ class RowResult(Result):
     ) -> Axes:
         """Plot a thin line for each group, in its class's colour, under the classes' means.
 
-        Of more than a thousand groups, a random thousand or so are drawn.
+        Of more than a thousand groups, a random thousand or so are drawn. For counts, ratings and
+        yes-or-no answers, each class's observed mean at each time takes the place of those lines.
 
         Args:
             ax: Where to draw.

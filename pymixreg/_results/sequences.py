@@ -17,7 +17,7 @@ from pymixreg._data.request import LOWER, TRIALS, UPPER
 from pymixreg._data.responses import OrderedLevels
 from pymixreg._data.rows import Rows
 from pymixreg._data.table import Table, steps_alone
-from pymixreg._data.timeline import Timeline, about_continuing
+from pymixreg._data.timeline import Timeline
 from pymixreg._diagnoses import Diagnosis, warn
 from pymixreg._inference import predictions, states
 from pymixreg._inference.centres import about_medians, centres
@@ -132,21 +132,20 @@ def forecast(problem: Problem, future: Any, draws: Params, prob: float) -> pd.Da
     spec, past, encoder = problem.spec, problem.table.timeline, problem.table.encoder
     assert past is not None
     frame = _frame_of_future(problem, future, past.names)
-    coming = steps_alone(encoder, frame, continues=True)
-    warn(about_continuing(encoder.plan, past, coming))
-    steps, continued = coming.steps, np.zeros(1, dtype=int)
-    index: pd.Index = pd.Index(
-        np.arange(steps.count) - steps.starts[steps.sequence] + 1, name="step"
-    )
+    coming = steps_alone(encoder, frame, past)
+    warn(coming.diagnoses)
+    steps, asked, continued = coming.steps, np.sort(coming.step), np.zeros(1, dtype=int)
+    sequence = steps.sequence[asked]
+    index: pd.Index = pd.Index(asked - steps.starts[sequence] + 1, name="step")
     if past.names is not None and coming.names is not None:
         if ((continued := past.names.get_indexer(coming.names)) < 0).any():
             raise ValueError(
                 f"future has the sequence {listing(coming.names[continued < 0])}, which the fit "
                 "lacks. For new sequences, use predict() and proportions()."
             )
-        index = pd.MultiIndex.from_arrays([coming.names[steps.sequence], index])
+        index = pd.MultiIndex.from_arrays([coming.names[sequence], index])
     draws = states.affordable(draws, 10 * spec.k * steps.count)
-    weights = states.onwards(spec, problem.table.rows, steps, continued, draws)
+    weights = states.onwards(spec, problem.table.rows, steps, continued, draws)[..., asked]
     columns = {f"probability[{j}]": each for j, each in enumerate(weights.mean(axis=0))}
     if isinstance(spec.components, Univariate) and not isinstance(encoder.response, OrderedLevels):
         table = problem.encode(frame, design=True, in_sequences=False)
@@ -160,6 +159,8 @@ def forecast(problem: Problem, future: Any, draws: Params, prob: float) -> pd.Da
         some = {name: values[few] for name, values in draws.items()}
         columns["estimate"] = means * (1 if rows.trials is None else rows.trials)
         scale = float(problem.table.rows.y.std()) or 1.0
+        # Like the means, the quantiles are of the true response, whatever a bound would record.
+        rows = rows.uncensored()
         for end, level in (("lower", (1 - prob) / 2), ("upper", (1 + prob) / 2)):
             columns[end] = states.quantiles(spec, rows, some, weights[few], level, scale)
     return pd.DataFrame(columns, index)

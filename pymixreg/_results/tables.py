@@ -7,6 +7,7 @@ import pandas as pd
 
 from pymixreg._arrays import Array
 from pymixreg._model.problem import Problem
+from pymixreg._parameters.constraints import Contrast
 from pymixreg._parameters.layout import PAIRS
 
 _MOST_LONG_ROWS = 40
@@ -74,7 +75,8 @@ def wide(
         if constraint.distinct_entry(entry) != entry:
             continue
         has_units = not problem.are_probabilities[position]
-        if (name, j) == ("mixing_coef", 0) or (name == "transition_coef" and j == entry[1]):
+        base = getattr(constraint, "base", constraint)
+        if isinstance(base, Contrast) and base.index[entry] < 0:
             text = "reference"
         elif first == _FIXED:
             is_whole = name == "proportions" and problem.k == 1

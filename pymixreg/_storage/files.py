@@ -20,7 +20,7 @@ from pymixreg._arrays import Array
 from pymixreg._messages import UnsupportedError
 from pymixreg._signals import reraise_if_from_signal
 from pymixreg._storage import format as stored
-from pymixreg._storage import plain, schema
+from pymixreg._storage import migrations, plain, schema
 from pymixreg._storage.format import Record
 
 FilePath: TypeAlias = str | os.PathLike[str]
@@ -98,6 +98,7 @@ def read(path: FilePath) -> Record:
     with refusing_malformed(path):
         record: Record = plain.unpack(json.loads(text), arrays, len(text))
         stored.check(record)
+        migrations.migrate(record, number)
     return record
 
 
@@ -108,7 +109,7 @@ def refusing_malformed(path: FilePath) -> Iterator[None]:
         yield
     except Exception as error:
         reraise_if_from_signal(error)
-        explained = type(error) in (ValueError, UnsupportedError)
+        explained = type(error) is ValueError or isinstance(error, UnsupportedError)
         if explained or isinstance(error, MemoryError | Warning):
             raise
         detail = error if isinstance(error, schema.MalformedError) else repr(error)

@@ -11,6 +11,7 @@ import numpy as np
 import pandas as pd
 
 from pymixreg import families, mixing
+from pymixreg._data import times
 from pymixreg._data.columns import Reading, Role
 from pymixreg._data.design import Design
 from pymixreg._data.limits import MOST_COMPONENTS, MOST_FORMULAS, MOST_TERMS
@@ -69,6 +70,8 @@ REQUEST = Fields(
         "measured": [Hashable],
         "special_values": Absent([_NUMBER]),
         "initial": Absent((_NOTHING, {"stationary", "estimated"})),
+        "time_unit": Absent((_NOTHING, set(times.UNITS))),
+        "time_step": Absent(float),
         "bottom": Absent((_NOTHING, float)),
     },
 )

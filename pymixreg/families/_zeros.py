@@ -40,7 +40,7 @@ _LOG_LEAST_MEAN = -100.0
 class ZeroInflated(WrapperOptions):
     """Counts with extra zeros: a row is 0 with probability `zero`, and else from the family.
 
-    With constant proportions and no groups the components share `zero`, since only the total
+    With constant proportions and no groups, the components share `zero`, since only the total
     share of extra zeros is then identified. Predictions and bands include the extra zeros.
 
     Args:
@@ -61,7 +61,7 @@ class ZeroInflated(WrapperOptions):
 class Hurdle(WrapperOptions):
     """A row is 0 with probability `zero`, and else from the family, given that it is above 0.
 
-    With constant proportions and no groups the components share `zero`, since only the total
+    With constant proportions and no groups, the components share `zero`, since only the total
     share of zeros is then identified. Predictions and bands include the zeros.
 
     Args:

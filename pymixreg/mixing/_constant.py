@@ -12,7 +12,7 @@ from pymixreg._data.table import Table
 from pymixreg._parameters.layout import Parameter
 from pymixreg._parameters.linear import Piece, linear_form
 from pymixreg._parameters.priors import DirichletPrior
-from pymixreg._parameters.simplex import Simplex
+from pymixreg._parameters.simplex import ProportionsSimplex, Simplex
 from pymixreg.mixing._capabilities import CompiledForm, Independent
 from pymixreg.mixing._contract import Mixing, MixingOptions
 
@@ -26,7 +26,7 @@ class ConstantMixing(Independent, CompiledForm):
     name = "constant"
 
     def describe(self) -> tuple[Parameter, ...]:
-        simplex = Simplex.over(np.ones(self.k, dtype=bool))
+        simplex = ProportionsSimplex.over(np.ones(self.k, dtype=bool))
         return (Parameter("proportions", (), simplex, DirichletPrior(simplex, 2.0)),)
 
     @property

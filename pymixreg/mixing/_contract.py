@@ -1,7 +1,7 @@
 """What every mixing provides. `_capabilities` has what only some can do."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Hashable
+from collections.abc import Collection, Hashable
 from dataclasses import dataclass, field, fields, replace
 from functools import cached_property
 from typing import Any, ClassVar
@@ -36,6 +36,10 @@ class MixingOptions(ABC):
     def _initial(self) -> str | None:
         """How a sequence starts. Unless this is None, the rows get their `steps`."""
         return None
+
+    def _alternatives(self, n_sequences: float, fixed: Collection[str]) -> list["MixingOptions"]:
+        """The options with nothing left to "auto". The first that suits the data is kept."""
+        return [self]
 
     @abstractmethod
     def _bind(self, table: Table, k: int) -> "Mixing":
@@ -136,6 +140,18 @@ class Mixing(ABC):
 
     def with_k(self, k: int) -> "Mixing":
         return replace(self, k=k)
+
+    def can_fix_derived(self, name: str, value: float) -> bool:
+        """Whether `fixed` may give this value to a quantity that follows from the parameters."""
+        return False
+
+    def is_symmetric(self, order: Array) -> bool:
+        """Whether a permutation of the components keeps all that the constraints do not show."""
+        return True
+
+    def require_possible(self, table: Table) -> None:
+        """Refuse known labels that no value of the parameters could have given."""
+        return None
 
     def fit_warnings(self, params: Params, sums: Sums) -> list[Diagnosis]:
         """What the user should know about a fit that ended here."""

@@ -1,12 +1,12 @@
 """Labels that follow a hidden Markov chain: a switching regression (Hamilton, 1989)."""
 
-from collections.abc import Callable, Hashable
+from collections.abc import Callable, Collection, Hashable
 from dataclasses import KW_ONLY, dataclass, replace
 from functools import cached_property
 from typing import Any
 
 import numpy as np
-from scipy.sparse.csgraph import connected_components
+from scipy.sparse.csgraph import connected_components, shortest_path
 
 from pymixreg._arguments import one_of
 from pymixreg._arrays import NUMPY, Array, Namespace, Params, Sums, Tensor, indicators
@@ -20,7 +20,7 @@ from pymixreg._data.rows import Rows
 from pymixreg._data.steps import Steps
 from pymixreg._data.table import Table
 from pymixreg._diagnoses import Diagnosis
-from pymixreg._messages import UnsupportedError
+from pymixreg._messages import NoStationaryStartError, UnsupportedError, listing
 from pymixreg._parameters.layout import PAIRS, Parameter, count_draws, select_draws
 from pymixreg._parameters.linear import Piece, linear_form
 from pymixreg._parameters.priors import DirichletPrior
@@ -37,6 +37,8 @@ from pymixreg.mixing._transitions import (
     stationary,
 )
 
+_MIN_SEQUENCES_FOR_A_START = 10
+"""Fewer first states often put the estimate of the start at 0 or 1."""
 _PERSISTENCE = 0.7
 """At a start, the chance that a step keeps its state. Otherwise it is drawn by the proportions."""
 _TRACE = 0.01
@@ -59,9 +61,11 @@ class Markov(MixingOptions):
             Results then have `transition_coef`, the log odds of each move against staying, and
             `transitions` is the mean over the rows.
         sequence: The column that separates independent chains. By default there is one.
-        time: The column that orders the rows. By default they are in the order of the data.
+        time: The column that orders the rows. Where it skips some evenly spaced times, those are
+            steps without a response. By default the rows are in order, and each is one step.
         initial: With `"stationary"` a sequence starts in the stationary distribution of its first
             row's transitions. `"estimated"` frees that distribution, as the parameter `initial`.
+            `"auto"` estimates it from ten sequences on, or where no stationary start exists.
 
     Examples:
         >>> import pymixreg as pmr
@@ -75,10 +79,10 @@ class Markov(MixingOptions):
     _: KW_ONLY
     sequence: str | None = None
     time: str | None = None
-    initial: str = "stationary"
+    initial: str = "auto"
 
     def __post_init__(self) -> None:
-        one_of("initial", self.initial, ("stationary", "estimated"))
+        one_of("initial", self.initial, ("auto", "stationary", "estimated"))
         for name in ("formula", "sequence", "time"):
             if not isinstance(value := getattr(self, name), str | None):
                 what = "a string such as '~ z'" if name == "formula" else "the name of a column"
@@ -96,6 +100,15 @@ class Markov(MixingOptions):
     @property
     def _initial(self) -> str:
         return self.initial
+
+    def _alternatives(self, n_sequences: float, fixed: Collection[str]) -> list[MixingOptions]:
+        if self.initial != "auto":
+            return [self]
+        estimated = replace(self, initial="estimated")
+        names_the_start = any(name.partition("[")[0].strip() == "initial" for name in fixed)
+        if names_the_start or n_sequences >= _MIN_SEQUENCES_FOR_A_START:
+            return [estimated]
+        return [replace(self, initial="stationary"), estimated]
 
     def _bind(self, table: Table, k: int) -> Mixing:
         design, rows, plan = table.encoder.mixing_design, table.rows, table.encoder.plan
@@ -139,36 +152,81 @@ class ChainPosterior(LabelPosterior):
 
 @dataclass(frozen=True, eq=False)
 class MarkovMixing(Mixing):
-    transitions: Transitions
+    unrestricted_transitions: Transitions
     has_initial: bool
 
     name = "Markov"
 
+    @cached_property
+    def transitions(self) -> Transitions:
+        """Under predictors, `fixed` may forbid some moves."""
+        return self.unrestricted_transitions.among(self._possible_moves)
+
+    @cached_property
+    def _mean_transitions(self) -> Parameter:
+        return self.restrictions.apply(ConstantTransitions().describe(self.k))
+
+    @property
+    def _possible_moves(self) -> Array:
+        """(from, to)."""
+        return _can_happen(self._mean_transitions)
+
     def describe(self) -> tuple[Parameter, ...]:
+        transitions = self.transitions.describe(self.k)
+        if not self.has_initial:
+            return (transitions,)
         simplex = Simplex.over(np.ones(self.k, dtype=bool))
-        initial = Parameter("initial", (), simplex, DirichletPrior(simplex, 1.0))
-        return self.transitions.describe(self.k), *[initial] * self.has_initial
+        return transitions, Parameter("initial", (), simplex, DirichletPrior(simplex, 1.0))
 
     @cached_property
     def parameters(self) -> tuple[Parameter, ...]:
-        found = tuple(map(self.restrictions.apply, self.describe()))
-        if isinstance(simplex := found[0].constraint, Simplex) and not self.has_initial:
-            moves = simplex.possible | (simplex.held > 0)
-            if connected_components(moves, connection="strong")[0] > 1:
+        parameters, moves = (
+            tuple(map(self.restrictions.apply, self.describe())),
+            self._possible_moves,
+        )
+        if self.has_initial:
+            distances = shortest_path(moves, unweighted=True)[_can_happen(parameters[1])]
+            if len(unreached := np.flatnonzero(np.isinf(distances).all(axis=0))):
                 raise UnsupportedError(
-                    "With the transitions that are fixed at 0, some state cannot be reached from "
-                    "another, so the chain has no stationary start. Use initial='estimated'."
+                    f"fixed lets no sequence start in state {listing(unreached)}, or ever enter "
+                    "it. Lower k instead."
                 )
-        return found
+        elif connected_components(moves, connection="strong")[0] > 1:
+            raise NoStationaryStartError(
+                "With the transitions that are fixed at 0, some state cannot be reached from "
+                "another, so the chain has no stationary start. Use initial='estimated'."
+            )
+        return parameters
 
     @property
     def derived(self) -> tuple[Parameter, ...]:
         """What results show besides the parameters and the proportions."""
-        return (ConstantTransitions().describe(self.k),) * self.varies
+        return (self._mean_transitions,) if self.varies else ()
+
+    def can_fix_derived(self, name: str, value: float) -> bool:
+        return name == "transitions" and value in (0, 1)
+
+    def is_symmetric(self, order: Array) -> bool:
+        masks = self._possible_moves, self.transitions.references(self.k)
+        return all((mask == mask[np.ix_(order, order)]).all() for mask in masks)
+
+    def require_possible(self, table: Table) -> None:
+        steps, timeline = table.rows.steps, table.timeline
+        if steps is None or timeline is None or steps.labels is None or not self.restrictions.fixed:
+            return
+        params = {p.name: p.constraint.value(np.zeros(p.constraint.size)) for p in self.parameters}
+        chain = self.chain(steps, np.empty(0, dtype=int), params, np.empty((self.k, 0)))
+        is_lost = ~(chain.states().filtered.sum(axis=1) > 0.5)
+        is_first_lost = is_lost & (~np.roll(is_lost, 1) | steps.is_first)
+        if is_first_lost.any():
+            raise ValueError(
+                "labels make a start or a move that fixed forbids, into row "
+                f"{listing(timeline.frame.index[is_first_lost[timeline.step]])}."
+            )
 
     @property
     def varies(self) -> bool:
-        return isinstance(self.transitions, LogitTransitions)
+        return isinstance(self.unrestricted_transitions, LogitTransitions)
 
     def coords(self, table: Table) -> dict[str, Any]:
         design = table.encoder.mixing_design
@@ -216,7 +274,7 @@ class MarkovMixing(Mixing):
             else:
                 origin, first = each.value(np.zeros(each.size)).reshape(1, -1), each.index.size
                 pieces.append(Piece(each, origin, LONGEST_STEP))
-                fixed.append(np.full(first, np.nan))
+                fixed.append(np.where(each.exists, np.nan, 0.0).ravel())
         values = np.concatenate(fixed)
         firsts = np.arange(first, len(values), self.k)
         return linear_form(pieces), Probabilities(
@@ -337,6 +395,13 @@ class MarkovMixing(Mixing):
             "Drop a predictor, or use sample().",
         )
         return [diagnosis] * bool(information.min(initial=np.inf) < _NO_INFORMATION)
+
+
+def _can_happen(probabilities: Parameter) -> Array:
+    """Which entries are not fixed at 0."""
+    simplex = probabilities.constraint
+    assert isinstance(simplex, Simplex)
+    return simplex.possible | (simplex.held > 0)
 
 
 def _with_its_slope(function: Callable[[Params], Array], params: Params) -> Array:

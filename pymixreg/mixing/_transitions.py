@@ -1,14 +1,14 @@
 """The probabilities of a chain's moves: the same at every step, or logits in some predictors."""
 
 from abc import ABC, abstractmethod
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
 from pymixreg._arrays import NUMPY, Array, Namespace, Sums, Tensor
 from pymixreg._data.design import Design
 from pymixreg._parameters import defaults
-from pymixreg._parameters.constraints import AgainstStaying, Constraint
+from pymixreg._parameters.constraints import Constraint, LogOddsOfMoves
 from pymixreg._parameters.layout import PAIRS, Parameter
 from pymixreg._parameters.priors import DirichletPrior
 from pymixreg._parameters.simplex import Simplex
@@ -38,6 +38,14 @@ class Transitions(ABC):
     """Its sums take the expected `moves` and, for a stationary start, those states at `starts`."""
 
     name: str
+
+    def among(self, possible: Array) -> "Transitions":
+        """With only some (from, to) moves, where a parameter's own restrictions do not say so."""
+        return self
+
+    def references(self, k: int) -> Array:
+        """(from, to): the move from each state against which the odds of its others are taken."""
+        return np.eye(k, dtype=bool)
 
     @abstractmethod
     def describe(self, k: int) -> Parameter: ...
@@ -117,29 +125,42 @@ class LogitTransitions(Transitions):
     design: Design
     constant: Array
     """The working coefficients that come nearest to adding 1 at every step."""
+    possible: Array | bool = True
+    """Which (from, to) moves can be made."""
 
     name = "transition_coef"
 
+    def among(self, possible: Array) -> Transitions:
+        return replace(self, possible=possible)
+
+    def references(self, k: int) -> Array:
+        """Staying or, where that is forbidden, the first move that is not."""
+        return np.eye(k, dtype=bool)[(self.possible * (1 + np.eye(k))).argmax(axis=1)]
+
     def describe(self, k: int) -> Parameter:
-        q, moves = len(self.constant), ~np.eye(k, dtype=bool)
+        q, references = len(self.constant), self.references(k)
+        moves = self.possible & ~references
         index = np.full((k, k, q), -1)
-        index[moves] = np.arange(k * (k - 1) * q).reshape(-1, q)
+        index[moves] = np.arange(moves.sum() * q).reshape(-1, q)
         prior, dims = (
             defaults.of_coefficients(index[moves], self.design),
             (PAIRS, "transition_term"),
         )
-        return Parameter(self.name, dims, AgainstStaying(index), prior, self.design.basis)
+        constraint = LogOddsOfMoves(index, references)
+        return Parameter(self.name, dims, constraint, prior, self.design.basis)
 
     def like(self, matrix: Array) -> Array:
         return np.log(matrix / matrix.diagonal()[:, None])[..., None] * self.constant
 
     def matrices(self, value: Tensor, Z: Tensor, xp: Namespace = NUMPY) -> Tensor:
         logits = (value @ Z).swapaxes(-1, -2).swapaxes(-2, -3)
+        logits = logits + np.where(self.possible, 0.0, -1e300)
         return xp.exp(logits - xp.logsumexp(logits, -1))
 
     def sums(
         self, matrices: Array, Z: Tensor, moves: Array, starts: Array, firsts: Array | None
     ) -> Sums:
+        moves = moves * self.possible
         leaving = moves.sum(axis=2, keepdims=True)
         scores = moves - leaving * matrices
         k, q = matrices.shape[-1], len(Z)

@@ -51,7 +51,10 @@ def model(name):
 
 @cache
 def fit(name):
-    return model(name).fit()
+    if name not in ("gaps", "free start"):
+        return model(name).fit()
+    with pytest.warns(pmr.MixtureWarning, match="k=2 has a lower BIC"):
+        return model(name).fit()
 
 
 @pytest.mark.slow
@@ -119,8 +122,11 @@ def test_durations_under_predictors_are_the_stays_that_the_model_simulates():
 def test_the_times_of_a_forecast_must_follow_those_of_the_fit():
     quakes = fit("quakes, 3")
     assert quakes.forecast({"year": [2008, 2007]}).equals(quakes.forecast(2))
+    assert quakes.forecast({"year": [2010, 2013]}).equals(quakes.forecast(7).loc[[4, 7]])
     with pytest.warns(pmr.MixtureWarning, match="unevenly spaced, as before row 0"):
-        quakes.forecast({"year": [2010, 2011]})
+        quakes.forecast({"year": [2010.5, 2011.5]})
+    with pytest.raises(ValueError, match="skips 2,000,000 steps, and the limit is 1,000,000"):
+        quakes.forecast({"year": [2_002_007]})
     with pytest.raises(ValueError, match="repeats an earlier time in row 0"):
         quakes.forecast({"year": [2006, 2007]})
     with pytest.raises(ValueError, match="before the end of the fit in row 1"):
@@ -183,7 +189,7 @@ def paths(own, rows, is_estimated):
             own["transition_coef"][..., 0]
             + own["transition_coef"][..., 1] * rows["z"].to_numpy()[:, None, None]
         )
-        matrices = special.softmax(logits, axis=2)
+        matrices = special.softmax(np.nan_to_num(logits, nan=-np.inf), axis=2)
     start = own["initial"] if is_estimated else np.linalg.matrix_power(matrices[0], 2**20)[0]
     densities = np.nan_to_num(
         stats.norm.logpdf(rows["y"], own["coef"][every, 0], own["sigma"][every])
@@ -207,6 +213,8 @@ def paths(own, rows, is_estimated):
         ("~ z", "estimated", {"transition_coef[0, 1, z]": 0.5}),
         (None, "stationary", {"transitions[0, 0]": 0.8}),
         (None, "estimated", {"transitions[1, 0]": 0}),
+        ("~ z", "estimated", {"transitions[1, 0]": 0}),
+        (None, "estimated", {"transitions[0, 0]": 0.8, "initial[1]": 0.25}),
     ],
 )
 @pytest.mark.compiled
@@ -240,7 +248,7 @@ def test_the_recursions_equal_sums_over_all_paths(formula, initial, fixed, has_l
 def test_no_run_crawls_where_a_stationary_start_outweighs_the_moves():
     data = panel([1, 2, 3, 4, 5, 6] * 6).assign(w=lambda data: 1 + data["g"] % 2)
     data = data.assign(y=data["y"].mask(data.index % 5 == 4)).sample(frac=1, random_state=0)
-    chain = Markov("~ z", sequence="g", time="t")
+    chain = Markov("~ z", sequence="g", time="t", initial="stationary")
     fit = pmr.Mixture("y ~ 1", data, mixing=chain, freq_weights="w").fit(max_iter=300)
     assert fit.optima["converged"].all()
 
@@ -267,7 +275,8 @@ def test_every_kind_of_components_has_the_likelihood_of_scipy_and_finds_its_clas
     assert np.mean(found.classify() == data_of(name)["label"]) > 0.9
     # These labels are independent, so twice the gain over constant proportions is χ² on 1 df.
     assert -1e-3 < 2 * (found.loglik - model_of(name).fit().loglik) < stats.chi2(1).isf(1e-4)
-    assert np.isfinite(found.forecast(data_of(name).head(2))).all(axis=None)
+    ahead = found.forecast(data_of(name).head(2))
+    assert np.isfinite(ahead.drop(columns="upper") if "cured" in name else ahead).all(axis=None)
 
 
 @pytest.mark.slow
@@ -316,7 +325,7 @@ def test_reordering_permutes_both_axes():
 
 @cache
 def many():
-    return pmr.Mixture("y ~ 1", panel([8] * 150), mixing=Markov(sequence="g"))
+    return pmr.Mixture("y ~ 1", panel([8] * 150), mixing=Markov(sequence="g", initial="stationary"))
 
 
 @pytest.mark.slow
@@ -377,17 +386,41 @@ def test_a_saved_fit_keeps_its_steps(name, tmp_path):
         pd.date_range("2020-03-01", periods=107, tz="Europe/Oslo"),
         pd.date_range("2020-03-01", periods=107).strftime("%Y-%m-%d"),
         np.arange(107) / 12,
+        pd.date_range("2001-01-31", periods=107, freq="BME"),
+        pd.date_range("2020-03-27", periods=107, freq="h", tz="Europe/Oslo"),
+        pd.date_range("1900", periods=107, freq="YS"),
+        pd.date_range("2001", periods=107, freq="MS").strftime("%Y%m").astype(int),
+        pd.date_range("2001", periods=107, freq="W").strftime("%Y%m%d").astype(int),
+        2001.1 + np.arange(107) // 4 + np.arange(107) % 4 / 10,
     ],
-    ids=["months", "quarters", "business days", "summer time", "text", "fractions"],
+    ids=[
+        "months",
+        "quarters",
+        "business days",
+        "summer time",
+        "text",
+        "fractions",
+        "last business days",
+        "hours",
+        "years",
+        "coded months",
+        "coded weeks",
+        "coded quarters",
+    ],
 )
-def test_times_give_the_order_and_only_uneven_ones_are_warned_of(time, tmp_path):
+def test_times_give_the_order_and_those_that_are_skipped_are_steps(time, tmp_path):
     data = QUAKES.assign(time=time).sample(frac=1, random_state=0)
     found = pmr.Mixture("count ~ 1", data, mixing=Markov(time="time"), **COUNTS).fit()
     found.save(tmp_path / "fit.nc")
     assert pmr.load(tmp_path / "fit.nc").loglik == pytest.approx(-342.31827)
     assert found.plot_states().get_xlabel() == "time"
-    with pytest.warns(pmr.MixtureWarning, match="unevenly spaced.*51"):
-        pmr.Mixture("count ~ 1", data.drop(50), mixing=Markov(time="time"), **COUNTS).fit()
+    is_seen = GAPS["count"].notna()
+    skipping = pmr.Mixture("count ~ 1", data.loc[is_seen], 3, mixing=Markov(time="time"), **COUNTS)
+    found = skipping.fit(start=fit("gaps"), max_iter=0)
+    assert found.loglik == pytest.approx(-267.72509) and "21 skipped steps" in repr(found)
+    found.save(tmp_path / "fit.nc")
+    assert pmr.load(tmp_path / "fit.nc").loglik == pytest.approx(-267.72509)
+    found.plot_states().figure.canvas.draw()
 
 
 def with_gap(column, row=7):
@@ -406,7 +439,20 @@ def with_gap(column, row=7):
         (with_gap("y"), {}, {"freq_weights": np.arange(1, 41)}, "whole sequences"),
         (with_gap("y"), {"sequence": None}, {"freq_weights": 2}, "give sequence="),
         (with_gap("y"), {}, {"group": "g"}, r"Markov\(sequence=\)"),
-        (with_gap("y"), {}, {"fixed": {"transitions[1, 0]": 0}}, "initial='estimated'"),
+        (
+            with_gap("y"),
+            {"initial": "stationary"},
+            {"fixed": {"transitions[1, 0]": 0}},
+            "initial='estimated'",
+        ),
+        (with_gap("y"), {}, {"fixed": {"transitions[0, 1]": 0, "initial[0]": 1}}, "or ever enter"),
+        (with_gap("y"), {"formula": "~ z"}, {"fixed": {"transitions[0, 1]": 0.5}}, "follows from"),
+        (
+            with_gap("y"),
+            {"formula": "~ I(t > 0)", "initial": "estimated"},
+            {},
+            "a move enters.*constant",
+        ),
         (with_gap("y"), {"sequence": "z"}, {}, "none moves"),
         (with_gap("y").assign(t="one"), {"time": "t"}, {}, "whose order is not known"),
     ],
@@ -418,7 +464,8 @@ def test_bad_input_is_named(data, chain, options, message):
 
 @pytest.mark.slow
 def test_a_run_on_the_ridge_of_a_spare_state_ends_soon_and_at_a_maximum():
-    mixture = pmr.Mixture("y ~ 1", panel([8] * 150), 3, mixing=Markov(sequence="g"))
+    chain = Markov(sequence="g", initial="stationary")
+    mixture = pmr.Mixture("y ~ 1", panel([8] * 150), 3, mixing=chain)
     start = {"coef": [[0.0], [2.0], [2.6]], "sigma": 1.0}
     with doubts_allowed():
         quick, plain = (mixture.fit(start=start, accelerate=each) for each in (True, False))

@@ -100,7 +100,7 @@ def _set_probabilities(chain: Chain, mixing: Proportions, logits: Pointer) -> No
         for i in range(k):
             row, top, total = at(at(chain.transitions, t), i * k), -math.inf, 0.0
             for j in range(k):
-                row[j] = 0.0
+                row[j] = -math.inf if fixed[(i * k + j) * q] == 0 else 0.0
                 for a in range(q):
                     row[j] += logits[(i * k + j) * q + a] * at(own.Z, a)[t]
                 top = max(top, row[j])

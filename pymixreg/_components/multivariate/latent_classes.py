@@ -12,6 +12,11 @@ from pymixreg._data.rows import Rows
 from pymixreg._data.table import Table
 from pymixreg._diagnoses import Diagnosis
 
+_MIN_ANSWERS = 3
+"""A table of two answers factorises in many ways, however many levels they have."""
+_MANY_REPEATS = 64
+"""So many repeats of one binary item have more patterns than any model has parameters."""
+
 
 class LatentClasses(Cells, SeveralResponses):
     name = "categorical"
@@ -32,14 +37,31 @@ class LatentClasses(Cells, SeveralResponses):
 
     def data_warnings(self, table: Table) -> list[Diagnosis]:
         n_params = self.parameters[0].constraint.size + self.k - 1
-        capacity = math.prod(self.possible.sum(axis=1).tolist()) - 1
-        if n_params <= capacity or table.rows.group is not None:
+        if self.restrictions.labelled:
+            return []
+        repeats = min(int(table.rows.by_block(1.0).max()), _MANY_REPEATS)
+        capacity = math.prod(self.possible.sum(axis=1).tolist()) ** repeats - 1
+        n_answers = repeats * len(self.possible)
+        if (
+            self.k > 1
+            and n_answers < _MIN_ANSWERS
+            and table.rows.Z is None
+            and not self.restrictions
+        ):
+            cause = (
+                f"that takes {_MIN_ANSWERS} answers from a subject, and these data have {n_answers}"
+            )
+        elif n_params > capacity:
+            cause = (
+                f"they have {n_params} parameters, and the table of these items has {capacity} "
+                "degrees of freedom"
+            )
+        else:
             return []
         return [
             Diagnosis(
                 "not_identifiable",
-                f"{self.k} classes are not identifiable: they have {n_params} parameters, and the "
-                f"table of these items has {capacity} degrees of freedom.",
+                f"{self.k} classes are not identifiable: {cause}.",
                 "Add items, or lower k.",
             )
         ]

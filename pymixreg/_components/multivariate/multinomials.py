@@ -33,8 +33,7 @@ class Multinomials(Cells):
         return replace(rows, y=np.ascontiguousarray(counts.T, dtype=float))
 
     def data_warnings(self, table: Table) -> list[Diagnosis]:
-        totals, group = table.rows.y.sum(axis=0), table.rows.group
-        most = (totals if group is None else np.bincount(group, totals)).max()
+        most = table.rows.by_block(table.rows.y.sum(axis=0)).max()
         if 2 * self.k <= most + 1:
             return []
         return [

@@ -39,10 +39,8 @@ def about_the_data(regression: LinearPredictors, table: Table) -> list[Diagnosis
     diagnoses += _pooled_auxiliaries(regression, table)
     if np.isinf(response.greatest(row)).any() or regression.restrictions.labelled:
         return diagnoses
-    repeats, most = (
-        rows.by_unit(np.broadcast_to(count, (1, rows.n_rows))).max()
-        for count in (response.repeats(row), response.greatest(row))
-    )
+    repeats = rows.by_block(response.repeats(row)).max()
+    most = rows.by_block(response.greatest(row)).max()
     # Teicher's (1961) bound is enough for identifiability.
     if repeats >= regression.k + regression.traits.has_parameters.sum() - 1:
         return diagnoses
@@ -84,7 +82,8 @@ def _pooled_auxiliaries(regression: LinearPredictors, table: Table) -> list[Diag
     Those k shares at each distinct row of the predictors must pay for the proportions too.
     """
     rows, k, diagnoses = table.rows.thinned(20_000), regression.k, []
-    if rows.group is not None or regression.restrictions or len(regression.parts) > 1:
+    is_alone = table.encoder.plan.has_lone_responses
+    if not is_alone or regression.restrictions or len(regression.parts) > 1:
         return []
     mixing = np.ones((1, rows.n_rows)) if rows.Z is None else rows.Z
     for slot in regression.parts[0].slots:

@@ -52,7 +52,7 @@ class Regression(Widths, Compiled, Univariate, Continuous, OwnStarts, FitChecks,
                 terms = encoder.place_of(part)
                 constant = project(replace(rows, X=rows.W[terms]), np.ones(rows.n_rows))
                 formulas[name] = Formula(encoder.designs[part], terms, constant)
-        if rows.group is None and rows.Z is None and encoder.plan.whole is None:
+        if encoder.plan.has_lone_responses and rows.Z is None:
             shared += [a.name for a in auxiliaries if a.pooled and a.name not in formulas]
         families = tuple(known[id(each)] for each in distributions)
         return cls(
