@@ -6,6 +6,7 @@ from numbers import Integral, Real
 from typing import Any, TypeAlias
 
 import numpy as np
+import pandas as pd
 
 from pymixreg._arrays import Array
 from pymixreg._messages import listing
@@ -54,7 +55,9 @@ def workers(cores: Any) -> int | None:
 
 def one_of(name: str, value: Any, choices: Collection[str]) -> str:
     if not isinstance(value, str) or value not in choices:
-        raise ValueError(f"{name} must be one of {listing(choices, most=12)}, not {value!r}.")
+        raise ValueError(
+            f"{name} must be one of {listing(choices, most=len(choices))}, not {value!r}."
+        )
     return value
 
 
@@ -67,10 +70,17 @@ def generator(random_seed: Seed, default: int | None = None) -> np.random.Genera
     return np.random.default_rng(whole_number("random_seed", random_seed, least=0))
 
 
+def in_days(values: Any) -> Any:
+    """A duration, or a list of them, as days. Anything else is left as it is."""
+    if pd.api.types.infer_dtype(np.atleast_1d(values)) not in ("timedelta", "timedelta64"):
+        return values
+    return pd.to_timedelta(values) / pd.Timedelta(days=1)
+
+
 def finite_numbers(name: str, values: Any) -> Array:
     """One finite number or a list of them, as a vector."""
     try:
-        found = np.atleast_1d(np.asarray(values, dtype=float))
+        found = np.atleast_1d(np.asarray(in_days(values), dtype=float))
     except (TypeError, ValueError):
         found = np.empty(0)
     if found.ndim != 1 or not found.size or not np.isfinite(found).all():

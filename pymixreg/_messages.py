@@ -66,6 +66,8 @@ def users_frame() -> tuple[FrameType, int]:
 def listing(items: Iterable[Any], most: int = 6) -> str:
     """Quote the first few items, and count the rest."""
     plain = [item.item() if hasattr(item, "item") else item for item in items]
+    if len(plain) == most + 1:
+        most += 1  # Naming it takes no more room than counting it.
     shown = ", ".join(repr(item) for item in plain[:most])
     return shown if len(plain) <= most else f"{shown} and {len(plain) - most} more"
 
@@ -90,4 +92,4 @@ def nearest(name: object, known: Sequence[object]) -> str:
     matches = [option for text in close for option in known if folded[option] == text]
     if matches:
         return f"Did you mean {listing(matches)}?"
-    return f"The choices are {listing(known, most=12)}." if len(known) else "There are none."
+    return f"The choices are {listing(known, most=20)}." if len(known) else "There are none."

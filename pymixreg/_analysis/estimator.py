@@ -120,6 +120,9 @@ class MixtureRegressor(RegressorMixin, BaseEstimator):
         else:
             found = {str(name): values.to_numpy() for name, values in fit.params.items()}
         coef = found.pop("coef")
+        for name in getattr(self, "_parameter_names", ()):
+            delattr(self, f"{name}_")
+        self._parameter_names = list(found)
         for name, values in found.items():
             setattr(self, f"{name}_", values)
         # The lines of a normal mixture need none of the rows, so those are not kept.
@@ -252,7 +255,7 @@ def log_likelihood_scorer(estimator: Any, X: Any, y: Any, sample_weight: Any = N
     """Score a `MixtureRegressor`, or a `Pipeline` that ends in one, by its `log_likelihood`.
 
     Args:
-        estimator: The fitted estimator or pipeline.
+        estimator: The fitted estimator or pipeline, or a fitted search over one.
         X: The features, as (sample, feature).
         y: The responses.
         sample_weight: The weights of the mean.
@@ -267,6 +270,8 @@ def log_likelihood_scorer(estimator: Any, X: Any, y: Any, sample_weight: Any = N
         >>> round(pmr.log_likelihood_scorer(pmr.MixtureRegressor().fit(X, y), X, y), 2)
         0.97
     """
+    if hasattr(estimator, "best_estimator_"):
+        return log_likelihood_scorer(estimator.best_estimator_, X, y, sample_weight)
     if hasattr(estimator, "steps"):
         return log_likelihood_scorer(
             estimator[-1],

@@ -20,7 +20,7 @@ from pymixreg._em.stochastic import DEFAULT_ITERATIONS
 from pymixreg._inference.far_predictions import about_predictions
 from pymixreg._model import support
 from pymixreg._model.problem import Problem
-from pymixreg._parameters.layout import as_draws
+from pymixreg._parameters.layout import PAIRS, as_draws
 from pymixreg._progress import progress
 from pymixreg._results.fit import Fit
 from pymixreg.mixing._capabilities import Smoothed
@@ -141,6 +141,7 @@ def states_of(problem: Problem, other: Fit) -> list[Array]:
         problem.coords.get(dim) == names
         for dim, names in other._problem.coords.items()
         if dim in ("term", "response", "item", "level")
+        or (dim in problem.coords and dim not in ("component", PAIRS))
     )
     if not (
         same

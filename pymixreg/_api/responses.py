@@ -72,6 +72,7 @@ def _of_one(given: Arguments, k: int) -> tuple[FamilyOptions, Request]:
         measured=family._measured,
         special_values=family._special_values,
         bottom=family._bottom,
+        binary=family._takes_trials and TRIALS not in given.columns,
     )
 
 

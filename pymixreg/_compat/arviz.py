@@ -10,6 +10,9 @@ import xarray as xr
 from pymixreg._arrays import Array
 
 _TREES = not version("arviz").startswith("0.")
+_DIMS = ["chain", "draw"]
+_SAMPLE_DIMS = {"sample_dims": _DIMS} if _TREES else {}
+"""All that ArviZ would otherwise take from the user's settings is given by name."""
 
 
 def inference_data(groups: dict[str, xr.Dataset]) -> Any:
@@ -31,8 +34,11 @@ def groups(idata: Any) -> dict[str, xr.Dataset]:
 
 
 def set_group(idata: Any, name: str, dataset: xr.Dataset) -> None:
-    if isinstance(idata, xr.DataTree) or name in idata:
+    if isinstance(idata, xr.DataTree):
         idata[name] = dataset
+    elif name in idata:
+        # Setting it as an item would list the group once more.
+        setattr(idata, name, dataset)
     else:
         idata.add_groups({name: dataset})
 
@@ -44,13 +50,13 @@ def _as_dataset(draws: Array) -> xr.Dataset:
 
 def highest_density(draws: Array, prob: float) -> Array:
     """For (chain, draw, number) draws, the (2, number) ends of the shortest intervals."""
-    level = {"prob" if _TREES else "hdi_prob": prob}
+    level = {"prob": prob, "dim": _DIMS} if _TREES else {"hdi_prob": prob}
     return az.hdi(_as_dataset(draws), **level)["x"].transpose(..., "number").to_numpy()
 
 
 def effective_size(draws: Array, method: str) -> Array:
     tails = {"prob": (0.05, 0.95)} if method == "tail" else {}
-    return az.ess(_as_dataset(draws), method=method, **tails)["x"].to_numpy()
+    return az.ess(_as_dataset(draws), method=method, **tails, **_SAMPLE_DIMS)["x"].to_numpy()
 
 
 def r_hat(draws: Array) -> Array:
@@ -58,11 +64,20 @@ def r_hat(draws: Array) -> Array:
         # ArviZ wants two chains. The halves of one are what it would compare anyway.
         half = draws.shape[1] // 2
         draws = draws[0, : 2 * half].reshape(2, half, -1)
-    return az.rhat(_as_dataset(draws))["x"].to_numpy()
+    return az.rhat(_as_dataset(draws), **_SAMPLE_DIMS)["x"].to_numpy()
 
 
 def loo(idata: Any) -> Any:
-    return az.loo(idata, pointwise=True)
+    if not _TREES:
+        return az.loo(idata, pointwise=True, scale="log")
+    # ArviZ 1 refuses a row whose likelihood is the same in most draws, as that of a certain row
+    # is. A jitter far below any digit that matters breaks the ties.
+    parts = groups(idata)
+    values = parts["log_likelihood"]
+    jitter = np.random.default_rng(0).normal(0, 1e-10, values["y"].shape[:2])
+    parts["log_likelihood"] = values + xr.DataArray(jitter, dims=_DIMS)
+    with az.rc_context({"data.sample_dims": _DIMS}):
+        return az.loo(inference_data(parts), pointwise=True)
 
 
 def loo_estimate(result: Any) -> tuple[float, float]:
@@ -76,7 +91,7 @@ def power_scaling(draws: Array, log_density: Array) -> Array:
         data = inference_data({"posterior": values, "log_prior": scaled})
         return az.psens(data, component="prior")["x"].to_numpy()
     # `psense` takes these same steps, but reads its groups through a name that xarray deprecates.
-    dims, density = ["chain", "draw"], scaled["x"].sum("term")
+    dims, density = _DIMS, scaled["x"].sum("term")
     options: dict[str, Any] = {"sample_dims": dims}
     for side, alpha in (("lower", 0.99), ("upper", 1.01)):
         weights = np.exp(density.azstats.power_scale_lw(alpha=alpha, dim=dims))

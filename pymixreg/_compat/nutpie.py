@@ -7,8 +7,6 @@ from typing import Any
 
 import numpy as np
 import nutpie
-from nutpie import compile_pymc
-from nutpie.compiled_pyfunc import from_pyfunc
 
 from pymixreg._arrays import Array
 from pymixreg._signals import reraise_if_from_signal
@@ -19,6 +17,8 @@ Start = Callable[[int], Array]
 
 def python_model(density: Callable[[Array], tuple[float, Array]], size: int, start: Start) -> Any:
     """A model whose one variable is `z`. Its chains take turns at the interpreter."""
+    from nutpie.compiled_pyfunc import from_pyfunc
+
     return from_pyfunc(
         size,
         lambda: density,
@@ -47,11 +47,13 @@ def compiled_model(density: Any, expand: Any, data: Array, size: int, start: Sta
     unused: dict[str, Any] = {"shared_data": {}, "shared_var_keys": {}, "reparameterized_names": []}
     unused |= dict.fromkeys(("logp_func", "expand_func", "_transform_adapt_args"))
     try:
+        from nutpie import compile_pymc
+
         names = {field.name for field in fields(compile_pymc.CompiledPyMCModel)}
         if not needed.keys() <= names:
             return None
         return compile_pymc.CompiledPyMCModel(**needed, **{n: unused[n] for n in names & {*unused}})
-    except (AttributeError, TypeError):
+    except (ImportError, AttributeError, TypeError):
         return None
 
 

@@ -1,5 +1,9 @@
-"""The differences between versions of PyTensor, and the names that it does not export."""
+"""The differences between versions of PyTensor, and the names that it does not export.
 
+Such a name is imported where it is used, so that its moving breaks only what needs it.
+"""
+
+import re
 import threading
 import warnings
 from collections.abc import Callable, Iterator, Sequence
@@ -7,15 +11,13 @@ from contextlib import contextmanager
 from importlib.metadata import version
 from typing import Any
 
+import numpy as np
 import pytensor
 import pytensor.tensor as pt
 from pymc.distributions.distribution import SymbolicRandomVariable
-from pymc.distributions.moments.means import mean as mean_of
-from pymc.logprob.utils import local_check_parameter_to_ninf_switch
 from pytensor.compile.mode import optdb
 from pytensor.graph.rewriting.basic import in2out
 from pytensor.graph.rewriting.utils import rewrite_graph
-from pytensor.link.numba.dispatch import basic as numba_backend
 from pytensor.tensor.random.op import RandomVariable
 from pytensor.tensor.shape import Shape, Shape_i
 
@@ -54,26 +56,38 @@ def uncompiled() -> Iterator[None]:
         yield
 
 
+def mean_of(variable: Any) -> Any:
+    from pymc.distributions.moments.means import mean
+
+    return mean(variable)
+
+
 def checks_as_switches(outputs: Sequence[Any]) -> list[Any]:
     """Make invalid parameters give minus infinity and not an error, as `pm.compile` does."""
+    from pymc.logprob.utils import local_check_parameter_to_ninf_switch
+
     rewrite = in2out(local_check_parameter_to_ninf_switch)
     return list(rewrite_graph(list(outputs), include=(), custom_rewrite=rewrite, clone=False))
 
 
 def in_object_mode(operation: type) -> type:
     """Let numba call an Op's `perform`, without advice that the user cannot act on."""
+    from pytensor.link.numba.dispatch import numba_funcify
 
     def through_python(op: Any, node: Any = None, **_: Any) -> Any:
+        from pytensor.link.numba.dispatch.basic import generate_fallback_impl
+
         with warnings.catch_warnings():
             warnings.filterwarnings("ignore", "Numba will use object mode", UserWarning)
-            return numba_backend.generate_fallback_impl(op, node)
+            return generate_fallback_impl(op, node)
 
-    numba_backend.numba_funcify.register(operation)(through_python)
+    numba_funcify.register(operation)(through_python)
     return operation
 
 
 def in_numba(operation: type) -> Callable[[Any], Any]:
     """Register a function that gives an Op's code for numba, and a key for its cache."""
+    from pytensor.link.numba.dispatch import basic as numba_backend
 
     def register(build: Any) -> Any:
         def with_key(op: Any, *_: Any, **__: Any) -> tuple[Any, str]:
@@ -118,6 +132,44 @@ def holds_a_draw(variable: Any) -> bool:
         seen.add(node)
         pending += [each.owner for each in node.inputs]
     return False
+
+
+def _distributions_in(variable: Any) -> list[Any]:
+    kinds = RandomVariable | SymbolicRandomVariable
+    return [v for v in ancestors([variable]) if v.owner and isinstance(v.owner.op, kinds)]
+
+
+def has_point_mass(distribution: Any) -> bool:
+    """Whether a distribution of floats is censored, or mixes in one of single values."""
+    for each in _distributions_in(distribution):
+        name = type(each.owner.op).__name__
+        if any(word in name for word in ("Censored", "Dirac", "Hurdle")):
+            return True
+    return False
+
+
+def spelt_out(distribution: Any) -> str:
+    """Its name and all its arguments. PyMC's own text leaves out those that were computed."""
+    node = distribution.owner
+    name = getattr(node.op, "_print_name", [type(node.op).__name__])[0]
+    # Truncated has no signature, by which its arguments could be told from its size.
+    is_truncated = hasattr(node.op, "base_rv_op")
+    arguments = node.inputs[2:] if is_truncated else list(node.op.dist_params(node))
+    if is_truncated:
+        name = f"Truncated{node.op.base_rv_op._print_name[0]}"
+    if type(node.op).__name__ in ("GammaRV", "ExponentialRV"):
+        # PyTensor keeps the scale, where the user of PyMC has given the rate.
+        arguments[-1] = 1 / arguments[-1]
+
+    def text(argument: Any) -> str:
+        if holds_a_draw(argument):
+            return spelt_out(_distributions_in(argument)[0])
+        values = np.squeeze(argument.eval(mode="FAST_COMPILE"))
+        digits: Any = {"all": "{:.7g}".format}
+        return re.sub(r"\s+", " ", np.array2string(values, separator=", ", formatter=digits))
+
+    numbers = [each for each in arguments if isinstance(each.type, pt.TensorType)]
+    return f"{name}({', '.join(map(text, numbers))})"
 
 
 def draw_with(variable: Callable[..., Any], *arguments: Any, **keywords: Any) -> tuple[Any, Any]:

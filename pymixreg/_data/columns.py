@@ -17,6 +17,7 @@ from pymixreg._signals import reraise_if_from_signal
 Role: TypeAlias = Literal[
     "number",
     "bound",
+    "binary",
     "predictor",
     "factor",
     "ordered",
@@ -27,6 +28,7 @@ Role: TypeAlias = Literal[
 """A predictor may be a number or a factor. A label, such as a group's, may be new in new data.
 
 A bound is a number that may be infinite. An ordered column is a factor whose order is known.
+A binary column is a number, or else has two labels.
 """
 OF_MOVES: dict[Role, Role] = {"predictor": "predictor of moves", "factor": "factor of moves"}
 """A chain with an estimated start reads no first row, so its factors may have fewer levels."""
@@ -49,6 +51,12 @@ class Reading:
     """Whether the user stated an order for the levels."""
     epsilon: float = 0.0
     """The relative precision of the column, if its floats are narrower than 64 bits."""
+    in_days: bool = False
+    """Whether a number or a bound was given as durations."""
+    decimal_point: str | None = None
+    """If numbers were given as text, the mark that they used."""
+    labels: Any = None
+    """If a binary column was given as labels, those that stand for 0 and for 1."""
 
     @property
     def is_factor(self) -> bool:
@@ -63,10 +71,11 @@ class Reading:
     def unit(self) -> str | None:
         if self.kind == "date":
             return f"days since {self.origin:%Y-%m-%d}"
-        return "days" if self.kind == "duration" else None
+        return "days" if self.kind == "duration" or self.in_days else None
 
     def convert(self, column: pd.Series) -> tuple[pd.Series, list[Diagnosis]]:
         """Give floats or labels, with what is missing as NaN, and any warning for the user."""
+        column = _with_categories(column)
         if self.kind in ("label", "factor"):
             return column, []
         if self.kind == "text":
@@ -108,6 +117,11 @@ class Reading:
         return _floats((instants - pd.to_datetime(self.origin, utc=True)) / _DAY), diagnoses
 
     def _numbers(self, column: pd.Series) -> tuple[pd.Series, list[Diagnosis]]:
+        if self.labels is not None and _contents(column) not in _NUMBERS:
+            factor = Reading(self.name, "factor", levels=self.labels).categorise(text.tidy(column))
+            return factor.cat.codes.where(factor.notna()).astype(float), []
+        if self.in_days and _contents(column) in _DURATIONS:
+            return _floats(pd.to_timedelta(_plain(column)) / _DAY), []
         if isinstance(column.dtype, pd.CategoricalDtype):
             if not types.is_numeric_dtype(column.cat.categories):
                 raise TypeError(f"Column {self.name!r} must hold numbers, but is categorical.")
@@ -117,7 +131,7 @@ class Reading:
             return _floats(column), []
         if contents in _DATES | _DURATIONS | {"complex"}:
             raise TypeError(f"Column {self.name!r} must hold real numbers, not {contents} values.")
-        numbers = text.numbers_in(self.name, text.tidy(column), required=True)
+        numbers = text.numbers_in(self.name, text.tidy(column), True, self.decimal_point)
         diagnosis = Diagnosis(
             "numbers_as_text",
             f"Column {self.name!r} holds numbers stored as text, and was read as numbers.",
@@ -166,11 +180,17 @@ class Reading:
 
 
 def learn_reading(name: Hashable, column: pd.Series, role: Role) -> Reading:
+    column = _with_categories(column)
     if role == "ordered":
         _require_order(name, column)
     if role == "ordered" or role == "factor of moves":
         return Reading(name, "factor")
-    if role != "predictor" and role != "predictor of moves":
+    if role == "binary":
+        return Reading(name, "number", labels=_two_labels(name, column))
+    if role == "number" or role == "bound":
+        in_days = _contents(column) in _DURATIONS
+        return Reading(name, role, in_days=in_days, decimal_point=_decimal_point(column))
+    if role == "factor" or role == "label":
         return Reading(name, role)
     contents = _contents(column)
     if contents == "categorical":
@@ -184,7 +204,34 @@ def learn_reading(name: Hashable, column: pd.Series, role: Role) -> Reading:
     if contents in _NUMBERS | _DATES | {"complex"}:
         return Reading(name, "number")
     labels = text.numbers_in(name, text.tidy(column), required=False) is None
-    return Reading(name, "text" if labels else "number")
+    return (
+        Reading(name, "text")
+        if labels
+        else Reading(name, "number", decimal_point=_decimal_point(column))
+    )
+
+
+def _decimal_point(column: pd.Series) -> str | None:
+    return text.decimal_point(text.tidy(column)) if _contents(column) == "string" else None
+
+
+def _two_labels(name: Hashable, column: pd.Series) -> pd.Index | None:
+    """In the order of their categories or of the alphabet. None if the column holds numbers."""
+    if _contents(column) not in ("string", "categorical"):
+        return None
+    values = Reading(name, "factor").with_levels_of(column).levels
+    labels = pd.Index(text.tidy(pd.Series(values)).dropna().unique())
+    if (
+        types.infer_dtype(values) in _NUMBERS
+        or pd.to_numeric(labels, errors="coerce").notna().any()
+    ):
+        return None
+    if len(labels) != 2:
+        raise ValueError(
+            f"A yes-or-no response needs two labels, but {name!r} has {listing(labels)}. For more, "
+            "choose family='ordinal' or 'categorical'."
+        )
+    return labels if _contents(column) == "categorical" else pd.Index(sorted(labels, key=str.lower))
 
 
 def _require_order(name: Hashable, column: pd.Series) -> None:
@@ -200,6 +247,17 @@ def _require_order(name: Hashable, column: pd.Series) -> None:
         f"The levels of the response {name!r} have no stated order. Give numbers, or convert the "
         "column with pandas.Categorical(column, categories=[lowest, ..., highest], ordered=True)."
     )
+
+
+def _with_categories(column: pd.Series) -> pd.Series:
+    """Arrow's dictionary is its form of a categorical."""
+    if not isinstance(column.dtype, pd.ArrowDtype):
+        return column
+    import pyarrow
+
+    if not pyarrow.types.is_dictionary(column.dtype.pyarrow_dtype):
+        return column
+    return pd.Series(pyarrow.array(column).to_pandas().array, column.index)
 
 
 def _contents(column: pd.Series) -> str:

@@ -46,6 +46,8 @@ def _from_polars(column: Any) -> Any:
         return pd.Categorical(column.to_list(), column.dtype.categories.to_list(), ordered=True)
     if kind == "Categorical":
         return pd.Categorical(column.to_list())
+    if column.dtype.is_nested() or kind in ("Int128", "UInt128"):
+        return pd.Series(column.to_list(), dtype=object)
     # NumPy has neither time zones nor whole numbers with gaps.
     if kind == "Datetime" and column.dtype.time_zone is not None:
         return pd.to_datetime(column.to_numpy(), utc=True).tz_convert(column.dtype.time_zone)

@@ -20,6 +20,7 @@ from pymixreg._data.encoding import Encoder, assemble, learn_parts, response_of
 from pymixreg._data.formula.learning import Training
 from pymixreg._data.formula.matrices import Coding
 from pymixreg._data.request import (
+    GROUP,
     LOWER,
     MEAN,
     OUTCOMES,
@@ -33,6 +34,7 @@ from pymixreg._data.request import (
 )
 from pymixreg._data.responses import Response
 from pymixreg._data.rows import OBSERVED, Rows
+from pymixreg._data.subjects import once_a_group
 
 _BY_RESPONSE = (*OBSERVED, "offset")
 
@@ -137,7 +139,9 @@ class JointEncoder(Encoder):
         wanted = [part for part in self.plan.uses if part in wanted]
         common = {part: self.values_of(part, frame) for part in wanted if not owner_of(part)}
         each = [
-            _arrays_of(member, frame, [base_of(p) for p in wanted if owner_of(p) == name])
+            _arrays_of(
+                member, frame, [base_of(p) for p in wanted if owner_of(p) == name], GROUP in common
+            )
             for name, member in self.members.items()
         ]
         return stacked(assemble(self, common, len(frame)), each)
@@ -154,10 +158,14 @@ class JointEncoder(Encoder):
         return found
 
 
-def _arrays_of(member: Encoder, frame: pd.DataFrame, parts: list[str]) -> dict[str, Any]:
+def _arrays_of(
+    member: Encoder, frame: pd.DataFrame, parts: list[str], has_groups: bool
+) -> dict[str, Any]:
     """One response's arrays for all the rows. A predictor has a value wherever it is known."""
     plan, values = member.plan, {}
     usable = usable_for(plan, frame, parts)
+    if plan.request.of_group and has_groups:
+        usable = once_a_group(plan, frame, usable, RESPONSE in parts)
     for part in (each for each in parts if each not in OUTCOMES):
         is_tied = part in member.codings and not member.codings[part].portable
         known = usable if is_tied else usable_for(plan, frame, [part])
@@ -186,6 +194,8 @@ def learn_joint_encoder(
         usable = usable_for(member, frame, [base_of(p) for p in plan.uses if owner_of(p) == name])
         if not usable.any():
             raise ValueError(f"No row has the response {name!r} and all that its formula needs.")
+        if member.request.of_group:
+            usable = once_a_group(member, frame, usable, has_response=True)
         weights = None if training.weights is None else training.weights[usable]
         some = Training(training.frame[usable].reset_index(drop=True), weights, training.n_given)
         parts = [base_of(part) for part in plan.sides if owner_of(part) == name]

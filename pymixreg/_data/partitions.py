@@ -1,11 +1,11 @@
 """A Dask frame as a source of rows."""
 
-import itertools
 import uuid
 from collections.abc import Callable, Hashable, Iterable
 from contextlib import suppress
 from dataclasses import dataclass, field, replace
 from functools import partial
+from itertools import compress, pairwise
 from typing import Any, TypeVar
 
 import dask
@@ -13,7 +13,7 @@ import numpy as np
 import pandas as pd
 
 from pymixreg._arrays import Array
-from pymixreg._compat.dask import empty_frame, has_client
+from pymixreg._compat.dask import empty_frame, has_client, is_still_held
 from pymixreg._data.cleaning import Clean, NoRowsError, clean
 from pymixreg._data.columns import Reading, learn_reading
 from pymixreg._data.encoding import Encoder, training_for
@@ -39,6 +39,8 @@ class Partitions:
     frame: Any
     pieces: tuple[Any, ...]
     """Delayed `Rows`, none of them empty."""
+    held: tuple[Any, ...] | None
+    """The same as the workers of a cluster hold them, if there was one."""
     sizes: tuple[int, ...]
     total_weight: float
 
@@ -51,11 +53,13 @@ class Partitions:
         return self.n_units
 
     def map(self, function: Callable[[Rows, int], T]) -> list[T]:
-        return _each(function, self.pieces)
+        # What workers hold goes with their client, but the frame can still be read again.
+        is_held = self.held is not None and is_still_held(self.held[0])
+        return _each(function, self.held if is_held else self.pieces)
 
     def take(self, units: Array) -> Rows:
         firsts = np.cumsum([0, *self.sizes])
-        own = [units[(a <= units) & (units < b)] - a for a, b in itertools.pairwise(firsts)]
+        own = [units[(a <= units) & (units < b)] - a for a, b in pairwise(firsts)]
         return concatenate(self.map(lambda rows, at: rows.take(own[at])))
 
 
@@ -87,11 +91,13 @@ def learn_partitions(
 
     encode = dask.delayed(_Box(partial(_encode, table.encoder, check)), traverse=False)
     pieces = [dask.delayed(_Box.call)(encode, piece, at) for at, piece in enumerate(raw)]
-    if has_client():
-        # Workers spill what they cannot hold, and rebuild what a lost worker held.
-        pieces = list(dask.persist(*pieces))
+    # Workers spill what they cannot hold, and rebuild what a lost worker held.
+    held = dask.persist(*pieces) if has_client() else None
     sizes = np.array(
-        _each(lambda rows, _: (0, 0) if rows is None else (rows.n_units, rows.total_weight), pieces)
+        _each(
+            lambda rows, _: (0, 0) if rows is None else (rows.n_units, rows.total_weight),
+            held or pieces,
+        )
     )
     n_units, total_weight = int(sizes[:, 0].sum()), float(sizes[:, 1].sum())
     diagnoses = [each for each in table.diagnoses if each.code != "rows_left_out"]
@@ -104,8 +110,9 @@ def learn_partitions(
             )
         )
     table = replace(table, diagnoses=tuple(diagnoses))
-    kept = tuple(piece for piece, size in zip(pieces, sizes[:, 0], strict=True) if size)
-    return table, Partitions(frame, kept, tuple(int(n) for n in sizes[:, 0] if n), total_weight)
+    kept, held = tuple(compress(pieces, sizes[:, 0])), held and tuple(compress(held, sizes[:, 0]))
+    n_kept = tuple(int(n) for n in sizes[:, 0] if n)
+    return table, Partitions(frame, kept, held, n_kept, total_weight)
 
 
 def _sample(plan: Plan, share: float, piece: pd.DataFrame, position: int) -> pd.DataFrame:
@@ -116,9 +123,15 @@ def _sample(plan: Plan, share: float, piece: pd.DataFrame, position: int) -> pd.
     chosen = np.random.default_rng(position).random(len(piece)) < share
     for name, role in plan.sources.values() if len(piece) else ():
         column = piece[name].reset_index(drop=True)
-        if learn_reading(name, column, role).is_factor or name == plan.request.columns.get(LABELS):
+        # Only all the partitions together show whether text holds labels or numbers.
+        is_text = pd.api.types.infer_dtype(column) == "string"
+        is_labels = name == plan.request.columns.get(LABELS)
+        if is_text or is_labels or learn_reading(name, column, role).is_factor:
             chosen[np.flatnonzero(~column.duplicated())[: MOST_TERMS + 2]] = True
-        elif column.notna().any():
+            column = (
+                pd.to_numeric(column.astype(object), errors="coerce") if is_text else column[:0]
+            )
+        if column.notna().any():
             chosen[[column.argmin(), column.argmax()]] = True
     # A fault in the data or in a formula is reported when the sample, or all rows, are encoded.
     with suppress(ValueError, TypeError):

@@ -94,6 +94,10 @@ class Request:
     """If a chain's skipped times are steps, the unit in which gaps are counted, and one step's."""
     bottom: float | None = None
     """The least that the family allows. An interval that begins there is open below."""
+    binary: bool = False
+    """Whether the response is yes or no, and so may be given as two labels."""
+    of_group: bool = False
+    """Whether this one of several responses has one value for each group, which counts once."""
     members: "Mapping[str, Request]" = field(default_factory=dict)
     """For each of several formulas, by its response: its request without designs or columns."""
 
@@ -270,6 +274,9 @@ def make_plan(request: Request, columns: Sequence[Hashable]) -> Plan:
         if owned(UNTIL, owner) in request.columns:
             # An interval may begin at minus infinity.
             uses[part] = dict.fromkeys(names, "bound")
+        if own.binary:
+            is_plain = all(each.is_column for each in sides[part].expressions.values())
+            uses[part] = dict.fromkeys(names, "binary") if is_plain else sides[part].roles
         if own.ordered:
             if not all(each.is_column for each in sides.pop(part).expressions.values()):
                 raise ValueError("An ordinal response must be a column, and not an expression.")

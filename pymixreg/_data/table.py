@@ -10,6 +10,7 @@ import pandas as pd
 
 from pymixreg._arrays import Array
 from pymixreg._data import text
+from pymixreg._data.bounds import require_bounds_on_scale
 from pymixreg._data.cleaning import Clean, about_levels, clean, require_usable_factors
 from pymixreg._data.columns import Reading
 from pymixreg._data.encoding import Encoder, learn_encoder
@@ -19,6 +20,7 @@ from pymixreg._data.limits import require_room_for_items
 from pymixreg._data.reading import Columns, learn_readings, read
 from pymixreg._data.request import GROUP, RESPONSE, SAMPLING_WEIGHTS, SEQUENCE, STEPS, Plan
 from pymixreg._data.rows import Rows
+from pymixreg._data.subjects import with_responses_of_groups
 from pymixreg._data.timeline import (
     Timeline,
     frame_of_steps,
@@ -152,8 +154,11 @@ def learn_table(
     if plan.request.kind == "items":
         items = [cleaned.readings[key] for key in plan.keys_for([RESPONSE])]
         require_room_for_items([i.levels for i in items if i.is_factor], k, len(cleaned.frame))
+    plan = with_responses_of_groups(plan, cleaned.frame)
     learn = learn_joint_encoder if plan.members else learn_encoder
     encoder, rows = learn(plan, cleaned.readings, cleaned.frame, training(plan, cleaned))
+    for member in encoder.members.values() if isinstance(encoder, JointEncoder) else [encoder]:
+        require_bounds_on_scale(member, cleaned.frame)
     if rows.cluster is not None and not rows.cluster.any():
         raise ValueError("cluster needs at least two clusters, but the data have one.")
     diagnoses = *cleaned.diagnoses, *about_levels(plan, frame, cleaned)

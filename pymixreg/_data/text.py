@@ -75,11 +75,25 @@ def _read(text: str, point: str) -> float:
     return float(text.translate(dict.fromkeys(map(ord, marks))).replace(",", "."))
 
 
-def numbers_in(name: Hashable, text: pd.Series, required: bool) -> Array | None:
-    """Read tidy text as numbers, or return None if it holds labels and may do so."""
+def decimal_point(text: pd.Series) -> str | None:
+    """The mark of the one notation in which all of some tidy text is numbers, if there is one."""
+    values = factorize(text)[1]
+    points = [p for p in _NOTATIONS if not any(np.isnan(_read(value, p)) for value in values)]
+    return points[0] if len(points) == 1 else None
+
+
+def numbers_in(
+    name: Hashable, text: pd.Series, required: bool, known_point: str | None = None
+) -> Array | None:
+    """Read tidy text as numbers, or return None if it holds labels and may do so.
+
+    Where it could be read in two ways, a `known_point` from other rows of the column decides.
+    """
     codes, values = factorize(text)
     readings = {point: np.array([_read(v, point) for v in values]) for point in _NOTATIONS}
     whole = {point: numbers for point, numbers in readings.items() if not np.isnan(numbers).any()}
+    if known_point in whole:
+        whole = {known_point: whole[known_point]}
     if len(whole) == 2 and (with_comma := [value for value in values if "," in value]):
         raise ValueError(
             f"Column {name!r} is text, and in {with_comma[0]!r} the comma could mark decimals or "

@@ -1,5 +1,6 @@
 """Bands for each component's mean, as (estimate, lower, upper) arrays of (component, row)."""
 
+from collections.abc import Callable
 from functools import partial
 
 import numpy as np
@@ -10,6 +11,7 @@ from pymixreg._components.regression.components import Regression
 from pymixreg._components.regression.parts import Part, Slot
 from pymixreg._data.rows import Rows
 from pymixreg._em.estimate import Estimate
+from pymixreg._inference import reference
 from pymixreg._inference.centres import centres
 from pymixreg._inference.covariance import Covariance
 from pymixreg._inference.numbers import FunctionValues, Separable, link_for
@@ -51,10 +53,13 @@ def wald(
     coef = regression.coefficients(estimate.params)
     by_free = regression.coefficient_slopes(layout, estimate.free)
     means = regression.mean(at, estimate.params)
-    ends = np.array([means, means])
+    ends, multiplier = (
+        np.array([means, means]),
+        partial(reference.multiplier, prob, problem.design_df),
+    )
     for part in (each for each in regression.parts if each.slots):
         for j in part.components:
-            ends[:, j] = _ends(part, at, coef[j], by_free[j], covariance, prob, simultaneous)
+            ends[:, j] = _ends(part, at, coef[j], by_free[j], covariance, multiplier, simultaneous)
     return means, ends.min(axis=0), ends.max(axis=0)
 
 
@@ -64,7 +69,7 @@ def _ends(
     coef: Array,
     by_free: Array,
     covariance: Covariance,
-    prob: float,
+    multiplier: Callable[[int], float],
     simultaneous: bool,
 ) -> Array:
     """One component's band. `by_free` is the slope of its coefficients in the free vector."""
@@ -72,7 +77,7 @@ def _ends(
     alone, used = _slots_of_the_mean(part, eta)
     gradient = sum(by_free[slot.columns].T @ (s * slot.design(at)) for slot, s in used)
     degrees = _dimensions(used, by_free) if simultaneous else 1
-    margin = np.sqrt(special.chdtri(degrees, 1 - prob) * covariance.of(np.asarray(gradient)))
+    margin = multiplier(degrees) * np.sqrt(covariance.of(np.asarray(gradient)))
     with np.errstate(all="ignore"):
         if alone:
             return np.array([mean(eta[0] + sign * margin, *eta[1:]) for sign in (-1, 1)])

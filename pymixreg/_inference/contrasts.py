@@ -64,7 +64,7 @@ def joint_pvalues(
             invalid.append(term)
             continue
         differences, spread = _differences(positions, covariance.matrix)
-        test = wald(differences @ values[positions], spread)
+        test = wald(differences @ values[positions], spread, problem.design_df)
         pvalues[term] = test.pvalue
         if profile is not None and test.df:
             # Wald's statistic is that of one contrast, whose likelihood ratio now takes its place.

@@ -4,12 +4,11 @@ from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
-from scipy import special
 
 from pymixreg._arrays import Array, Params, weighted_quantile
 from pymixreg._diagnoses import Diagnosis
 from pymixreg._em.estimate import Estimate
-from pymixreg._inference import information, survey
+from pymixreg._inference import information, reference, survey
 from pymixreg._messages import either, listing
 from pymixreg._model import support
 from pymixreg._model.problem import Problem
@@ -246,7 +245,7 @@ def intervals(
 
     `posterior` is the result of `proportion_draws`, if it is at hand.
     """
-    problem, z = estimate.problem, special.ndtri((1 + prob) / 2)
+    problem, z = estimate.problem, reference.multiplier(prob, estimate.problem.design_df)
     values = problem.spec.layout.to_user(estimate.params)
     with np.errstate(all="ignore"):
         ends = {n: c.interval(values[n], z * errors[n]) for n, c in problem.constraints.items()}

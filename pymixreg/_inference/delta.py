@@ -10,6 +10,8 @@ from pymixreg._inference.numbers import Function
 
 _STEP_IN_ERRORS = 1e-3
 """Over so small a part of a standard error, any smooth function is linear."""
+_NEGLIGIBLE = 1e-7
+"""An error over the change that an estimate at the edge could make. Less is only rounding."""
 
 
 def errors(function: Function, estimate: Estimate, covariance: Covariance) -> Array:
@@ -23,8 +25,15 @@ def errors(function: Function, estimate: Estimate, covariance: Covariance) -> Ar
     values = function(moved) if count else np.empty((0, function(_copies(estimate, 1)).shape[1]))
     slopes = by_coordinate((values[:count] - values[count:]) / 2, steps)
     variance = covariance.of(slopes)
-    # A function of nothing but numbers at the edge of their range has no error, and not one of 0.
-    variance[slopes[covariance.held].any(axis=0) & (variance == 0)] = np.nan
+    if covariance.held.any():
+        # A function of nothing but numbers at the edge of their range has no error, and not one
+        # of 0. Its slope there is lost to rounding, so those numbers are moved well inside.
+        inside = np.where(covariance.held, estimate.free.clip(-3, 3) * 0.9 + 0.01, estimate.free)
+        with np.errstate(all="ignore"):
+            here, there = function(
+                _copies(estimate, 2) | layout.unpack(np.array([estimate.free, inside]))
+            )
+            variance[np.sqrt(variance) < _NEGLIGIBLE * np.abs(there - here)] = np.nan
     if problem.spec.integrated:
         variance += _through_proportions(function, estimate, covariance)
     return np.sqrt(variance)

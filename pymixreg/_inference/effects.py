@@ -12,7 +12,7 @@ from pymixreg._arrays import Array, Params
 from pymixreg._data.frames import is_dask
 from pymixreg._data.grid import keys_of_column, levels_of_column
 from pymixreg._data.rates import rates_of
-from pymixreg._data.request import MIXING
+from pymixreg._data.request import GROUP, MIXING
 from pymixreg._data.rows import Rows
 from pymixreg._data.table import Table
 from pymixreg._diagnoses import warn
@@ -44,11 +44,16 @@ class Population:
         elif is_dask(data):
             raise TypeError(f"{purpose} needs its data in memory. Compute the Dask frame.")
         else:
-            weights = [problem.table.encoder.plan.weights_part]
+            plan = problem.table.encoder.plan
+            optional = [plan.weights_part, GROUP if plan.request.of_group else None]
             table = problem.encode(
-                data, proportions=not by_component, spread=spread, optional=weights
+                data, proportions=not by_component, spread=spread, optional=optional
             )
             warn(table.diagnoses)
+            if (rows := table.rows).group is not None:
+                # A group's own response counts once, however many rows the group has.
+                shares = rows.weighted(1 / rows.by_block(1.0))
+                table = replace(table, rows=rows.with_weights(shares))
         frequencies = table.rows.frequencies
         return cls(problem, table, frequencies / frequencies.sum(), by_component)
 
@@ -120,11 +125,14 @@ def effects_of(
     known = encoder.plan.columns_for([*encoder.plan.request.mean_parts, MIXING])
     if column not in known:
         raise ValueError(f"{column!r} is not a predictor of the model. {nearest(column, known)}")
-    if (
-        population.problem.spec.markov
-        and column in encoder.plan.mixing_predictors
-        and not population.by_component
-    ):
+    spec = population.problem.spec
+    is_in_mean = column in encoder.plan.columns_for(encoder.plan.request.mean_parts)
+    if not is_in_mean and len(spec.components.traits.without_mean) == spec.k - 1 > 0:
+        raise ValueError(
+            f"{column!r} acts only on the chance of cure, and these effects are on the mean time "
+            "of the uncured. Read mixing_coef, or compare survival() at two of its values."
+        )
+    if spec.markov and column in encoder.plan.mixing_predictors and not population.by_component:
         raise ValueError(
             f"{column!r} acts on the transitions, so its effect builds up over the later rows. "
             "Read transition_coef, or use by_component=True for its effect on the means."

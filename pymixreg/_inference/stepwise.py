@@ -21,6 +21,8 @@ from pymixreg._messages import listing
 
 _NO_INFORMATION = 1e-3
 """Less than this means a standard error above 30 on the logit scale."""
+_CONSTANT = 1e-12
+"""A working predictor with less variance than this within groups has none but for rounding."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -31,6 +33,10 @@ class FirstStep:
     @property
     def rows(self) -> Rows:
         return self.estimate.problem.table.rows
+
+    @property
+    def design_df(self) -> float:
+        return self.estimate.problem.design_df
 
     def responsibilities(self, params: Params) -> Array:
         return self.estimate.problem.spec.infer(self.rows, params).responsibilities
@@ -119,11 +125,18 @@ def dependence_on_predictors(first: FirstStep) -> Wald | None:
     X = np.nan_to_num(rows.X if rows.W is None else np.vstack([rows.X, rows.W]))
     if not len(X):
         return None
-    X = rows.by_unit(X) / rows.by_unit(np.ones((1, rows.n_rows)))
+    sizes = rows.by_block(1.0)
+    means = rows.by_unit(X) / sizes
+    if np.ptp(sizes):
+        # Who drops out may depend on the responses, and then so does a group's mean time. Only
+        # what is constant within groups is sure to precede them.
+        deviations = X - rows.by_row(means)
+        spreads, axes = np.linalg.eigh(deviations @ deviations.T / rows.n_rows)
+        means = axes[:, spreads < _CONSTANT].T @ means
     Z = np.ones((1, rows.n_units)) if rows.Z is None else rows.Z
-    beyond = X.T - Z.T @ np.linalg.lstsq(Z.T, X.T, rcond=None)[0]
-    directions, sizes, _ = np.linalg.svd(beyond, full_matrices=False)
-    new = directions[:, sizes > 1e-6 * np.sqrt(rows.n_units)].T
+    beyond = means.T - Z.T @ np.linalg.lstsq(Z.T, means.T, rcond=None)[0]
+    directions, lengths, _ = np.linalg.svd(beyond, full_matrices=False)
+    new = directions[:, lengths > 1e-6 * np.sqrt(rows.n_units)].T
     if not len(new):
         return None
 
@@ -131,7 +144,8 @@ def dependence_on_predictors(first: FirstStep) -> Wald | None:
         gaps = first.responsibilities(params) - np.exp(mixing.log_proportions(rows, params))
         return _products(gaps[1:], new)
 
-    return wald(rows.weighted(terms(first.estimate.params)).sum(axis=1), first.covariance_of(terms))
+    scores = rows.weighted(terms(first.estimate.params)).sum(axis=1)
+    return wald(scores, first.covariance_of(terms), first.design_df)
 
 
 def bch(first: FirstStep, outcomes: Array, known: Array) -> tuple[Array, Array]:

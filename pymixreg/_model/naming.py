@@ -1,5 +1,7 @@
 """The names, dimensions and coordinates under which results show a model's parameters."""
 
+import itertools
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
@@ -10,9 +12,10 @@ import xarray as xr
 
 from pymixreg._arrays import Array, Params
 from pymixreg._data.table import Table
+from pymixreg._messages import listing
 from pymixreg._model.specification import Specification
 from pymixreg._parameters.constraints import Constraint
-from pymixreg._parameters.layout import Parameter
+from pymixreg._parameters.layout import PAIRS, Parameter
 from pymixreg._parameters.links import LOGIT
 from pymixreg._parameters.simplex import Simplex
 
@@ -59,6 +62,42 @@ class NamedModel:
         coords = {dim: np.arange(size) for dim, size in counts} | self.coords
         return xr.Dataset(variables, coords, {"format_version": FORMAT_VERSION})
 
+    def aligned(self, name: str, value: Any, argument: str) -> Any:
+        """A parameter's values in this model's order, if xarray or pandas has labelled them.
+
+        An axis without labels, or one of components that are called otherwise, goes by position.
+        """
+        dims = self.dims[name]
+        if isinstance(value, pd.Series | pd.DataFrame):
+            value = xr.DataArray(value, dims=self._dims_of_axes(value.axes, dims))
+        if not isinstance(value, xr.DataArray) or value.ndim > len(dims):
+            return value
+        own = [str(dim).rpartition("::")[2] for dim in value.dims]
+        if not set(own) <= set(dims):
+            own = list(self._dims_of_axes([value.get_index(dim) for dim in value.dims], dims))
+        array = value.to_numpy()
+        for axis, (theirs, dim) in enumerate(zip(value.dims, own, strict=True)):
+            labels, ours = _as_text(value.get_index(theirs)), _as_text(self.coords[dim])
+            is_unlabelled = labels == _as_text(range(len(labels))) and set(labels) != set(ours)
+            if sorted(labels) == sorted(ours):
+                array = array.take([labels.index(label) for label in ours], axis)
+            elif not (is_unlabelled or dim in ("component", PAIRS)):
+                raise ValueError(
+                    f"{name!r} in {argument} has the labels {listing(labels)} for {dim}, where the "
+                    f"model has {listing(ours)}. Rename them, or give a plain array."
+                )
+        return array.transpose(np.argsort([dims.index(dim) for dim in own]))
+
+    def _dims_of_axes(self, axes: Sequence[pd.Index], dims: tuple[str, ...]) -> tuple[str, ...]:
+        """Those that the most axes have the labels of. Failing labels, the first ones in order."""
+
+        def n_matches(choice: tuple[str, ...]) -> int:
+            pairs = zip(axes, choice, strict=True)
+            return sum(set(_as_text(axis)) == set(_as_text(self.coords[d])) for axis, d in pairs)
+
+        unnamed = tuple(f"axis {number}" for number in range(len(axes)))
+        return max(itertools.permutations(dims, len(axes)), key=n_matches, default=unnamed)
+
     def flatten(self, values: Params) -> Array:
         """Lay values out along their last axis, in the order of `names`."""
         pieces = [values[name][..., each.exists] for name, each in self.constraints.items()]
@@ -98,6 +137,10 @@ class NamedModel:
             )
 
         return pd.Index([f"{n}[{labels(n, at)}]" for n, at in self.entries], name="parameter")
+
+
+def _as_text(labels: Iterable[Any]) -> list[str]:
+    return [str(label) for label in labels]
 
 
 FORMAT_VERSION = 1

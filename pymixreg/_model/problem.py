@@ -166,6 +166,14 @@ class Problem(NamedModel):
         columns = self.table.encoder.plan.request.columns
         return [name for name in (CLUSTER, SAMPLING_WEIGHTS) if name in columns]
 
+    @cached_property
+    def design_df(self) -> float:
+        """A survey's degrees of freedom: what was sampled, less one. Otherwise infinite."""
+        if not self.survey:
+            return np.inf
+        blocks = (self.whole or self).table.rows.as_blocks
+        return (blocks.n_units if blocks.cluster is None else len(np.unique(blocks.cluster))) - 1.0
+
     def spread_of(self, key: Hashable) -> float | None:
         """The standard deviation of a numeric column in the data of the fit, if that is known."""
         return float(self.table.frame[key].std(ddof=0))

@@ -41,6 +41,8 @@ from pymixreg._storage.format import Record
 
 WaldEnds: TypeAlias = Callable[[Array, Array], tuple[Array, Array]]
 """From estimates and margins of error to lower and upper ends."""
+_ENDLESS = 1e9
+"""In steps. A longer stay comes from a probability of leaving that is 0 but for rounding."""
 
 
 class Result(Reporting, Printable):
@@ -144,7 +146,7 @@ class Result(Reporting, Printable):
             ends = self._probabilities(lambda draws: leaving(draws)[:, is_left], level)[1:]
             with np.errstate(divide="ignore"):
                 table.loc[is_left, ["upper", "lower"]] = 1 / ends.T if len(ends) else np.nan
-        return table
+        return table.mask(table > _ENDLESS, np.inf)
 
     def response(self, name: str) -> Response:
         """A view of one response, in a model with a list of formulas.
@@ -222,6 +224,12 @@ class Result(Reporting, Printable):
         problem, times = self._problem, finite_numbers("times", times)
         level = self._level(prob, interval)
         support.require(problem, "survival()")
+        markov = problem.spec.markov
+        if data is not None and not by_component and markov and markov.varies:
+            raise ValueError(
+                "The transitions have predictors, so the states of new rows depend on the rows "
+                "before them. Use by_component=True, and weigh the curves by proportions(data)."
+            )
         population = Population.of(problem, data, bool(by_component), "survival()", spread=True)
         rows, index = margins.distinct(population.table.rows), pd.Index(times, name="time")
         require_room(

@@ -6,12 +6,13 @@ from functools import cached_property
 import numpy as np
 import pandas as pd
 import xarray as xr
+from scipy import special
 
 from pymixreg._arrays import Array, Params
 from pymixreg._data.rows import Rows
 from pymixreg._diagnoses import Diagnosis
 from pymixreg._em.estimate import Estimate
-from pymixreg._inference import hypotheses
+from pymixreg._inference import hypotheses, reference
 from pymixreg._inference.bands import Band, of_draws
 from pymixreg._inference.centres import spreads
 from pymixreg._inference.covariance import remedy_for_wald
@@ -132,10 +133,20 @@ class Bootstrap(DrawsResult):
         """
         return self._table(self._shown, self._problem.names, self._level(prob))
 
+    def _expanded(self, prob: float) -> float:
+        """The share of the replicates inside an interval. Few clusters need more than `prob`.
+
+        Their spread is too small by the factor of a variance without Bessel's correction, and it
+        is itself estimated, as for a t (Hesterberg, 2015).
+        """
+        if np.isinf(df := self._problem.design_df):
+            return prob
+        return float(2 * special.ndtr(np.sqrt(1 + 1 / df) * reference.multiplier(prob, df)) - 1)
+
     def _summarise(
         self, function: Function, draws: Params, index: pd.Index, level: Level
     ) -> list[Array]:
-        values, tail = function(self._draws), (1 - level.prob) / 2
+        values, tail = function(self._draws), (1 - self._expanded(level.prob)) / 2
         centre = function(as_draws(self._estimate.params))[0]
         return [
             centre,
@@ -160,10 +171,12 @@ class Bootstrap(DrawsResult):
         at = hypotheses.positions(self._problem.names, values)
         draws = self._shown(self._draws)[:, at]
         covariance = np.atleast_2d(np.cov((draws - draws[0]).T))
-        return hypotheses.value_test(values, self._estimate.flat[at], covariance, draws)
+        estimates, df = self._estimate.flat[at], self._problem.design_df
+        return hypotheses.value_test(values, estimates, covariance * (1 + 1 / df), df, draws)
 
     def _band(self, level: Level, simultaneous: bool, at: Rows) -> Band:
-        _, lower, upper = of_draws(self._problem, self._draws, at, level.prob, simultaneous)[0]
+        prob = self._expanded(level.prob)
+        _, lower, upper = of_draws(self._problem, self._draws, at, prob, simultaneous)[0]
         return self._problem.spec.components.mean(at, self._estimate.params), lower, upper
 
     def _report(self) -> tuple[list[Line], pd.DataFrame]:

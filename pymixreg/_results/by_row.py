@@ -430,7 +430,10 @@ def _with_given_gaps(problem: Problem, table: Table, data: Any) -> Table:
     frame, y = problem.new_frame(data)[table.kept], table.rows.y.copy()
     for position, own in enumerate(table.encoder.plan.members.values()):
         given = [name for name in own.columns_for([RESPONSE, UNTIL]) if name in frame]
-        if (has_one := frame[given].notna().any(axis=1).to_numpy()).any():
+        has_one = frame[given].notna().any(axis=1).to_numpy()
+        if own.request.of_group:
+            has_one = table.rows.by_row(table.rows.by_block(has_one) > 0)
+        if has_one.any():
             y[position, ~has_one] = np.nan
     return replace(table, rows=replace(table.rows, y=y))
 

@@ -17,7 +17,7 @@ from pymixreg._em.estimate import Estimate
 from pymixreg._inference.covariance import require_maximum
 from pymixreg._inference.dependence import Pairs
 from pymixreg._inference.hypotheses import monte_carlo_pvalue
-from pymixreg._inference.patterns import patterns
+from pymixreg._inference.patterns import has_one_distribution, patterns
 from pymixreg._inference.resampling import NullStatistic
 from pymixreg._messages import UnsupportedError
 from pymixreg._model import support
@@ -27,6 +27,8 @@ from pymixreg._results.printing import Line, Printable
 
 _ROWS_A_CELL = 5
 """The usual rule: with fewer on average, G² does not follow χ² (Agresti, 2002, section 9.8)."""
+_REPLICATES = 199
+"""By default. They tell a p-value of 0.05 from one of 0.01."""
 _TIE = 1e-4
 """A replicate's statistic within this of the data's equals it, but for the error of stopping."""
 _MOST_PRINTED = 10
@@ -38,7 +40,7 @@ class GoodnessOfFit(Printable):
     """The result of `Fit.goodness_of_fit`.
 
     Attributes:
-        g2: The likelihood-ratio statistic against the table itself.
+        g2: The likelihood-ratio statistic against an unrestricted table.
         pearson: Pearson's X², over all patterns whether they were seen or not.
         df: The cells, less 1 and less the parameters. It is NaN if the rows differ in their
             proportions, or are not independent, or have known labels.
@@ -66,7 +68,7 @@ class GoodnessOfFit(Printable):
             line += ". χ² does not apply, and n_boot=999 gives a p-value."
         lines: list[Line] = [line, *self._diagnoses]
         if self.table.index.to_frame().isna().any(axis=None):
-            lines.append("Rows with the same gaps form a table of their own.")
+            lines.append("A pattern with gaps is counted among the rows that have the same gaps.")
         lines.append(f"The commonest of the {len(self.table):,} patterns that were seen:")
         return lines, self.table.nlargest(_MOST_PRINTED, "observed").reset_index(
             allow_duplicates=True
@@ -104,7 +106,7 @@ class Checks:
 
     def goodness_of_fit(
         self,
-        n_boot: int = 0,
+        n_boot: int | None = None,
         *,
         random_seed: Seed = None,
         cores: int | None = None,
@@ -112,12 +114,14 @@ class Checks:
     ) -> GoodnessOfFit:
         """Compare the counts of the patterns of answers with those that the model expects.
 
-        Rows with the same gaps form a table of their own, and the tables' statistics are added. So
-        with gaps, the test also assumes that they do not depend on the answers.
+        With gaps, the model is compared with the unrestricted distribution that suits all the rows
+        best. If the table is too large for that, or the rows differ in their proportions, those
+        with the same gaps form a table of their own, and the tables' statistics are added.
 
         Args:
-            n_boot: With 0 the p-value is from χ², which is no guide if the table is sparse; a
-                warning then says so. Otherwise it is from so many data sets, drawn from the fit.
+            n_boot: How many data sets to draw from the fit for the p-value. With 0 it is from χ².
+                By default χ² serves where it is valid, and elsewhere 199 are drawn, the same ones
+                at each call.
             random_seed: A seed gives the same result on any number of cores.
             cores: How many processes. By default all cores are used if the work proves long.
             progressbar: Whether long work shows a bar.
@@ -136,18 +140,23 @@ class Checks:
         problem, params = self._estimate.problem, self._estimate.params
         spec, rows, response = problem.spec, problem.table.rows, problem.table.encoder.response
         found = patterns(spec, rows, params, response.n_levels)
-        alike = rows.Z is None and rows.group is None and rows.labels is None
+        alike = has_one_distribution(rows)
         df = found.n_cells - found.n_tables - spec.layout.size if alike else np.nan
+        is_sparse = found.n_tables > 1 or found.n_complete < _ROWS_A_CELL * found.n_cells
+        if n_boot is None:
+            can_draw = not support.obstacle(problem, "A parametric bootstrap")
+            n_boot = _REPLICATES if can_draw and (not alike or (is_sparse and df > 0)) else 0
+            random_seed = generator(random_seed, default=0)
         replicates, diagnoses = self._replicates(
             partial(_g2, spec, response.n_levels), n_boot, random_seed, cores, progressbar
         )
         pvalue = float(special.chdtrc(df, found.g2)) if df > 0 else np.nan
         if n_boot:
             pvalue = monte_carlo_pvalue(found.g2 - _TIE, replicates)
-        elif alike and (n := found.observed.sum()) < _ROWS_A_CELL * found.n_cells:
+        elif alike and is_sparse:
             message = (
-                f"The table is sparse, with {n:,.0f} rows in {found.n_cells:,.0f} cells, so χ² is "
-                "no guide to G²."
+                f"The table is sparse, with {found.n_complete:,.0f} rows in {found.n_cells:,.0f} "
+                "cells, so χ² is no guide to G²."
             )
             diagnoses.append(Diagnosis("sparse_table", message, "Give n_boot=999."))
         warn(diagnoses)

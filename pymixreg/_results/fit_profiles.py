@@ -74,7 +74,8 @@ class Profiled(Result):
         They are NaN where Wald's stand, and there is no table if all do.
         """
         table = self._profile_tables.get(level)
-        if table is None and (wanted := self._rows_to_profile(level)).any():
+        has_no_error = np.isnan(self._covariance(None, quiet=True).errors)
+        if table is None and (wanted := self._to_profile(level, has_no_error)).any():
             assert self._profile is not None
             numbers, flat = self._shown_numbers, self._estimate.flat
             limits = self._profile.calibration(numbers).threshold(level.prob)
@@ -92,15 +93,14 @@ class Profiled(Result):
     def _shown_numbers(self) -> ShownNumbers:
         return ShownNumbers(self._estimate)
 
-    def _rows_to_profile(self, level: Level) -> Array:
-        """All, or else those at the edge of their range, which have no Wald interval."""
-        wanted = np.full(len(self._problem.names), self._profile_for(level) is not None)
-        if wanted.any() or level.method != "auto":
-            return wanted
-        at_edge = np.isnan(self._covariance(None, quiet=True).errors)
-        if at_edge.any() and profile_intervals.is_affordable(self._estimate, at_edge.sum()):
-            return at_edge & (self._profile is not None)
-        return wanted
+    def _to_profile(self, level: Level, has_no_error: Array) -> Array:
+        """Which of some numbers get profile intervals: all, or else those without Wald's."""
+        if self._profile_for(level) is not None:
+            return np.ones_like(has_no_error)
+        is_affordable = profile_intervals.is_affordable(self._estimate, has_no_error.sum())
+        if level.method == "auto" and has_no_error.any() and is_affordable and self._profile:
+            return has_no_error.copy()
+        return np.zeros_like(has_no_error)
 
     def _tests(self, ends: Array, level: Level) -> Array:
         assert self._profile is not None
@@ -119,11 +119,13 @@ class Profiled(Result):
         self, function: Function, level: Level, wald: Array, link: Link | None = None
     ) -> Array:
         """The (2, value) ends for a function, given Wald's. Values with a `link` lie on curves."""
-        if (likelihood := self._profile_for(level)) is None:
+        wanted = self._to_profile(level, np.isnan(wald).any(axis=0))
+        if not wanted.any() or (likelihood := self._profile) is None:
             return wald
         numbers = FunctionValues(self._estimate, function, link)
-        # Integrated proportions are no parameters, and so have no profile.
-        wanted = ~numbers.read_row_means if self._problem.spec.integrated else None
+        if self._problem.spec.integrated:
+            # Integrated proportions are no parameters, and so have no profile.
+            wanted &= ~numbers.read_row_means
         limits = likelihood.calibration(numbers).threshold(level.prob)
         ends = profile_intervals.intervals(likelihood, numbers, limits, wanted, link is not None)
         return np.where(np.isnan(ends), wald, ends)

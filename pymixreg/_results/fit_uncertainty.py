@@ -8,14 +8,13 @@ from typing import Any
 import numpy as np
 import pandas as pd
 import xarray as xr
-from scipy import special
 
 from pymixreg._arguments import one_of
 from pymixreg._arrays import Array, Params
 from pymixreg._data.rows import Rows
 from pymixreg._diagnoses import Diagnosis, warn
 from pymixreg._inference import bands as banding
-from pymixreg._inference import contrasts, delta, hypotheses
+from pymixreg._inference import contrasts, delta, hypotheses, reference
 from pymixreg._inference import covariance as theory
 from pymixreg._inference.numbers import Function
 from pymixreg._messages import listing
@@ -132,7 +131,7 @@ class Uncertainty(Profiled):
         table = self._estimates().assign(sd=covariance.errors, lower=lower, upper=upper)
         if tests:
             table["z"] = table["estimate"] / table["sd"].where(self._signed & (table["sd"] > 0))
-            table["pvalue"] = 2 * special.ndtr(-table["z"].abs())
+            table["pvalue"] = reference.pvalue(table["z"] ** 2, 1, problem.design_df)
         if (profiled := self._profile_table(level, tests)) is None:
             return table, [*covariance.diagnoses, *self._about_lost_profile(level)]
         columns = table.columns[2:]
@@ -159,7 +158,7 @@ class Uncertainty(Profiled):
         sd = np.full(len(values), np.nan)
         if not theory.obstacle_to_errors(self._estimate):
             sd = delta.errors(function, self._estimate, self._covariance(None, quiet=True))
-        margin = special.ndtri((1 + level.prob) / 2) * sd
+        margin = reference.multiplier(level.prob, self._problem.design_df) * sd
         wald = np.array([values - margin, values + margin])
         return [values, sd, *self._profile_ends(function, level, wald)]
 
@@ -172,9 +171,8 @@ class Uncertainty(Profiled):
         warn(self._about_lost_profile(level))
         errors = delta.errors(function, self._estimate, self._covariance(None, quiet=True))
         # The error of a probability that is 0 or 1 is only rounding.
-        margins = np.where(
-            (values > 0) & (values < 1 - 1e-14), special.ndtri((1 + level.prob) / 2) * errors, 0
-        )
+        is_inside = (values > 0) & (values < 1 - 1e-14)
+        margins = is_inside * errors * reference.multiplier(level.prob, self._problem.design_df)
         with np.errstate(all="ignore"):
             wald = np.array(wald_ends(values, margins))
         return np.array([values, errors, *self._profile_ends(function, level, wald, LOGIT)])
@@ -230,7 +228,8 @@ class Uncertainty(Profiled):
         """
         at = hypotheses.positions(self._problem.names, values)
         found = self._covariance(kind)
-        test = hypotheses.value_test(values, self._estimate.flat[at], found.matrix[np.ix_(at, at)])
+        estimates, covariance = self._estimate.flat[at], found.matrix[np.ix_(at, at)]
+        test = hypotheses.value_test(values, estimates, covariance, self._problem.design_df)
         return replace(test, _diagnoses=found.diagnoses)
 
     def _band(

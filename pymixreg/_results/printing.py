@@ -61,7 +61,12 @@ def describe(problem: Problem) -> list[Line]:
         details.append(f"fixed {', '.join(problem.named_restrictions.fixed)}")
     lines: list[Line] = [f"{formula}  ({'; '.join(details)})"]
     readings = problem.table.encoder.readings.values()
-    return lines + [f"{each.name} is in {each.unit}." for each in readings if each.unit]
+    lines += [f"{each.name} is in {each.unit}." for each in readings if each.unit]
+    for each in (each for each in readings if each.labels is not None):
+        lines.append(f"{each.name} is 1 for {each.labels[1]!r}, and 0 for {each.labels[0]!r}.")
+    for name in (name for name, member in request.members.items() if member.of_group):
+        lines.append(f"{name} has one value for each group, which counts once.")
+    return lines
 
 
 def with_summary(

@@ -12,6 +12,7 @@ import xarray as xr
 from pymixreg._arguments import probability, whole_number
 from pymixreg._arrays import Array, Params
 from pymixreg._data.formula.names import as_spelt_in
+from pymixreg._data.request import SAMPLING_WEIGHTS
 from pymixreg._diagnoses import Diagnosis, warn
 from pymixreg._inference import contrasts, predictions
 from pymixreg._inference.effects import Population, effects_of
@@ -289,7 +290,10 @@ class Reporting(ABC):
         summary = self._summary_at(level if interval else UNREAD)
         table = tables.wide(problem, summary, digits, bool(interval))
         if problem.has_rows:
-            sizes = predictions.assignments(problem.spec, problem.source, self._central_draws)
+            # Sampling weights make no row count for more than one.
+            is_sample = SAMPLING_WEIGHTS in problem.survey
+            source = problem.table.rows.with_weights(None) if is_sample else problem.source
+            sizes = predictions.assignments(problem.spec, source, self._central_draws)
             table.loc["size"] = [f"{each:.0f}" for each in sizes.sum(axis=1)]
         return table
 

@@ -6,12 +6,12 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
-from scipy import linalg, special
+from scipy import linalg
 
 from pymixreg._arrays import Array
 from pymixreg._data.design import orthonormal_basis
 from pymixreg._diagnoses import Diagnosis, warn
-from pymixreg._inference import matching, stepwise
+from pymixreg._inference import matching, reference, stepwise
 from pymixreg._inference.hypotheses import Wald, wald
 from pymixreg._inference.stepwise import FirstStep
 from pymixreg._messages import listing
@@ -31,13 +31,15 @@ class Stepwise(Printable):
         table: Each number's `estimate`, `sd`, `lower` and `upper`.
         statistic: Wald's, for no relation between the classes and the new variables.
         df: Its degrees of freedom.
-        pvalue: From χ².
+        pvalue: From χ², or under a survey design from the adjusted F.
+        df_denominator: Of that F. It is infinite without a survey design.
     """
 
     table: pd.DataFrame
     statistic: float
     df: int
     pvalue: float
+    df_denominator: float
     _diagnoses: Sequence[Diagnosis] = field(default=(), kw_only=True)
     _lines: list[str] = field(kw_only=True)
     _cells: list[tuple[str, int]] = field(kw_only=True)
@@ -83,9 +85,10 @@ def class_predictors(first: FirstStep, formula: Any, data: Any, prob: float) -> 
 
     cells = [(term, j) for j in range(1, problem.k) for term in terms]
     tested = np.kron(np.eye(problem.k - 1), _relation(Z[:, new.known], np.isin(terms, varying)))
-    test = wald(tested @ values, tested @ covariance @ tested.T)
-    table = _table([f"mixing_coef[{j}, {term}]" for term, j in cells], values, covariance, prob)
-    diagnoses = [*new.diagnoses, *_about_the_first_step(first), *_dependence(first)]
+    test = wald(tested @ values, tested @ covariance @ tested.T, first.design_df)
+    names = [f"mixing_coef[{j}, {term}]" for term, j in cells]
+    table = _table(names, values, covariance, reference.multiplier(prob, first.design_df))
+    diagnoses = [*new.diagnoses, *_about_the_steps(first, test)]
     lines = [
         "Predictors of the classes, in two steps: the components stay as they were fitted.",
         _conclusion(test, prob, f"depend on {listing(varying)}"),
@@ -118,8 +121,10 @@ def _dependence(first: FirstStep) -> list[Diagnosis]:
     names = list(table.encoder.plan.predictors)
     remedy = f"Add {listing(names)} to mixing="
     if table.rows.group is not None:
-        by_group = table.frame[names].groupby(table.rows.group)
-        if (by_group.nunique() > 1).any(axis=None):
+        varies = table.frame[names].groupby(table.rows.group).nunique().gt(1).any()
+        if np.ptp(table.rows.by_block(1.0)):
+            remedy = f"Add {listing(varies.index[~varies])} to mixing="
+        elif varies.any():
             remedy = f"Give mixing= a summary of {listing(names)} in each group, such as the mean"
     return [
         Diagnosis(
@@ -136,10 +141,12 @@ def distal_outcome(first: FirstStep, column: Hashable, data: Any, prob: float) -
     new, is_factor = matching.outcome(first.estimate.problem.table, column, data, k)
     means, covariance = stepwise.bch(first, new.values, new.known)
     against_first = np.kron(np.eye(k)[1:] - np.eye(k)[0], np.eye(len(new.names)))
-    test = wald(against_first @ means.ravel(), against_first @ covariance @ against_first.T)
+    test = wald(
+        against_first @ means.ravel(), against_first @ covariance @ against_first.T, first.design_df
+    )
     cells = [(str(name), j) for j in range(k) for name in new.names]
     names = [f"share[{j}, {name}]" if is_factor else f"mean[{j}]" for name, j in cells]
-    diagnoses = [*new.diagnoses, *_about_the_first_step(first), *_dependence(first)]
+    diagnoses = [*new.diagnoses, *_about_the_steps(first, test)]
     seen = new.values[:, new.known]
     outside = (means < seen.min(axis=1) - 1e-9) | (means > seen.max(axis=1) + 1e-9)
     if outside.any():
@@ -164,37 +171,50 @@ def distal_outcome(first: FirstStep, column: Hashable, data: Any, prob: float) -
             f" It is highest in class {means.argmax()}, and lowest in class {means.argmin()}."
         )
     warn(diagnoses)
-    table = _table(names, means.ravel(), covariance, prob)
+    table = _table(names, means.ravel(), covariance, reference.multiplier(prob, first.design_df))
     legends = component_names(first.estimate.params["proportions"])
     figure = {"legends": legends, "x": f"{kind} of {column}", "title": _title(prob), "zero": False}
     return Stepwise(table, *test, _lines=lines, _diagnoses=diagnoses, _cells=cells, _figure=figure)
 
 
-def _table(names: list[str], values: Array, covariance: Array, prob: float) -> pd.DataFrame:
+def _table(names: list[str], values: Array, covariance: Array, multiplier: float) -> pd.DataFrame:
     sd = np.sqrt(covariance.diagonal())
-    margin = special.ndtri((1 + prob) / 2) * sd
+    margin = multiplier * sd
     columns = {"estimate": values, "sd": sd, "lower": values - margin, "upper": values + margin}
     return pd.DataFrame(columns, pd.Index(names, name="parameter"))
 
 
-def _about_the_first_step(first: FirstStep) -> list[Diagnosis]:
-    if not first.observed.flat.size:
-        return []
-    return [
-        Diagnosis(
-            "undetermined_first_step",
-            "The data do not determine all the parameters of the fit, so these errors leave out "
-            "some of its uncertainty.",
-            "See its summary().",
+def _about_the_steps(first: FirstStep, test: Wald) -> list[Diagnosis]:
+    diagnoses = _dependence(first)
+    if any(each.code == "singular_information" for each in first.observed.diagnoses):
+        diagnoses.append(
+            Diagnosis(
+                "undetermined_first_step",
+                "The data do not determine all the parameters of the fit, so these errors leave "
+                "out some of its uncertainty.",
+                "See its summary().",
+            )
         )
-    ]
+    if not test.df_denominator:
+        diagnoses.append(
+            Diagnosis(
+                "few_clusters",
+                f"{first.design_df + 1:.0f} clusters are too few to test {test.df} values at once, "
+                "so the p-value is NaN.",
+                "Use fewer terms.",
+            )
+        )
+    return diagnoses
 
 
 def _conclusion(test: Wald, prob: float, claim: str) -> str:
+    if np.isnan(test.pvalue):
+        return f"There is no test of whether the classes {claim}."
     found = "evidence" if test.pvalue < 1 - prob else "no evidence"
     return (
         f"At the {100 * (1 - prob):.3g}% level there is {found} that the classes {claim} "
-        f"(Wald statistic {test.statistic:.4g} on {test.df} df, p = {test.pvalue:.3g})."
+        f"(Wald statistic {test.statistic:.4g} {reference.in_words(test.df, test.df_denominator)}, "
+        f"p = {test.pvalue:.3g})."
     )
 
 

@@ -1,5 +1,6 @@
 """One netCDF file for a record. Its root holds `params`, for any program that reads netCDF."""
 
+import io
 import json
 import math
 import os
@@ -48,11 +49,15 @@ def write(path: FilePath, params: xr.Dataset, record: Record) -> None:
     }
     attrs = {"format": stored.VERSION, "written_by": version("pymixreg"), "record": text}
     group = xr.Dataset(variables, attrs=attrs | {"checksum": _checksum(text, arrays)})
+    # HDF5 cannot recover from a write that fails, and ends the process. So it writes to memory.
+    content: Any = io.BytesIO()
+    _storable(params).to_netcdf(content, engine="h5netcdf")
+    group.to_netcdf(content, "a", group=_GROUP, engine="h5netcdf")
     draft = target.with_name(f".{uuid.uuid4().hex}.tmp")
     try:
-        _storable(params).to_netcdf(draft, engine="h5netcdf")
-        group.to_netcdf(draft, "a", group=_GROUP, engine="h5netcdf")
-        with draft.open("rb+") as file:
+        with draft.open("wb") as file:
+            file.write(content.getbuffer())
+            file.flush()
             os.fsync(file.fileno())
         if target.exists():
             shutil.copymode(target, draft)

@@ -73,6 +73,7 @@ REQUEST = Fields(
         "time_unit": Absent((_NOTHING, set(times.UNITS))),
         "time_step": Absent(float),
         "bottom": Absent((_NOTHING, float)),
+        "of_group": Absent(bool),
     },
 )
 READING = Fields(
@@ -84,6 +85,9 @@ READING = Fields(
         "levels": (_NOTHING, Distinct),
         "ordered": Absent(bool),
         "epsilon": Absent(float),
+        "in_days": Absent(bool),
+        "decimal_point": Absent((_NOTHING, {".", ","})),
+        "labels": Absent((_NOTHING, Distinct)),
     },
 )
 DESIGN = Fields(
@@ -102,6 +106,7 @@ _OUTLINE = {
     "mean": _VECTOR,
     "sd": _VECTOR,
     "spreads": Absent(Map(Hashable, float)),
+    "design_df": Absent(float),
 }
 RESTRICTIONS = Fields(
     NamedRestrictions, {"fixed": Map(str, _NUMBER), "shared": Map(str, [int]), "labelled": [int]}

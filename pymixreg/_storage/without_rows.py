@@ -8,6 +8,7 @@ whatever asks for the rows is refused.
 from collections.abc import Callable, Hashable
 from contextlib import suppress
 from dataclasses import dataclass, fields, replace
+from functools import cached_property
 from typing import Any, NoReturn
 
 import numpy as np
@@ -82,6 +83,10 @@ class ProblemWithoutRows(Problem):
     def partitioned(self) -> bool:
         return False
 
+    @cached_property
+    def design_df(self) -> float:
+        return float(self.outline.get("design_df", np.inf))
+
     def spread_of(self, key: Hashable) -> float | None:
         return self.outline.get("spreads", {}).get(key)  # type: ignore[no-any-return]
 
@@ -103,6 +108,7 @@ def outline_of(problem: Problem) -> Record:
         "spreads": {k: problem.spread_of(k) for k in keys if not encoder.readings[k].has_levels},
         "size": (int(source.n_units), int(source.n_rows), float(source.total_weight)),
         "size_in_words": problem.size_in_words,
+        "design_df": problem.design_df,
         "mean": np.nanmean(y, axis=1),
         "sd": np.nanstd(y, axis=1),
     }

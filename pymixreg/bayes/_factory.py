@@ -192,7 +192,7 @@ def _read_all(problem: Problem, model: Model, given: Mapping[str, Any]) -> tuple
     spec = problem.spec
     if not given:
         return {}, spec.exchangeable_sets
-    tensors = {name: _as_tensor(model, name, problem.dims[name], v) for name, v in given.items()}
+    tensors = {name: _as_tensor(model, problem, name, v) for name, v in given.items()}
     probe, values = Probe(model.root), {}
     evaluate = probe.function(list(tensors.values()))
     at_start = dict(zip(tensors, evaluate(probe.start), strict=True)) if evaluate else {}
@@ -215,7 +215,11 @@ def _read_all(problem: Problem, model: Model, given: Mapping[str, Any]) -> tuple
     )
 
 
-def _as_tensor(model: Model, name: str, dims: tuple[str, ...], value: Any) -> Tensor:
+def _as_tensor(model: Model, problem: Problem, name: str, value: Any) -> Tensor:
+    dims, value = problem.dims[name], problem.aligned(name, value, "observe")
+    if isinstance(value, Variable):
+        _require_order_of_labels(model, problem, name, value)
+    # PyMC's own tensors with named dimensions.
     if hasattr(value, "dims") and hasattr(value, "values"):
         own = {split(dim)[1]: dim for dim in value.dims}
         ordered = [own[dim] for dim in dims if dim in own]
@@ -234,6 +238,18 @@ def _as_tensor(model: Model, name: str, dims: tuple[str, ...], value: Any) -> Te
     if sorted(declared) == sorted(dims) and tuple(declared) != dims:
         raise ValueError(f"{name!r} has the dimensions {tuple(declared)}, but must have {dims}.")
     return value.astype("float64")
+
+
+def _require_order_of_labels(model: Model, problem: Problem, name: str, variable: Tensor) -> None:
+    """A dimension of the user's own name may hold the mixture's labels, but only in their order."""
+    for declared in model.root.named_vars_to_dims.get(variable.name, ()):
+        theirs = list(model.coords.get(declared) or ())
+        for ours in (list(problem.coords[dim]) for dim in problem.dims[name][1:]):
+            if theirs != ours and set(theirs) == set(ours):
+                raise ValueError(
+                    f"{name!r} has the labels {listing(theirs)} along {declared!r}, but the "
+                    f"mixture has the order {listing(ours)}. Take them from mixture.coords."
+                )
 
 
 def _stacked(name: str, value: Any) -> Tensor:

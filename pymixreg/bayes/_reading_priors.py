@@ -1,13 +1,14 @@
 """From the mapping that the user gives as `priors=` to a prior for each parameter."""
 
 from collections.abc import Mapping
-from typing import Any
+from dataclasses import replace
+from typing import Any, NamedTuple
 
 import numpy as np
 import pytensor.tensor as pt
 
 from pymixreg._arrays import Array
-from pymixreg._compat.pytensor import holds_a_draw, lkj_arguments
+from pymixreg._compat.pytensor import has_point_mass, holds_a_draw, lkj_arguments
 from pymixreg._data.formula.names import as_spelt_in
 from pymixreg._messages import nearest
 from pymixreg._model.problem import Problem
@@ -17,6 +18,7 @@ from pymixreg._parameters.covariance import CovarianceMatrix
 from pymixreg._parameters.layout import Parameter
 from pymixreg._parameters.links import IDENTITY, LOG
 from pymixreg._parameters.simplex import HeldSimplex, Simplex
+from pymixreg._sampling.target import Target
 from pymixreg.bayes._user_density import UserDensity
 from pymixreg.bayes._user_priors import UserPrior
 
@@ -24,15 +26,35 @@ _WHOLE, _TERM, _ENTRY = range(3)
 """What a key may name, from the widest to the narrowest."""
 
 
+class _Key(NamedTuple):
+    """A key of `priors`, as it bears on one parameter."""
+
+    text: str
+    width: int
+    n_parameters: int
+    """Of which it names entries. A term may occur in several responses."""
+    places: Array
+
+    @property
+    def narrowness(self) -> tuple[int, int, int]:
+        return self.width, -self.n_parameters, -len(self.places)
+
+
 def read_priors(problem: Problem, priors: Mapping[str, Any]) -> dict[str, UserPrior]:
-    keys: dict[str, list[tuple[str, int, Array]]] = {}
-    for key in priors:
-        for name, width, where in _named_by(problem, key):
-            keys.setdefault(name, []).append((key, width, _places(problem, key, name, where)))
+    keys: dict[str, list[_Key]] = {}
+    for text in priors:
+        for name, width, where in (named := _named_by(problem, text)):
+            places = _places(problem, text, name, where)
+            keys.setdefault(name, []).append(_Key(text, width, len(named), places))
     known = problem.spec.layout.by_name
-    return {
+    given = {
         n: _read(known[n], each, priors) for n, each in keys.items() if known[n].constraint.size
     }
+    for name, prior in given.items():
+        if [key.width for key in keys[name]] == [_WHOLE] and _is_alike_for_all_contrasts(prior):
+            others = {other: each for other, each in given.items() if other != name}
+            given[name] = replace(prior, views=_other_references(problem, prior.parameter, others))
+    return given
 
 
 def _named_by(problem: Problem, key: str) -> list[tuple[str, int, Any]]:
@@ -67,9 +89,7 @@ def _places(problem: Problem, key: str, name: str, where: Any) -> Array:
     return places[places >= 0]
 
 
-def _read(
-    parameter: Parameter, keys: list[tuple[str, int, Array]], priors: Mapping[str, Any]
-) -> UserPrior:
+def _read(parameter: Parameter, keys: list[_Key], priors: Mapping[str, Any]) -> UserPrior:
     constraint = parameter.constraint
     if isinstance(constraint, CovarianceMatrix):
         return _of_covariance(parameter, constraint, priors[parameter.name])
@@ -85,29 +105,24 @@ def _read(
     link = "logit" if is_simplex else "log" if constraint.link is LOG else "identity"
     owners = _owners(keys, constraint.size)
     densities = []
-    for number, (key, width, _) in enumerate(keys):
+    for number, key in enumerate(keys):
         distinct = np.full(constraint.index.shape, is_simplex)
         distinct[constraint.first] = owners == number
-        density = _density(key, priors[key], distinct, link, is_whole=width == _WHOLE)
+        density = _density(key.text, priors[key.text], distinct, link, key.width == _WHOLE)
         densities += [density] * bool(distinct.any())
-    views = (
-        _other_references(constraint, densities[0]) if [w for _, w, _ in keys] == [_WHOLE] else ()
-    )
-    return UserPrior(parameter, tuple(densities), parameter.prior, views)
+    return UserPrior(parameter, tuple(densities), parameter.prior)
 
 
-def _owners(keys: list[tuple[str, int, Array]], size: int) -> Array:
+def _owners(keys: list[_Key], size: int) -> Array:
     """For each place, the number of the narrowest key that names it, or -1."""
     owners = np.full(size, -1)
-    ranks = [(width, -len(places)) for _, width, places in keys]
-    for number in sorted(range(len(keys)), key=ranks.__getitem__):
-        key, _, places = keys[number]
-        for other in owners[places]:
-            if other >= 0 and ranks[other] == ranks[number]:
+    for number, key in sorted(enumerate(keys), key=lambda pair: pair[1].narrowness):
+        for other in owners[key.places]:
+            if other >= 0 and keys[other].narrowness == key.narrowness:
                 raise ValueError(
-                    f"priors names one value twice, as {keys[other][0]!r} and {key!r}."
+                    f"priors names one value twice, as {keys[other].text!r} and {key.text!r}."
                 )
-        owners[places] = number
+        owners[key.places] = number
     return owners
 
 
@@ -123,6 +138,12 @@ def _density(
     operation: Any = getattr(getattr(distribution, "owner", None), "op", None)
     if not hasattr(operation, "ndim_supp") or not distribution.dtype.startswith("float"):
         raise TypeError(f"{what} must be a continuous PyMC distribution made by .dist().")
+    if has_point_mass(distribution):
+        raise ValueError(
+            f"{what} puts mass on a single value, which no sampler of densities can visit. To "
+            "bound it, use pm.Truncated. To weigh that value, compare the evidence of a model that "
+            "fixes it."
+        )
     if link == "logit" and operation.ndim_supp != 1:
         raise ValueError(f"{what} must be a distribution of probabilities, such as a Dirichlet.")
     given = _shape_of(distribution)
@@ -148,13 +169,22 @@ def _density(
     return density
 
 
-def _other_references(constraint: Any, density: UserDensity) -> tuple[Array, ...]:
-    """The maps that make each class the reference, if one density is given for all contrasts."""
-    given, k = _shape_of(density.distribution), len(constraint.index)
-    if type(constraint) is not Contrast or (len(given) == 2 and given[0] > 1):
+def _is_alike_for_all_contrasts(prior: UserPrior) -> bool:
+    shape = _shape_of(prior.densities[0].distribution)
+    return type(prior.parameter.constraint) is Contrast and (len(shape) < 2 or shape[0] == 1)
+
+
+def _other_references(
+    problem: Problem, parameter: Parameter, other_priors: Mapping[str, UserPrior]
+) -> tuple[Array, ...]:
+    """The maps that make the reference each class that nothing else tells from component 0."""
+    spec, constraint = problem.spec, parameter.constraint
+    target = Target(spec, problem.table.rows, other_priors)
+    alike = np.flatnonzero(target.exchangeable_sets(np.zeros(spec.layout.size)) == 0)
+    if len(alike) == 1:
         return ()
-    swaps = np.tile(np.arange(k), (k, 1))
-    swaps[:, 0], swaps[range(k), range(k)] = range(k), 0
+    swaps = np.tile(np.arange(spec.k), (len(alike), 1))
+    swaps[:, 0], swaps[range(len(alike)), alike] = alike, 0
     units = constraint.value(np.eye(constraint.size))
     return tuple(constraint.free(units[:, order]).T for order in swaps)
 
@@ -170,4 +200,4 @@ def _of_covariance(parameter: Parameter, constraint: CovarianceMatrix, given: An
     distinct = np.zeros(places.size, dtype=bool)
     distinct[np.unique(places, return_index=True)[1]] = True
     density = _density(parameter.name, deviations, distinct.reshape(places.shape), "log", True)
-    return UserPrior(parameter, (density,), constraint.prior_with(defaults.normal, eta))
+    return UserPrior(parameter, (density,), constraint.prior_with(defaults.normal, eta), eta=eta)

@@ -10,11 +10,11 @@ import pymc as pm
 import pytensor
 import pytensor.tensor as pt
 from pymc.distributions.shape_utils import change_dist_size
-from pymc.printing import str_for_dist
 from pymc.pytensorf import compile as compile_graph
 from pymc.pytensorf import rewrite_pregrad
 
 from pymixreg._arrays import Array, Tensor
+from pymixreg._compat.pytensor import spelt_out
 
 # A compiled function has one workspace, and compiling is not safe in threads either.
 _LOCK = threading.RLock()
@@ -58,8 +58,7 @@ class UserDensity:
 
     @property
     def name(self) -> str:
-        """As PyMC prints it."""
-        return str(str_for_dist(self.distribution)).rpartition(" ~ ")[2]
+        return spelt_out(self.distribution)
 
     def evaluate(self, values: Array) -> Array:
         """The terms at some values, in the interpreter, which is quick to set up."""

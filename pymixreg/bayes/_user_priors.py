@@ -1,7 +1,7 @@
 """The prior of a parameter for some of whose entries the user has given distributions."""
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, fields
 from functools import cached_property
 from typing import Any
 
@@ -34,9 +34,11 @@ class UserPrior:
     """The prior from which all else has its distribution, given those entries."""
     views: tuple[Array, ...] = ()
     """Linear maps of the coordinates, over which the density is averaged if there are any."""
+    eta: float = 1.0
+    """Of the LKJ prior of a covariance matrix's correlations."""
 
     def __getstate__(self) -> dict[str, Any]:
-        return {name: vars(self)[name] for name in ("parameter", "densities", "rest", "views")}
+        return {field.name: getattr(self, field.name) for field in fields(self)}
 
     @property
     def is_proper(self) -> bool:
@@ -49,10 +51,12 @@ class UserPrior:
         found = np.full(index.shape, f"{default}, given the named entries", dtype=object)
         for each in self.densities:
             if each.shape != index.shape:
-                found[...] = f"LKJ, with deviations {each.name}"
+                found[...] = f"LKJ({self.eta:g}), with deviations {each.name}"
             else:
                 own = np.isin(index, index.ravel()[np.array(each.distinct)])
-                found[own] = each.name + ", from any reference class" * bool(self.views)
+                found[own] = each.name + ", from any exchangeable reference class" * bool(
+                    self.views
+                )
         return found
 
     @property

@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from pymixreg._arguments import number_between
+from pymixreg._arguments import in_days, number_between
 from pymixreg._arrays import NUMPY, Array, Namespace, Tensor
 from pymixreg._components.regression.distribution import Derivatives, Distribution, Observed
 from pymixreg._data.columns import LARGEST
@@ -58,6 +58,8 @@ class Censored(WrapperOptions):
 
     def __post_init__(self) -> None:
         super().__post_init__()
+        for name in (LOWER, UPPER):
+            object.__setattr__(self, name, in_days(getattr(self, name)))
         if not self._columns:
             raise ValueError("Censored needs at least one of lower, upper, event and until.")
         if self.until is not None and len(self._columns) > 1:

@@ -49,6 +49,13 @@ _TYPES = {
 _LOCK = threading.RLock()
 
 
+def compiled_sources() -> list[Path]:
+    """Every file from which numba takes code or constants. A test holds the list to the imports."""
+    package = Path(__file__).parents[2]
+    others = "_compat/numba.py", "_em/loop.py", "_em/ridges.py", "_em/vectors.py"
+    return [*sorted((package / "_compiled").rglob("*.py")), *(package / name for name in others)]
+
+
 @cache
 def fingerprint(*more: str) -> str:
     """A digest of all the compiled sources, and of any further files.
@@ -56,7 +63,7 @@ def fingerprint(*more: str) -> str:
     numba looks only at the file of the function that it caches, and so would go on running old
     code after an upgrade that changed something which the function calls.
     """
-    files = [*sorted(Path(__file__).parents[1].rglob("*.py")), *map(Path, more)]
+    files = [*compiled_sources(), *map(Path, more)]
     return sha256(b"".join(file.read_bytes() for file in files)).hexdigest()[:16]
 
 
@@ -81,6 +88,11 @@ def _versioned_name(function: Any) -> str:
 
 
 def _compile(decorator: Any, function: Any, needs: Sequence[Any] = ()) -> Any:
+    if numba.config.DISABLE_JIT:
+        raise RuntimeError(
+            "pymixreg's engine exists only as compiled code, so it cannot run with "
+            "NUMBA_DISABLE_JIT set. Unset that variable."
+        )
     for callee in [*needs, *_callees(function)]:
         _ = callee.compiled
     # The cache's files are named after the function.

@@ -28,11 +28,10 @@ _OUTLASTING = 0.05
 
 def about_the_data(table: Table) -> list[Diagnosis]:
     rows = table.rows
-    if rows.group is None or (rows.event is None and rows.until is None):
+    if rows.group is None or not rows.is_censored:
         return []
     firsts = np.unique(rows.group, return_index=True)[1][rows.group]
-    differs = np.any([end != end[firsts] for end in ends(rows)], axis=0)
-    is_repeated = (np.bincount(rows.group, differs) == 0)[np.bincount(rows.group) > 1]
+    is_repeated = (rows.by_block(rows.y != rows.y[firsts]) == 0)[rows.by_block(1.0) > 1]
     if is_repeated.sum() <= max(_NEARLY_ALL * len(is_repeated), 1):
         return []
     return [

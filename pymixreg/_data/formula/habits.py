@@ -3,7 +3,8 @@
 import re
 
 _CBIND = (
-    "For several responses, give a list of columns as the formula, as in ['a', 'b', 'c']. For a "
+    "For several responses, give a list of columns as the formula, as in ['a', 'b', 'c'], and the "
+    "predictors of the classes, such as those of poLCA's right side, as mixing='~ z'. For a "
     "binomial, give the successes as the response and the totals as trials=."
 )
 _FACTOR = "Write C(column) for a factor."

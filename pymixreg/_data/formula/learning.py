@@ -215,10 +215,22 @@ class _Walk:
             or transforms.is_built_in(function)
             or any(function is TRANSFORMS[name] for name in ("C", "I"))
         )
+        if function is TRANSFORMS["C"]:
+            self._require_all_levels(done)
         if formulaic.is_stateful(function):
             state = ast.keyword(formulaic.STATE, self._named(self._state(rewritten, done), True))
             rewritten.keywords.append(state)
             done.keywords.append(state)
+
+    def _require_all_levels(self, call: ast.Call) -> None:
+        """formulaic would code a value that `levels=` leaves out as the reference level."""
+        for keyword in (each for each in call.keywords if each.arg == "levels" and call.args):
+            levels, values = self._value(keyword.value), pd.Series(self._value(call.args[0]))
+            if levels is not None and len(others := values[~values.isin(list(levels))].unique()):
+                raise ValueError(
+                    f"Term {self.expression.text!r} leaves {listing(others)} out of its levels. "
+                    "List every level, or drop or recode those rows."
+                )
 
     def _state(self, rewritten: ast.Call, done: ast.Call) -> transforms.State:
         """What a transform learns from all rows. An empty state leaves the learning to it."""

@@ -47,7 +47,7 @@ def from_params(
             continue
         # What the model fixes keeps its value, and what a component lacks is not read.
         constraint = parameter.constraint
-        value[parameter.lacking] = parameter.to_user(params[name])[parameter.lacking]
+        value[parameter.absent] = parameter.to_user(params[name])[parameter.absent]
         working = parameter.from_user(constraint.exactly(value))
         if isinstance(constraint, HeldSimplex):
             working = constraint.most_likely(value, params[name])
@@ -69,8 +69,7 @@ def from_params(
 
 def given_array(problem: Problem, name: str, value: Any, argument: str) -> Array:
     shape, dims = problem.constraints[name].index.shape, problem.dims[name]
-    if set(getattr(value, "dims", ())) == set(dims):
-        value = value.transpose(*dims)
+    value = problem.aligned(name, value, argument)
     try:
         array = np.asarray(value, dtype=float)
     except (TypeError, ValueError):
