@@ -67,7 +67,7 @@ def build(
     partitioned = is_dask(data)
     frame = data if partitioned else as_frame(data)
     own_columns = list(frame.columns)
-    given = Arguments(formula, family, shared, formulas, random, columns)
+    given = Arguments(formula, family, shared, tuple(partly_shared), formulas, random, columns)
     family, request = describe(given, k, own_columns)
     if partitioned:
         _require_summable(family, mixing, columns)

@@ -24,6 +24,7 @@ class Arguments:
     formula: Any
     family: Any
     shared: tuple[str, ...]
+    partly_shared: tuple[str, ...]
     formulas: Any
     random: Any
     columns: dict[str, Any]
@@ -68,6 +69,7 @@ def _of_one(given: Arguments, k: int) -> tuple[FamilyOptions, Request]:
         given.columns | family._columns,
         in_mean=tuple(part for part in map(formula_part, family._in_mean) if part in designs),
         ordered=family._ordered,
+        has_levels=family._ordered and "thresholds" in (*given.shared, *given.partly_shared),
         missing=family._missing,
         measured=family._measured,
         special_values=family._special_values,
@@ -93,9 +95,18 @@ def _of_several(
     options, members, designs, named_columns = {}, {}, dict[str, Any](), dict(common)
     for name, formula in formulas.items():
         own = {part: each[name] for part, each in mappings.items() if each.get(name) is not None}
-        shared = tuple(n for each in given.shared for n in constraints.spellings(each, f"{name}_"))
+        shared, partly_shared = (
+            tuple(spelt for each in names for spelt in constraints.spellings(each, f"{name}_"))
+            for names in (given.shared, given.partly_shared)
+        )
         arguments = Arguments(
-            formula, families[name], shared, own_formulas[name], own.pop(RANDOM, None), common | own
+            formula,
+            families[name],
+            shared,
+            partly_shared,
+            own_formulas[name],
+            own.pop(RANDOM, None),
+            common | own,
         )
         try:
             options[name], request = _of_one(arguments, k)

@@ -15,6 +15,11 @@ _SAMPLE_DIMS = {"sample_dims": _DIMS} if _TREES else {}
 """All that ArviZ would otherwise take from the user's settings is given by name."""
 
 
+def by_chain_and_draw() -> Any:
+    """A context for what takes no argument for the dimensions of a sample."""
+    return az.rc_context({"data.sample_dims": _DIMS} if _TREES else {})
+
+
 def inference_data(groups: dict[str, xr.Dataset]) -> Any:
     return xr.DataTree.from_dict(groups) if _TREES else az.InferenceData(**groups)
 
@@ -76,7 +81,7 @@ def loo(idata: Any) -> Any:
     values = parts["log_likelihood"]
     jitter = np.random.default_rng(0).normal(0, 1e-10, values["y"].shape[:2])
     parts["log_likelihood"] = values + xr.DataArray(jitter, dims=_DIMS)
-    with az.rc_context({"data.sample_dims": _DIMS}):
+    with by_chain_and_draw():
         return az.loo(inference_data(parts), pointwise=True)
 
 

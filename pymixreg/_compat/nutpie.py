@@ -9,6 +9,7 @@ import numpy as np
 import nutpie
 
 from pymixreg._arrays import Array
+from pymixreg._compat.arviz import by_chain_and_draw
 from pymixreg._signals import reraise_if_from_signal
 
 Start = Callable[[int], Array]
@@ -63,7 +64,8 @@ def run(model: Any, **keywords: Any) -> Any:
     try:
         while True:
             try:
-                return sampler.wait(timeout=0.2)
+                with by_chain_and_draw():
+                    return sampler.wait(timeout=0.2)
             except TimeoutError as error:
                 reraise_if_from_signal(error)
     except BaseException:

@@ -34,9 +34,32 @@ class Design:
     basis: Array
     """The working predictors are basis' X, and the user's coefficients basis × the working ones."""
     centred: bool = False
-    """Whether the intercept is left out, and the basis is that of the centred predictors."""
+    """Whether thresholds take the intercept's place, and the basis is of centred predictors."""
     bulk: Array | None = None
     """The second moments of the working predictors without any far rows. They scale the priors."""
+
+    @property
+    def has_levels(self) -> bool:
+        """Whether a centred design has an intercept all the same, which is then not rotated."""
+        return self.centred and self.terms[:1] == ("Intercept",)
+
+    def with_levels(self, shared: bool) -> "Design":
+        return replace(
+            self,
+            terms=("Intercept", *self.terms),
+            shared=np.r_[shared, self.shared],
+            basis=linalg.block_diag(1.0, self.basis),
+            bulk=None if self.bulk is None else linalg.block_diag(1.0, self.bulk),
+        )
+
+    def without_levels(self) -> "Design":
+        return replace(
+            self,
+            terms=self.terms[1:],
+            shared=self.shared[1:],
+            basis=self.basis[1:, 1:],
+            bulk=None if self.bulk is None else self.bulk[1:, 1:],
+        )
 
     def matrix(self, frame: pd.DataFrame) -> Array:
         """The working predictors, (term, row)."""
@@ -61,6 +84,11 @@ class Design:
         With it come the map from these working predictors to its own, and a mark on each row
         whose mean those rows leave undetermined. It cannot encode a frame.
         """
+        if self.has_levels:
+            if (slopes := self.without_levels().narrowed(working[1:], weights)) is None:
+                return None
+            design, mapping, beyond = slopes
+            return design.with_levels(self.shared[0]), linalg.block_diag(1.0, mapping), beyond
         if self.centred:
             return self._narrowed_around_mean(working, weights)
         sizes, directions = np.linalg.eigh((working * weights) @ working.T)

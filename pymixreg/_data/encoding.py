@@ -174,6 +174,9 @@ def learn_parts(
         if part not in (RESPONSE, OFFSET):
             options = (plan.request.shared, plan.request.ordered) if part == MEAN else ((), False)
             designs[part], matrix = learn_design(codings[part], matrix, training.weights, *options)
+            if part == MEAN and plan.request.has_levels:
+                designs[part] = designs[part].with_levels("Intercept" in plan.request.shared)
+                matrix = np.vstack([np.ones(len(index)), matrix])
         elif len(matrix) != 1:
             raise ValueError(f"The {part} must be one column, not {listing(codings[part].names)}.")
         if finite:

@@ -81,6 +81,8 @@ class Request:
     """The designs, besides the formula's own, on which a component's mean depends."""
     ordered: bool = False
     """Whether the response has ordered levels. Thresholds then take the intercept's place."""
+    has_levels: bool = False
+    """Whether components share those thresholds, so that an intercept must give each its level."""
     missing: str | None = None
     """Whether to "keep" or "drop" a row that lacks some measures, if the user can choose."""
     measured: tuple[Hashable, ...] = ()

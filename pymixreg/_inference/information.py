@@ -70,6 +70,7 @@ def axes(spec: Specification, rows: Rows) -> Array:
         return found
     slopes = regression.coefficient_slopes(spec.layout, np.zeros(spec.layout.size))
     of_threshold, means = slopes[:, len(rows.X)], rows.X.mean(axis=1)
+    means[: int(regression.design.has_levels)] = 0.0
     if (first := of_threshold.any(axis=0)).any():
         to_first = np.linalg.pinv(of_threshold[:, first])
         found[first] = to_first @ (means @ slopes[:, : len(rows.X)])

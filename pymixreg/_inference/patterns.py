@@ -115,5 +115,5 @@ def patterns(spec: Specification, rows: Rows, params: Params, n_levels: list[int
         n_tables=1,
         n_cells=n_cells,
         log_saturated=log_totals + _log_unrestricted(apart.cells, observed, n_levels),
-        n_complete=rows.frequencies @ answered.all(axis=0),
+        n_complete=float(rows.frequencies @ answered.all(axis=0)),
     )

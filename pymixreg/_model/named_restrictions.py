@@ -38,9 +38,20 @@ class NamedRestrictions:
             for name, value in self.fixed.items()
             for each in fixed_entries(resized if name in problem.dims else problem, name, value)
         ]
+        fixed += _intercepts_with_own_thresholds(resized, shared)
         restrictions = Restrictions(tuple(fixed), tuple(shared), self.labelled)
         restrictions.require_components(resized.k)
         return restrictions
+
+
+def _intercepts_with_own_thresholds(
+    model: NamedModel, shared: list[SharedEntries]
+) -> Iterator[FixedEntry]:
+    """Where only some components share thresholds, only those after their first need intercepts."""
+    for coef in model.spec.layout.parameters:
+        for sharing in (each for each in shared if each.parameter == coef.levels_in):
+            others = (j for j in range(1, model.k) if j not in sharing.components[1:])
+            yield from (FixedEntry(coef.name, (j, 0), 0.0) for j in others)
 
 
 def fixed_entries(problem: NamedModel, name: str, value: float) -> Iterator[FixedEntry]:

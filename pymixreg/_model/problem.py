@@ -115,7 +115,7 @@ class Problem(NamedModel):
                 "partial shared, since the numbers of the components would shift. Build the model "
                 "for each k yourself."
             )
-        if not self.named_restrictions.fixed or k == self.k:
+        if not (self.named_restrictions.fixed or self.named_restrictions.shared) or k == self.k:
             return replace(self, spec=self.spec.with_k(k)).checked()
         unrestricted = replace(self, spec=self.spec.restricted(Restrictions()))
         resized = replace(self, spec=unrestricted.spec.with_k(k))

@@ -265,7 +265,8 @@ class Specification:
         """Permute the components of one set of parameters, or of each of many draws."""
         known = {each.name: each for each in (*self.layout.parameters, *self.derived)}
         plain = self.components.parameters[0]
-        return {name: v[known.get(name, plain).reordering(order)] for name, v in params.items()}
+        moved = {name: v[known.get(name, plain).reordering(order)] for name, v in params.items()}
+        return self.layout.rebased(moved)
 
     def order_by(self, keys: Array) -> Array:
         """The order that sorts each set of exchangeable components by a key, in its own places."""

@@ -183,6 +183,17 @@ class Real(Linked):
         return float(np.log(self._distinct(np.broadcast_to(self.scale, self.index.shape))).sum())
 
 
+class WithLevels(Real):
+    """(component, term) coefficients whose intercepts are differences from that of component 0."""
+
+    @property
+    def exists(self) -> Array:
+        return np.ones(self.index.shape, dtype=bool)
+
+    def _read(self, free: Tensor, xp: Namespace) -> Tensor:
+        return gather(xp, free, self.index)
+
+
 class Increasing(Real):
     """Values that rise along the last axis, as the first of them and the logs of the gaps."""
 

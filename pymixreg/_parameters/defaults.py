@@ -8,6 +8,7 @@ small part of its standard error. `benchmarks/posteriors.py` checks these choice
 from dataclasses import replace
 
 import numpy as np
+from scipy import linalg
 
 from pymixreg._arrays import Array
 from pymixreg._data.design import Design
@@ -57,6 +58,28 @@ def of_coefficients(
     return prior
 
 
+def of_coefficients_with_levels(index: Array, design: Design) -> EllipticalPrior:
+    """As `of_coefficients` for the slopes, and then a block for the intercepts.
+
+    Those are the differences of like levels from the first.
+    """
+    slopes, n_levels = (
+        of_coefficients(index[:, 1:], design.without_levels()),
+        (index[:, 0] >= 0).sum(),
+    )
+    if not n_levels:
+        return slopes
+    levels = _of_differences(len(index)) / _SCALE_OF_COEFFICIENTS
+    whitener = np.diag(slopes.whitener) if slopes.whitener.ndim == 1 else slopes.whitener
+    blocks = np.r_[slopes.blocks, np.full(n_levels, slopes.blocks.max(initial=-1) + 1)]
+    return EllipticalPrior(0.0 * blocks, linalg.block_diag(whitener, levels), blocks, _DEGREES)
+
+
+def _of_differences(k: int) -> Array:
+    """The matrix that whitens the differences of k standard values from the first."""
+    return np.linalg.cholesky(np.eye(k - 1) - 1 / k).T
+
+
 def _bulk_factor(design: Design) -> Array:
     """R with R'R the moments of the bulk. The rows of the shared terms involve no other term."""
     factor = np.eye(len(design.terms))
@@ -68,8 +91,7 @@ def _bulk_factor(design: Design) -> Array:
 
 def of_contrasts(k: int, design: Design) -> Prior:
     """The differences of k like vectors from the first, so that no component is special."""
-    root = np.linalg.cholesky(np.eye(k - 1) - 1 / k).T / _SCALE_OF_LOGITS
-    whitener = np.kron(root, _bulk_factor(design))
+    whitener = np.kron(_of_differences(k) / _SCALE_OF_LOGITS, _bulk_factor(design))
     zeros = np.zeros(len(whitener), dtype=int)
     return EllipticalPrior(1.0 * zeros, whitener, zeros, _DEGREES)
 

@@ -31,9 +31,14 @@ class Parameter:
     """Takes coefficients of the working predictors to those of the user's."""
     hidden: bool = False
     """Part of the state of EM, but of no result."""
+    levels_in: str | None = None
+    """If the intercept of component 0 is held at 0, the thresholds that have its level instead."""
 
     def prefixed(self, prefix: str) -> Self:
-        return replace(self, name=prefix + self.name, dims=tuple(prefix + d for d in self.dims))
+        dims, levels_in = tuple(prefix + d for d in self.dims), self.levels_in
+        return replace(
+            self, name=prefix + self.name, dims=dims, levels_in=levels_in and prefix + levels_in
+        )
 
     def to_user(self, value: Tensor) -> Tensor:
         return self.constraint.exactly(value if self.basis is None else value @ self.basis.T)
@@ -127,10 +132,57 @@ class Layout:
 
     def permute(self, free: Array, order: Array) -> Array:
         """Make the old component `order[j]` the new component j; by draw, if both are 2-D."""
-        pieces = [
-            p.constraint.permuted(free[..., part], p.reordering(order)) for p, part in self.parts
-        ]
-        return np.ascontiguousarray(np.concatenate(pieces, axis=-1))
+        pieces = {
+            p.name: p.constraint.permuted(free[..., part], p.reordering(order))
+            for p, part in self.parts
+        }
+        levelled = {
+            p.name: p.constraint.value(free[..., part])[p.reordering(order)]
+            for p, part in self.parts
+            if p.name in self.levelled
+        }
+        for name, values in self.rebased(levelled).items():
+            pieces[name] = self.by_name[name].constraint.free(values)
+        return np.ascontiguousarray(np.concatenate(list(pieces.values()), axis=-1))
+
+    @cached_property
+    def levelled(self) -> set[str]:
+        """The coefficients and thresholds that hold the components' levels between them."""
+        return {name for p in self.parameters if p.levels_in for name in (p.name, p.levels_in)}
+
+    def rebased(self, params: Params) -> Params:
+        """After a reordering, move the intercept of the new component 0 into the thresholds."""
+        params = dict(params)
+        for p in self.parameters:
+            if p.levels_in in params and p.name in params:
+                coef = params[p.name]
+                level = coef[..., :1, :1]
+                params[p.name] = coef - level * (np.arange(coef.shape[-1]) == 0)
+                params[p.levels_in] = params[p.levels_in] - level
+        return params
+
+    @cached_property
+    def to_priors(self) -> Array | None:
+        """The map of the free vector to coordinates with independent priors, unless they have them.
+
+        The prior of shared thresholds is of their place against the components' mean intercept. If
+        it were against that of component 0, that component would be special. Volumes do not change.
+        """
+        if not (levelled := [p for p in self.parameters if self.is_against_mean_level(p)]):
+            return None
+        matrix, parts = np.eye(self.size), {p.name: part for p, part in self.parts}
+        for coef in levelled:
+            assert coef.levels_in is not None
+            shape = (*coef.constraint.index.shape, coef.constraint.size)
+            of_mean = coef.constraint.dense_slopes.reshape(shape)[:, 0].mean(axis=0)
+            unit = self.by_name[coef.levels_in].constraint.dense_slopes[0, 0]
+            matrix[parts[coef.levels_in].start, parts[coef.name]] = -of_mean / unit
+        return matrix
+
+    def is_against_mean_level(self, coef: Parameter) -> bool:
+        """Whether the intercepts have one first threshold in common, which is not fixed."""
+        thresholds = self.by_name.get(coef.levels_in or "")
+        return thresholds is not None and bool((thresholds.constraint.index[:, 0] == 0).all())
 
     def to_user(self, params: Params) -> Params:
         """The parameters that results show, on the user's scale. Derived ones pass through."""

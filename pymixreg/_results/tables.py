@@ -7,7 +7,7 @@ import pandas as pd
 
 from pymixreg._arrays import Array
 from pymixreg._model.problem import Problem
-from pymixreg._parameters.constraints import Contrast
+from pymixreg._parameters.constraints import Contrast, WithLevels
 from pymixreg._parameters.layout import PAIRS
 
 _MOST_LONG_ROWS = 40
@@ -76,7 +76,7 @@ def wide(
             continue
         has_units = not problem.are_probabilities[position]
         base = getattr(constraint, "base", constraint)
-        if isinstance(base, Contrast) and base.index[entry] < 0:
+        if isinstance(base, Contrast | WithLevels) and base.index[entry] < 0:
             text = "reference"
         elif first == _FIXED:
             is_whole = name == "proportions" and problem.k == 1

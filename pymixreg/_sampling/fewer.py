@@ -46,6 +46,7 @@ def with_one_fewer(target: Target) -> Target | None:
         return None
     if (
         isinstance(spec.mixing, Varying)
+        or spec.layout.levelled
         or ((abs(target.all_terms.slopes) @ target.owned.T > 0).sum(1) > 1).any()
     ):
         return None

@@ -266,6 +266,9 @@ def _pairs(target: Target) -> Array:
     sets, simplex = target.spec.alike_sets, target.spec.layout.parameters[0].constraint
     assert isinstance(simplex, Simplex)
     alike = (sets[:, None] == sets) & np.outer(simplex.possible, simplex.possible)
+    # A move trades coordinates one for one, and component 0 may lack an intercept.
+    counts = target.owned.sum(axis=1)
+    alike &= counts[:, None] == counts
     pairs = np.argwhere(np.triu(alike, 1))
     return np.hstack([pairs, simplex.index[pairs]])
 

@@ -62,6 +62,8 @@ class ChosenPriors:
             prior = own if own is not None and own.is_proper else parameter.prior
             if prior is not None and parameter.constraint.size:
                 states[:, part] = prior.draw(rng, count)
+        if spec.layout.to_priors is not None:
+            states = np.linalg.solve(spec.layout.to_priors, states.T).T
         with np.errstate(over="ignore", invalid="ignore"):
             draws = spec.layout.unpack(states)
             if spec.integrated:

@@ -71,7 +71,8 @@ class Target:
 
     @cached_property
     def all_terms(self) -> PriorTerms:
-        return PriorTerms.joined(self.terms)
+        terms, to_priors = PriorTerms.joined(self.terms), self.spec.layout.to_priors
+        return terms if to_priors is None else terms.of_function(to_priors)
 
     @cached_property
     def priors(self) -> Priors:
@@ -133,7 +134,8 @@ class Target:
 
     def log_priors(self, states: Array) -> dict[str, Array]:
         """By parameter, the log prior density of its coordinates in each of some states."""
-        found = {}
+        found, to_priors = {}, self.spec.layout.to_priors
+        states = states if to_priors is None else states @ to_priors.T
         for number, (parameter, part) in enumerate(self.spec.layout.parts):
             if number in self.interpreted:
                 add, unused = self.interpreted[number][0].add, np.zeros(parameter.constraint.size)

@@ -66,6 +66,7 @@ REQUEST = Fields(
         "columns": Map(str, Hashable, _MOST_PARTS),
         "in_mean": [str],
         "ordered": bool,
+        "has_levels": Absent(bool),
         "missing": (_NOTHING, {"keep", "drop"}),
         "measured": [Hashable],
         "special_values": Absent([_NUMBER]),

@@ -167,7 +167,8 @@ def _encoder(record: Record, context: Mapping[str, Any]) -> Encoder:
         for part, each in record["designs"].items()
     }
     for each in designs.values():
-        require(each.terms == each.coding.names[each.centred :], "the terms of a design")
+        names = each.coding.names[each.centred and not each.has_levels :]
+        require(each.terms == names, "the terms of a design")
         size, has_mask = len(each.terms), each.shared.dtype == bool
         require(has_mask and (*each.shared.shape, *each.basis.shape) == (size,) * 3, "a design")
         require(each.bulk is None or each.bulk.shape == (size, size), "a design")

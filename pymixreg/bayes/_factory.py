@@ -20,7 +20,7 @@ from pymixreg._diagnoses import Diagnosis
 from pymixreg._messages import listing
 from pymixreg._model import support
 from pymixreg._model.problem import Problem
-from pymixreg._parameters.layout import PAIRS, Parameter
+from pymixreg._parameters.layout import PAIRS, Layout, Parameter
 from pymixreg.bayes import _given as given_values
 from pymixreg.bayes._likelihood import Likelihood
 from pymixreg.bayes._names import AS_USED, EXCHANGEABLE_SETS, scope_of, split
@@ -112,7 +112,8 @@ def observe(problem: Problem, name: str, parameters: Mapping[str, Any]) -> Tenso
         if parameter.name in values:
             _keep(model, parameter, parameters[parameter.name], values[parameter.name], dims)
         else:
-            values[parameter.name] = under_prior(parameter, dims)
+            shift = _mean_level(spec.layout, parameter, values)
+            values[parameter.name] = under_prior(parameter, dims, shift=shift)
     data = {key: _data(VARIABLES[key], array) for key, array in arrays.items()}
     pm.Data(EXCHANGEABLE_SETS, exchangeable_sets, dims=f"{scope}component")
 
@@ -133,6 +134,14 @@ def observe(problem: Problem, name: str, parameters: Mapping[str, Any]) -> Tenso
     type(variable.owner.op).mixture = Observation(likelihood, scope, count_terms(model.root))
     LATEST[problem] = model.root
     return variable
+
+
+def _mean_level(layout: Layout, thresholds: Parameter, values: Params) -> Tensor | None:
+    """What the default prior of shared thresholds is relative to: see `Layout.to_priors`."""
+    for coef in layout.parameters:
+        if coef.levels_in == thresholds.name and layout.is_against_mean_level(coef):
+            return values[coef.name][:, 0].mean()
+    return None
 
 
 def _has_copies(rows: Rows) -> bool:

@@ -99,6 +99,9 @@ def sets_under(
     values = {spec.layout.by_name[name]: value for name, value in given.items()}
     if not values or np.array_equal(exchangeable_sets, np.arange(k)):
         return exchangeable_sets
+    if spec.layout.levelled & set(given):
+        # A swap would have to shift the intercepts and the thresholds together.
+        return np.arange(k)
     sources = set(ancestors(values.values()))
     declared = {v: tuple(model.named_vars_to_dims.get(v.name, ())) for v in model.free_RVs}
     moved = {v for v in model.free_RVs if v in sources or set(declared[v]) & set(dims)}

@@ -82,8 +82,13 @@ def one_event(
     )
 
 
-def under_prior(parameter: Parameter, dims: Any, prior: UserPrior | None = None) -> Tensor:
-    """Add a parameter to the model in context, under its default prior or the user's."""
+def under_prior(
+    parameter: Parameter, dims: Any, prior: UserPrior | None = None, shift: Tensor = None
+) -> Tensor:
+    """Add a parameter to the model in context, under its default prior or the user's.
+
+    That prior is of the values less any `shift`.
+    """
     constraint, transform = parameter.constraint, _ToFree(parameter)
     # Twins would be a saddle point for an optimiser, so the default start sets components apart.
     start = pt.as_tensor(typical(parameter, 0.3 * np.sin(np.arange(constraint.size))))
@@ -95,17 +100,17 @@ def under_prior(parameter: Parameter, dims: Any, prior: UserPrior | None = None)
     default = parameter.prior
     assert default is not None
 
-    def logp(value: Tensor, _: Tensor) -> Tensor:
-        free = transform.forward(value)
+    def logp(value: Tensor, _: Tensor, shift: Tensor = 0.0) -> Tensor:
+        free = transform.forward(value - shift)
         density = prior.graph(free) if prior else default.log_density(free, PYTENSOR)
         return density - transform.log_jac_det(free)
 
-    def draw(rng: np.random.Generator, _: Array) -> Array:
-        return typical(parameter, (prior or default).draw(rng, 1)[0])
+    def draw(rng: np.random.Generator, _: Array, shift: Array | float = 0.0) -> Array:
+        return typical(parameter, (prior or default).draw(rng, 1)[0]) + shift
 
     return one_event(
         parameter.name,
-        [start],
+        [start] if shift is None else [start, shift],
         logp,
         draw,
         default_transform=transform,

@@ -138,7 +138,7 @@ class OrdinalDistribution(Distribution):
 
     def scales(self, rows: Rows, linked: Array) -> Scales:
         # The predictors are not centred, so the first threshold must make up for their means.
-        means = project(rows, np.ones(rows.n_rows))
+        means = project(rows, np.ones(rows.n_rows))[np.ptp(rows.X, axis=1) > 0]
         unit = np.r_[np.sqrt(1 + means @ means), np.full(len(self.levels) - 2, 0.5)]
         names = tuple(f"{low}|{high}" for low, high in itertools.pairwise(self.levels))
         thresholds = AuxiliaryParameter(

@@ -26,6 +26,14 @@ def assert_answers(result, new, expected, name):
     found = answers(result, new)
     assert set(expected) <= set(found), name
     for question, values in expected.items():
+        if result._problem.survey and question in ("summary", "bands"):
+            # Intervals under a survey design have since been widened, from the normal to the t.
+            ours, theirs = (np.array(each).T for each in (found[question], values))
+            assert (
+                not (ours[-2] > theirs[-2] + 1e-7).any()
+                and not (ours[-1] < theirs[-1] - 1e-7).any()
+            )
+            found[question], values = ours[:-2], theirs[:-2]
         # Errors come from differences of gradients, which another machine rounds otherwise.
         np.testing.assert_allclose(
             found[question], values, 1e-4, 1e-7, err_msg=f"{name}: {question}"

@@ -63,7 +63,8 @@ def about_the_fit(regression: LinearPredictors, rows: Rows, params: Params) -> l
                 "inside_interval",
                 f"Component {listing(hidden)} has shrunk to lie inside one interval, or on the "
                 "edge between two. The data cannot tell its width, nor where it lies in there.",
-                "Share the width, or lower k. Check too that until is on the response's scale.",
+                "Report only its proportion, or lower k. Sharing the width settles that, but not "
+                "where it lies.",
             )
         )
     if regression.traits.without_mean and outlasting > _OUTLASTING:

@@ -49,9 +49,8 @@ def about_the_data(regression: LinearPredictors, table: Table) -> list[Diagnosis
     n_params = sum(each.constraint.size for each in regression.parameters) + regression.k - 1
     n_designs = _distinct_designs(table)
     free_levels = not regression.restrictions and most == repeats
-    saturated = (
-        free_levels and n_designs <= len(regression.design.terms) + regression.design.centred
-    )
+    design = regression.design
+    saturated = free_levels and n_designs <= len(design.terms) + design.centred - design.has_levels
     if n_designs * most > n_params and not saturated:
         return diagnoses
     if most > repeats:

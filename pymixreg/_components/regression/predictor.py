@@ -16,6 +16,7 @@ from pymixreg._parameters.constraints import (
     Positive,
     Probability,
     Real,
+    WithLevels,
     places,
 )
 from pymixreg._parameters.layout import Parameter
@@ -90,6 +91,8 @@ def _index(having: Sequence[object], shared: Array | bool) -> Array:
 def first_predictor(design: Design, scales: Sequence[Scales | None]) -> Predictor:
     """The predictor of `coef`. There are `scales` for each component that has it."""
     first = next(each for each in scales if each is not None)
+    if design.has_levels:
+        return _predictor_with_levels(design, len(scales), first.auxiliaries[0])
     centre = np.where(design.shared, first.centre, [(each or first).centre for each in scales])
     scale = np.where(design.shared, first.scale, [[(each or first).scale] for each in scales])
     constraint = Real(_index(scales, design.shared), centre, scale)
@@ -99,6 +102,23 @@ def first_predictor(design: Design, scales: Sequence[Scales | None]) -> Predicto
         constraint,
         defaults.of_coefficients(constraint.index, design),
         design.basis,
+    )
+    return Predictor("coef", parameter, IDENTITY, "X", slice(0, len(design.terms)))
+
+
+def _predictor_with_levels(design: Design, k: int, thresholds: AuxiliaryParameter) -> Predictor:
+    """Under shared thresholds, each component but the first has an intercept, in their unit."""
+    slopes = places(k, design.shared[1:])
+    intercepts = np.r_[-1, slopes.max(initial=-1) + np.arange(1, k)]
+    index = np.column_stack([np.where(design.shared[0], -1, intercepts), slopes])
+    scale = np.r_[np.ravel(thresholds.unit)[0], np.ones(slopes.shape[1])]
+    parameter = Parameter(
+        "coef",
+        ("term",),
+        WithLevels(index, 0.0, scale),
+        defaults.of_coefficients_with_levels(index, design),
+        design.basis,
+        levels_in=thresholds.name,
     )
     return Predictor("coef", parameter, IDENTITY, "X", slice(0, len(design.terms)))
 
