@@ -79,7 +79,7 @@ def loo(idata: Any) -> Any:
     # is. A jitter far below any digit that matters breaks the ties.
     parts = groups(idata)
     values = parts["log_likelihood"]
-    jitter = np.random.default_rng(0).normal(0, 1e-10, values["y"].shape[:2])
+    jitter = np.random.default_rng(0).normal(0, 1e-10, [values.sizes[dim] for dim in _DIMS])
     parts["log_likelihood"] = values + xr.DataArray(jitter, dims=_DIMS)
     with by_chain_and_draw():
         return az.loo(inference_data(parts), pointwise=True)

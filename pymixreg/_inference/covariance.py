@@ -191,7 +191,7 @@ def _about_clusters(problem: Problem) -> list[Diagnosis]:
     return [
         Diagnosis(
             "few_clusters",
-            f"{count} clusters are few for {size} parameters, so the robust errors are too small.",
+            f"{count} clusters are few for {size} parameters, so robust errors may be too small.",
         )
     ]
 

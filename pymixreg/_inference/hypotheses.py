@@ -106,7 +106,10 @@ def wald(values: Array, covariance: Array, design_df: float) -> Wald:
         return Wald(np.nan, 0, np.nan, design_df)
     variances, axes = np.linalg.eigh(covariance / sd / sd[:, None])
     firm = variances > 1e-10
-    statistic, df = float((((values / sd) @ axes)[firm] ** 2 / variances[firm]).sum()), int(firm.sum())
+    statistic, df = (
+        float((((values / sd) @ axes)[firm] ** 2 / variances[firm]).sum()),
+        int(firm.sum()),
+    )
     if len(values) > design_df == df:
         # It is then the want of clusters, and not the model, that makes the covariance singular.
         return Wald(np.nan, len(values), np.nan, 0.0)

@@ -213,7 +213,7 @@ class Peak:
         members = verdicts.memberships(spec, rows, params)
         verdict = verdicts.degeneracy(spec, rows, params, members)
         if verdict == verdicts.EMPTIED:
-            is_free = self._follows(number, point, members.sum(axis=1).argmin())
+            is_free = self._follows(number, point, int(members.sum(axis=1).argmin()))
             return _State.AT_THE_EDGE if is_free else _State.INSIDE
         if verdict or self._is_spurious(params, members) or self._has_switched(number, point):
             return _State.LOST

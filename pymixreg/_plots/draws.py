@@ -23,7 +23,7 @@ def joint(
     marks.points(ax, pairs[..., 0].ravel(), pairs[..., 1].ravel(), classes, names)
     for mode in np.unique(modes):
         # A component without coefficients has NaN for them.
-        for j in np.flatnonzero(np.isfinite(pairs[0, :, 0])):
+        for j in np.flatnonzero(np.isfinite(pairs[0, :, 0])).tolist():
             marks.region(ax, pairs[modes == mode, j], prob, j)
     return style.finish(ax, terms[0], terms[1], f"{100 * prob:g}% joint {interval} regions")
 

@@ -60,7 +60,7 @@ def test_a_posterior_predicts_the_mean_of_its_draws_one_step_forecasts():
     )
     expected = []
     for _, rows in SPEED.groupby("block"):
-        ahead = np.linalg.matrix_power(matrices, 2**12)[:, 0]
+        ahead = own["initial"].values
         for y in rows["rt"]:
             expected.append((ahead * means).sum(axis=1).mean())
             seen = ahead * np.nan_to_num(stats.norm.pdf(y, means, sigma), nan=1)
@@ -78,7 +78,7 @@ def test_a_posterior_agrees_with_the_fit_and_leaves_out_whole_sequences():
     pointwise = drawn().compute_log_likelihood().log_likelihood["y"]
     assert pointwise.sizes["sequence"] == 22
     assert float(pointwise.sum("sequence").max()) == pytest.approx(fit.loglik - 0.5, abs=0.5)
-    assert len(drawn().plot_states().child_axes) == 2
+    assert len(drawn().plot_states().collections) == 2
 
 
 @pytest.mark.slow

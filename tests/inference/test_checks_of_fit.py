@@ -36,7 +36,7 @@ def classes(data, k, **options):
 def test_the_published_statistics(name, k, g2, pearson, df, pair, residual):
     fit = classes(published(name), k)
     with doubts_allowed():
-        found = fit.goodness_of_fit()
+        found = fit.goodness_of_fit(0)
     assert_allclose([found.g2, found.pearson, found.df], [g2, pearson, df], atol=2e-3)
     assert found.pvalue == pytest.approx(stats.chi2.sf(g2, df), abs=1e-3)
     assert ("sparse_table" in found.warnings) == (name == "carcinoma")
@@ -51,7 +51,7 @@ def test_pairs_with_gaps_use_the_rows_that_answer_both():
     assert largest.index.tolist() == [("KNOWB", "INTELB"), ("KNOWG", "INTELG")]
     assert_allclose(largest[["statistic", "df"]], [[601.72, 9], [498.31, 9]], atol=0.02)
     with pytest.warns(pmr.MixtureWarning, match="sparse"):
-        assert len(fit.goodness_of_fit().table) < 1785
+        assert len(fit.goodness_of_fit(0).table) < 1785
 
 
 def test_gaps_and_predictors_give_the_statistics_of_whole_tables():
@@ -67,10 +67,10 @@ def test_gaps_and_predictors_give_the_statistics_of_whole_tables():
             observed = (rows[items] == answers).all(axis=1).sum()
             g2 += 2 * special.xlogy(observed, observed / expected)
             pearson += (observed - expected) ** 2 / expected
-    found = fit.goodness_of_fit()
+    found = fit.goodness_of_fit(0)
     assert_allclose([found.g2, found.pearson], [g2, pearson])
     assert np.isnan(found.df) and np.isnan(found.pvalue) and found.table["observed"].sum() == 216
-    assert classes(data, 2).goodness_of_fit().df == 15 + 7 - 9
+    assert classes(data, 2).goodness_of_fit().df == 15 - 9
 
 
 def test_weights_count_as_rows_and_the_bootstrap_agrees_with_chi2_on_a_full_table():

@@ -55,17 +55,17 @@ def test_classes_of_hundreds_of_people_are_not_called_small(name):
     assert "only about" not in printed and "too short" not in printed
 
 
-def test_the_advice_on_dropout_is_to_summarise_each_group():
+def test_under_dropout_the_advice_names_only_what_is_constant_in_a_group():
     rng = np.random.default_rng(0)
     early = np.arange(200) % 2
     visits = rng.integers(3, 6, 200) + 3 * (1 - early)
     data = pd.DataFrame({"id": np.arange(200).repeat(visits)})
     data = data.assign(t=data.groupby("id").cumcount(), w=rng.normal(early)[data["id"]])
     data["y"] = rng.normal(3 * early[data["id"]] + 0.2 * data["t"])
-    fit = pmr.Mixture("y ~ t", data, group="id").fit()
-    with pytest.warns(pmr.MixtureWarning, match="'t'") as caught:
-        fit.class_predictors("~ w", data)
-    assert "mean" in str(caught[0].message) and "Add 't'" not in str(caught[0].message)
+    data["age"] = rng.normal(early)[data["id"]]
+    assert not pmr.Mixture("y ~ t", data, group="id").fit().class_predictors("~ w", data).warnings
+    with pytest.warns(pmr.MixtureWarning, match="Add 'age' to mixing="):
+        pmr.Mixture("y ~ t + age", data, group="id").fit().class_predictors("~ w", data)
 
 
 def test_a_shared_covariance_is_printed_once():

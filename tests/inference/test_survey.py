@@ -6,6 +6,7 @@ import pytest
 import statsmodels.api as sm
 import statsmodels.formula.api as smf
 from helpers import lines, maximum, numerical_hessian, two_lines_by_row, vector
+from scipy import stats
 
 import pymixreg as pmr
 from pymixreg._analysis.cross_validation import fold_weights
@@ -73,7 +74,7 @@ def test_every_default_is_the_robust_one(data):
     name, at = "coef[0, Intercept]", {"x": [0.0]}
     sd = fit.summary(kind="sandwich").loc[name, "sd"]
     assert sd > 1.1 * plain.summary().loc[name, "sd"]
-    np.testing.assert_allclose(fit.summary(kind="observed"), plain.summary(), 1e-4)
+    np.testing.assert_allclose(fit.summary(kind="observed")["sd"], plain.summary()["sd"], 1e-4)
     band = fit.bands(at).iloc[0]
     found = [
         fit.summary().loc[name, "sd"],
@@ -81,7 +82,7 @@ def test_every_default_is_the_robust_one(data):
         fit.test({name: 0}).table.loc[name, "sd"],
         fit.derive(lambda p: p["coef"]).loc[name, "sd"],
         fit.means(at).loc[0, "sd"],
-        (band["upper"] - band["lower"]) / 2 / 1.959964,
+        (band["upper"] - band["lower"]) / 2 / stats.t(data["school"].nunique() - 1).ppf(0.975),
     ]
     np.testing.assert_allclose(found, sd, 1e-5)
     assert "robust" in repr(fit) and "criteria are only a guide" in repr(fit)

@@ -67,9 +67,9 @@ def point_mass():
 
 @case
 def unseen_level():
-    data = APART.assign(site=np.where((APART["label"] == 0) & (APART.index % 3 == 0), "b", "a"))
+    data = APART.assign(site=np.where((APART["label"] == 0) & (APART.index % 5 == 0), "b", "a"))
     shared = fitting("y ~ x + site", data, shared=["site"])
-    return fitting("y ~ x + site", data), shared, largest_error
+    return fitting("y ~ x + site", data), shared, lambda fit: abs(fit.params["coef"][:, 2]).max()
 
 
 @case
