@@ -8,7 +8,7 @@ import numpy as np
 from scipy import special
 
 from pymixreg._arrays import NUMPY, Array, Namespace, Tensor
-from pymixreg._components.regression.distribution import Derivatives, Distribution, Observed, Scales
+from pymixreg._components.regression.distribution import Distribution, Observed, Scales
 from pymixreg._components.regression.scales import project, relative_precision
 from pymixreg._data.rows import Rows
 from pymixreg._data.table import Table
@@ -48,18 +48,6 @@ class BetaDistribution(Distribution):
         a, b, precision = self._shapes(xp, *eta)
         log_constant = xp.gammaln(precision) - xp.gammaln(a) - xp.gammaln(b)
         return log_constant + (a - 1) * xp.log(row.y) + (b - 1) * xp.log1p(-row.y)
-
-    def derivatives(self, xp: Namespace, row: Observed, *eta: Tensor) -> Derivatives:
-        a, b, precision = self._shapes(xp, *eta)
-        by_a, by_b = xp.log(row.y) - xp.digamma(a), xp.log1p(-row.y) - xp.digamma(b)
-        slope, bend_a, bend_b = a * b * (1 / precision), xp.trigamma(a), xp.trigamma(b)
-        scores = [slope * (by_a - by_b), precision * xp.digamma(precision) + a * by_a + b * by_b]
-        curvatures = {
-            (0, 0): slope**2 * (bend_a + bend_b),
-            (1, 0): slope * (a * bend_a - b * bend_b),
-            (1, 1): a**2 * bend_a + b**2 * bend_b - precision**2 * xp.trigamma(precision),
-        }
-        return Derivatives(scores, curvatures)
 
     def mean(self, *eta: Array) -> Array:
         return special.expit(eta[0])

@@ -7,7 +7,7 @@ import numpy as np
 from scipy import special
 
 from pymixreg._arrays import Array, Namespace, Tensor
-from pymixreg._components.regression.distribution import Derivatives, Distribution, Observed, Scales
+from pymixreg._components.regression.distribution import Distribution, Observed, Scales
 from pymixreg._components.regression.scales import project
 from pymixreg._data.rows import Rows
 from pymixreg._data.table import Table
@@ -50,11 +50,6 @@ class BinomialDistribution(Distribution):
         if row.trials is None:
             return density
         return density + (xp.gammaln(trials + 1) - xp.gammaln(y + 1) - xp.gammaln(trials - y + 1))
-
-    def derivatives(self, xp: Namespace, row: Observed, *eta: Tensor) -> Derivatives:
-        success, failure, trials = xp.expit(eta[0]), xp.expit(-eta[0]), self.greatest(row)
-        score = row.y * failure - (trials - row.y) * success
-        return Derivatives([score], {(0, 0): trials * success * failure})
 
     def mean(self, *eta: Array) -> Array:
         return special.expit(eta[0])

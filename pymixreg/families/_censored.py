@@ -8,7 +8,7 @@ import numpy as np
 
 from pymixreg._arguments import in_days, number_between
 from pymixreg._arrays import NUMPY, Array, Namespace, Tensor
-from pymixreg._components.regression.distribution import Derivatives, Distribution, Observed
+from pymixreg._components.regression.distribution import Distribution, Observed
 from pymixreg._data.columns import LARGEST
 from pymixreg._data.request import EVENT, LOWER, UNTIL, UPPER
 from pymixreg._data.table import Table
@@ -159,9 +159,6 @@ class CensoredPointMass(PointMassDistribution):
     def log_density(self, xp: Namespace, row: Observed, *eta: Tensor) -> Tensor:
         return xp.where(self._holds(xp, row), 0.0, -np.inf)
 
-    def derivatives(self, xp: Namespace, row: Observed, *eta: Tensor) -> Derivatives:
-        return Derivatives([], {})
-
     def tails(self, row: Observed, *eta: Array) -> tuple[Array, Array, Array]:
         at, y = self._holds(NUMPY, row), _clipped(NUMPY, row)
         return 1.0 * (~at & (self.value <= y)), 1.0 * at, 1.0 * (~at & (self.value > y))
@@ -180,17 +177,9 @@ class CensoredDistribution(Unobserved):
     def log_density(self, xp: Namespace, row: Observed, *eta: Tensor) -> Tensor:
         y, form = _clipped(xp, row), self._standard.form
         z, exact = self._standard.z(xp, y, *eta), self._standard.log_density(xp, y, *eta)
-        return _by_side(xp, row, lambda: form.below(xp, z)[0], exact, lambda: form.above(xp, z)[0])
-
-    def derivatives(self, xp: Namespace, row: Observed, *eta: Tensor) -> Derivatives:
-        z, form = self._standard.z(xp, _clipped(xp, row), *eta), self._standard.form
-
-        def chosen(i: int) -> Tensor:
-            below, above = (lambda: form.below(xp, z)[i]), (lambda: form.above(xp, z)[i])
-            return _by_side(xp, row, below, form.density(xp, z)[i], above)
-
-        exact = _by_side(xp, row, _zero, 1.0, _zero)
-        return self._standard.derivatives(xp, z, (None, chosen(1), chosen(2)), exact, *eta)
+        return _by_side(
+            xp, row, lambda: form.log_cdf(xp, z), exact, lambda: form.log_survival(xp, z)
+        )
 
     def tails(self, row: Observed, *eta: Array) -> tuple[Array, Array, Array]:
         below, _, above = self.inner.tails(replace(row, y=_clipped(NUMPY, row)), *eta)

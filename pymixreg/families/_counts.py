@@ -5,7 +5,7 @@ from abc import ABC, abstractmethod
 import numpy as np
 
 from pymixreg._arrays import Namespace, Tensor
-from pymixreg._components.regression.distribution import Derivatives, Distribution
+from pymixreg._components.regression.distribution import Distribution
 
 
 class CountDistribution(Distribution, ABC):
@@ -15,6 +15,3 @@ class CountDistribution(Distribution, ABC):
     @abstractmethod
     def log_zero(self, xp: Namespace, *eta: Tensor) -> Tensor:
         """The log probability of zero, accurate even where that probability is nearly 1."""
-
-    @abstractmethod
-    def zero_derivatives(self, xp: Namespace, *eta: Tensor) -> Derivatives: ...

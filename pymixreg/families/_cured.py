@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from pymixreg._arrays import NUMPY, Array, Namespace, Tensor
-from pymixreg._components.regression.distribution import Derivatives, Distribution, Observed
+from pymixreg._components.regression.distribution import Distribution, Observed
 from pymixreg._data.columns import LARGEST
 from pymixreg._data.table import Table
 from pymixreg.families._options import RegressionOptions
@@ -55,9 +55,6 @@ class CuredDistribution(WithoutParameters):
 
     def log_density(self, xp: Namespace, row: Observed, *eta: Tensor) -> Tensor:
         return xp.where(_is_open_above(row), 0.0, -np.inf)
-
-    def derivatives(self, xp: Namespace, row: Observed, *eta: Tensor) -> Derivatives:
-        return Derivatives([], {})
 
     def mean(self, *eta: Array) -> Array:
         return np.zeros(())

@@ -48,35 +48,27 @@ class GammaDistribution(Distribution):
     name = "gamma"
     support = 0.0, np.inf
 
-    def _log_mean(self, xp: Namespace, predictor: Tensor) -> tuple[Tensor, Tensor]:
-        """The log of the mean, and its slope in the linear predictor."""
+    def _log_mean(self, xp: Namespace, predictor: Tensor) -> Tensor:
         if self.link == "log":
-            return xp.maximum(xp.minimum(predictor, LOG_LARGEST_MEAN), -LOG_LARGEST_MEAN), 1.0
+            return xp.maximum(xp.minimum(predictor, LOG_LARGEST_MEAN), -LOG_LARGEST_MEAN)
         # Where a line leaves the positive numbers, its component has next to no density.
-        positive, sign = xp.maximum(predictor, 1e-120), -1.0 if self.link == "inverse" else 1.0
-        return sign * xp.log(positive), sign / positive
+        log_predictor = xp.log(xp.maximum(predictor, 1e-120))
+        return -log_predictor if self.link == "inverse" else log_predictor
 
     def log_density(self, xp: Namespace, row: Observed, *eta: Tensor) -> Tensor:
-        log_ratio, shape = xp.log(row.y) - self._log_mean(xp, eta[0])[0], xp.exp(eta[1])
+        log_ratio, shape = xp.log(row.y) - self._log_mean(xp, eta[0]), xp.exp(eta[1])
         log_constant = shape * (eta[1] - 1) - xp.gammaln(shape)
         return log_constant - shape * (xp.exp(log_ratio) - 1 - log_ratio) - xp.log(row.y)
 
     def derivatives(self, xp: Namespace, row: Observed, *eta: Tensor) -> Derivatives:
-        (log_mean, slope), shape = self._log_mean(xp, eta[0]), xp.exp(eta[1])
-        log_ratio = xp.log(row.y) - log_mean
-        ratio = xp.exp(log_ratio)
-        scores = [
-            shape * slope * (ratio - 1),
-            shape * ((eta[1] - xp.digamma(shape)) - (ratio - 1 - log_ratio)),
-        ]
-        curvatures = {
-            (0, 0): shape * (ratio if self.link == "log" else slope**2),
-            (1, 1): shape * (shape * xp.trigamma(shape) - 1),
-        }
-        return Derivatives(scores, curvatures)
+        """The mean and the shape are orthogonal. Without their cross term a pass is a quarter
+        shorter, and with the shape's expected curvature fewer starts collapse."""
+        exact, shape = super().derivatives(xp, row, *eta), xp.exp(eta[1])
+        of_shape = shape * (shape * xp.trigamma(shape) - 1)
+        return Derivatives(exact.scores, {(0, 0): exact.curvatures[0, 0], (1, 1): of_shape})
 
     def mean(self, *eta: Array) -> Array:
-        return np.exp(self._log_mean(NUMPY, eta[0])[0])
+        return np.exp(self._log_mean(NUMPY, eta[0]))
 
     def draw(self, rng: np.random.Generator, row: Observed, *eta: Array) -> Array:
         shape = np.exp(eta[1])

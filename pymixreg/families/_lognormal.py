@@ -6,11 +6,10 @@ from typing import Any
 import numpy as np
 
 from pymixreg._arrays import Array, Namespace, Tensor
-from pymixreg._components.regression.distribution import Derivatives, Distribution, Observed, Scales
+from pymixreg._components.regression.distribution import Distribution, Observed, Scales
 from pymixreg._components.regression.scales import location_and_sigma
 from pymixreg._data.rows import Rows
 from pymixreg._data.table import Table
-from pymixreg.families._normal import NormalDistribution
 from pymixreg.families._options import RegressionOptions, require
 from pymixreg.families._poisson import LOG_LARGEST_MEAN
 from pymixreg.families._standard_forms import Standardisation, StandardNormal
@@ -36,9 +35,6 @@ class LogNormalDistribution(Distribution):
 
     def log_density(self, xp: Namespace, row: Observed, *eta: Tensor) -> Tensor:
         return self.standardisation.log_density(xp, row.y, *eta)
-
-    def derivatives(self, xp: Namespace, row: Observed, *eta: Tensor) -> Derivatives:
-        return NormalDistribution().derivatives(xp, Observed(xp.log(row.y)), *eta)
 
     def mean(self, *eta: Array) -> Array:
         return np.exp(np.minimum(eta[0] + np.exp(2 * eta[1]) / 2, LOG_LARGEST_MEAN))

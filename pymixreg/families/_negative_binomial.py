@@ -10,7 +10,6 @@ from scipy import special
 from pymixreg._arrays import Array, Namespace, Tensor
 from pymixreg._components.regression.distribution import (
     AuxiliaryParameter,
-    Derivatives,
     Distribution,
     Observed,
     Scales,
@@ -60,39 +59,8 @@ class NegativeBinomialDistribution(CountDistribution):
         kernel = y * log_mean - (y + shape) * xp.softplus(log_mean - eta[1])
         return rising + kernel - xp.gammaln(y + 1)
 
-    def derivatives(self, xp: Namespace, row: Observed, *eta: Tensor) -> Derivatives:
-        y, shape = row.y, xp.exp(eta[1])
-        odds = xp.minimum(eta[0], LOG_LARGEST_MEAN) - eta[1]
-        p, rest, zero = xp.expit(odds), xp.expit(-odds), self.zero_derivatives(xp, *eta)
-        q, inverse, large = shape / (shape + y), 1 / shape, shape > _STIRLING
-        series = shape * xp.log1p(y * inverse) + (1 - q) * 0.5
-        series += (1 - q**2) * (inverse / 12) - (1 - q**4) * (inverse**3 / 120)
-        slope = xp.where(large, series, shape * (xp.digamma(y + shape) - xp.digamma(shape)))
-        series = (q**2 - 1) * 0.5 - y * q + (q**3 - 1) * (inverse / 6)
-        bend = xp.where(large, series, shape**2 * (xp.trigamma(y + shape) - xp.trigamma(shape)))
-        extra = y * p * rest
-        return Derivatives(
-            [zero.scores[0] + y * rest, zero.scores[1] + (slope - y * rest)],
-            {
-                (0, 0): zero.curvatures[0, 0] + extra,
-                (1, 0): zero.curvatures[1, 0] - extra,
-                (1, 1): zero.curvatures[1, 1] + extra - (slope + bend),
-            },
-        )
-
     def log_zero(self, xp: Namespace, *eta: Tensor) -> Tensor:
         return -xp.exp(eta[1]) * xp.softplus(xp.minimum(eta[0], LOG_LARGEST_MEAN) - eta[1])
-
-    def zero_derivatives(self, xp: Namespace, *eta: Tensor) -> Derivatives:
-        odds, shape = xp.minimum(eta[0], LOG_LARGEST_MEAN) - eta[1], xp.exp(eta[1])
-        p, log_zero = xp.expit(odds), self.log_zero(xp, *eta)
-        pull = shape * p
-        curvatures = {
-            (0, 0): pull * xp.expit(-odds),
-            (1, 0): pull * p,
-            (1, 1): -log_zero - pull * (1 + p),
-        }
-        return Derivatives([-pull, log_zero + pull], curvatures)
 
     def mean(self, *eta: Array) -> Array:
         return np.exp(np.minimum(eta[0], LOG_LARGEST_MEAN))

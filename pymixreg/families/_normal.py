@@ -36,6 +36,7 @@ class NormalDistribution(Distribution):
         return -0.5 * z**2 - (log_sigma + 0.5 * math.log(2 * math.pi))
 
     def derivatives(self, xp: Namespace, row: Observed, *eta: Tensor) -> Derivatives:
+        """With the expected curvatures, a pass takes fewer sums."""
         mean, log_sigma = eta
         inverse = xp.exp(-log_sigma)
         z = (row.y - mean) * inverse

@@ -11,7 +11,6 @@ from scipy import special
 from pymixreg._arrays import NUMPY, Array, Namespace, Tensor
 from pymixreg._components.regression.distribution import (
     AuxiliaryParameter,
-    Derivatives,
     Distribution,
     Observed,
     Scales,
@@ -82,27 +81,6 @@ class OrdinalDistribution(Distribution):
         for m, log_gap in enumerate(eta[2:], 1):
             value = value + _at(xp, y, m) * xp.log(-xp.expm1(-xp.exp(log_gap)))
         return value
-
-    def derivatives(self, xp: Namespace, row: Observed, *eta: Tensor) -> Derivatives:
-        y, (lower, upper) = row.y, self._ends(xp, row.y, *eta)
-        down = _above(xp, y, 0) * xp.expit(lower)
-        up = (1 - _above(xp, y, len(eta) - 2)) * xp.expit(-upper)
-        bend_down, bend_up = down * xp.expit(-lower), up * xp.expit(upper)
-        gaps = list(enumerate(map(xp.exp, eta[2:]), 1))
-        of_lower = [-1.0, 1.0, *(gap * _above(xp, y, m) for m, gap in gaps)]
-        of_upper = [-1.0, 1.0, *(gap * _above(xp, y, m - 1) for m, gap in gaps)]
-        scores = [up * u - down * d for u, d in zip(of_upper, of_lower, strict=True)]
-        curvatures = {
-            (a, b): bend_up * of_upper[a] * of_upper[b] + bend_down * of_lower[a] * of_lower[b]
-            for a in range(len(eta))
-            for b in range(a + 1)
-        }
-        for m, gap in gaps:
-            ratio = gap / -xp.expm1(-gap)
-            scores[m + 1] = scores[m + 1] + _at(xp, y, m) * (ratio * xp.exp(-gap))
-            own = _at(xp, y, m) * (ratio**2 * xp.exp(-gap))
-            curvatures[m + 1, m + 1] = curvatures[m + 1, m + 1] + own
-        return Derivatives(scores, curvatures)
 
     def _logits(self, *eta: Array) -> Array:
         """Of P(y ≤ j), by j along the first axis."""

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from pymixreg._arrays import Array, Namespace, Tensor
-from pymixreg._components.regression.distribution import Derivatives, Distribution, Observed, Scales
+from pymixreg._components.regression.distribution import Distribution, Observed, Scales
 from pymixreg._components.regression.scales import project
 from pymixreg._data.rows import Rows
 from pymixreg._data.table import Table
@@ -37,15 +37,8 @@ class PoissonDistribution(CountDistribution):
         log_mean = xp.minimum(eta[0], LOG_LARGEST_MEAN)
         return row.y * log_mean - xp.exp(log_mean) - xp.gammaln(row.y + 1)
 
-    def derivatives(self, xp: Namespace, row: Observed, *eta: Tensor) -> Derivatives:
-        mean = xp.exp(xp.minimum(eta[0], LOG_LARGEST_MEAN))
-        return Derivatives([row.y - mean], {(0, 0): mean})
-
     def log_zero(self, xp: Namespace, *eta: Tensor) -> Tensor:
         return -xp.exp(xp.minimum(eta[0], LOG_LARGEST_MEAN))
-
-    def zero_derivatives(self, xp: Namespace, *eta: Tensor) -> Derivatives:
-        return self.derivatives(xp, Observed(0.0), *eta)
 
     def mean(self, *eta: Array) -> Array:
         return np.exp(np.minimum(eta[0], LOG_LARGEST_MEAN))

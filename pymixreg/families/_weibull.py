@@ -10,7 +10,6 @@ from scipy import special
 from pymixreg._arrays import Array, Namespace, Tensor
 from pymixreg._components.regression.distribution import (
     AuxiliaryParameter,
-    Derivatives,
     Distribution,
     Observed,
     Scales,
@@ -45,11 +44,6 @@ class WeibullDistribution(Distribution):
 
     def log_density(self, xp: Namespace, row: Observed, *eta: Tensor) -> Tensor:
         return self.standardisation.log_density(xp, row.y, *eta)
-
-    def derivatives(self, xp: Namespace, row: Observed, *eta: Tensor) -> Derivatives:
-        standard = self.standardisation
-        z = standard.z(xp, row.y, *eta)
-        return standard.derivatives(xp, z, standard.form.density(xp, z), 1.0, *eta)
 
     def mean(self, *eta: Array) -> Array:
         return np.exp(np.minimum(eta[0] + special.gammaln(1 + np.exp(-eta[1])), LOG_LARGEST_MEAN))

@@ -9,7 +9,7 @@ import numpy as np
 
 from pymixreg._arguments import number_between
 from pymixreg._arrays import Array, Namespace, Tensor
-from pymixreg._components.regression.distribution import Derivatives, Distribution, Observed, Scales
+from pymixreg._components.regression.distribution import Distribution, Observed, Scales
 from pymixreg._data.rows import Rows
 from pymixreg._data.table import Table
 from pymixreg.families._options import FamilyOptions, RegressionOptions
@@ -110,9 +110,6 @@ class PointMassDistribution(WithoutParameters):
     def log_density(self, xp: Namespace, row: Observed, *eta: Tensor) -> Tensor:
         return xp.where(xp.absolute(row.y - self.value) > 0, -np.inf, 0.0)
 
-    def derivatives(self, xp: Namespace, row: Observed, *eta: Tensor) -> Derivatives:
-        return Derivatives([], {})
-
     def mean(self, *eta: Array) -> Array:
         return np.array(self.value)
 
@@ -145,9 +142,6 @@ class NoiseDistribution(WithoutParameters):
     def log_density(self, xp: Namespace, row: Observed, *eta: Tensor) -> Tensor:
         log_constant = -np.log(max(self.high - self.low, 1e-300))
         return xp.where((row.y >= self.low) & (row.y <= self.high), log_constant, -np.inf)
-
-    def derivatives(self, xp: Namespace, row: Observed, *eta: Tensor) -> Derivatives:
-        return Derivatives([], {})
 
     def mean(self, *eta: Array) -> Array:
         return np.array((self.low + self.high) / 2)

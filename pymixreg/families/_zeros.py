@@ -15,7 +15,6 @@ from scipy import special
 from pymixreg._arrays import NUMPY, Array, Namespace, Tensor
 from pymixreg._components.regression.distribution import (
     AuxiliaryParameter,
-    Derivatives,
     Distribution,
     Observed,
     Scales,
@@ -131,20 +130,6 @@ class ZeroInflatedDistribution(_ExtraZeros):
         either = xp.maximum(logit, inner) + xp.softplus(-xp.absolute(logit - inner))
         return xp.where(row.y > 0, inner, either) - xp.softplus(logit)
 
-    def derivatives(self, xp: Namespace, row: Observed, *eta: Tensor) -> Derivatives:
-        logit, last, found = eta[-1], len(eta) - 1, self.inner.derivatives(xp, row, *eta[:-1])
-        odds = logit - self.inner.log_density(xp, row, *eta[:-1])
-        extra = xp.where(row.y > 0, 0.0, xp.expit(odds))
-        counted = xp.where(row.y > 0, 1.0, xp.expit(-odds))
-        scores = [counted * score for score in found.scores]
-        curvatures = {
-            (a, b): counted * value - extra * scores[a] * found.scores[b]
-            for (a, b), value in found.curvatures.items()
-        }
-        curvatures |= {(last, a): extra * score for a, score in enumerate(scores)}
-        curvatures[last, last] = xp.expit(logit) * xp.expit(-logit) - extra * counted
-        return Derivatives([*scores, extra - xp.expit(logit)], curvatures)
-
     def _factor(self, *eta: Array) -> Array:
         return special.expit(-eta[-1])
 
@@ -183,17 +168,6 @@ class HurdleDistribution(_ExtraZeros):
             inner = inner - xp.log(-xp.expm1(self.inner.log_zero(xp, *own)))
         return xp.where(row.y > 0, inner, eta[-1]) - xp.softplus(eta[-1])
 
-    def derivatives(self, xp: Namespace, row: Observed, *eta: Tensor) -> Derivatives:
-        own, logit, last = self._of_inner(xp, eta), eta[-1], len(eta) - 1
-        found = self.inner.derivatives(xp, self._positive(xp, row), *own)
-        if isinstance(self.inner, CountDistribution):
-            found = _truncated(xp, found, self.inner, own)
-        scores = [xp.where(row.y > 0, score, 0.0) for score in found.scores]
-        curvatures = {pair: xp.where(row.y > 0, c, 0.0) for pair, c in found.curvatures.items()}
-        curvatures[last, last] = xp.expit(logit) * xp.expit(-logit)
-        own_score = xp.where(row.y > 0, -xp.expit(logit), xp.expit(-logit))
-        return Derivatives([*scores, own_score], curvatures)
-
     def _above_zero(self, own: Sequence[Array]) -> Any:
         if isinstance(self.inner, CountDistribution):
             return -np.expm1(self.inner.log_zero(NUMPY, *own))
@@ -219,16 +193,3 @@ class HurdleDistribution(_ExtraZeros):
 
     def scales(self, rows: Rows, linked: Array) -> Scales:
         return self._with_zero(rows, linked, 1.0)
-
-
-def _truncated(
-    xp: Namespace, found: Derivatives, counts: CountDistribution, eta: Sequence[Tensor]
-) -> Derivatives:
-    log_zero, zero = counts.log_zero(xp, *eta), counts.zero_derivatives(xp, *eta)
-    odds = xp.exp(log_zero) / -xp.expm1(log_zero)
-    pulls = [odds * score for score in zero.scores]
-    curvatures = {
-        (a, b): value + odds * zero.curvatures[a, b] - pulls[a] * (zero.scores[b] + pulls[b])
-        for (a, b), value in found.curvatures.items()
-    }
-    return Derivatives([s + pull for s, pull in zip(found.scores, pulls, strict=True)], curvatures)

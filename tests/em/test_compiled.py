@@ -130,7 +130,7 @@ def test_compiled_functions_are_those_of_scipy(name, values, atol):
 
 
 def test_a_distribution_without_a_required_method_fails_when_it_is_defined():
-    with pytest.raises(TypeError, match=r"must define derivatives, draw, .*name"):
+    with pytest.raises(TypeError, match=r"must define draw, .*name"):
 
         class Partial(Distribution):
             def log_density(self, xp, row, *eta):
@@ -138,18 +138,9 @@ def test_a_distribution_without_a_required_method_fails_when_it_is_defined():
 
 
 def test_a_changed_density_is_not_served_by_its_parents_code():
-    with pytest.raises(TypeError, match="log_density and derivatives together"):
-
-        class Stale(NormalDistribution):
-            def log_density(self, xp, row, *eta):
-                return 2 * super().log_density(xp, row, *eta)
-
     class Shifted(NormalDistribution):
         def log_density(self, xp, row, *eta):
             return super().log_density(xp, row, eta[0] + 1, eta[1])
-
-        def derivatives(self, xp, row, *eta):
-            return super().derivatives(xp, row, eta[0] + 1, eta[1])
 
     problem, state = problem_and_state(50, 2, 2)
     spec, rows = problem.spec, problem.table.rows

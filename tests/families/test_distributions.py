@@ -13,7 +13,7 @@ from pymixreg._arrays import NUMPY
 from pymixreg._compiled.toolchain import tracing
 from pymixreg._compiled.toolchain.compiler import run_at
 from pymixreg._compiled.toolchain.memory import at
-from pymixreg._components.regression.distribution import Observed
+from pymixreg._components.regression.distribution import Distribution, Observed
 from pymixreg.families._beta import BetaDistribution
 from pymixreg.families._binomial import BinomialDistribution
 from pymixreg.families._censored import CensoredDistribution
@@ -155,18 +155,18 @@ def moved(eta, i, step):
 def test_scores_are_finite_differences(name):
     ours, (row, eta) = ALL[name][0], grid(name)
     rounding = 1e-9 * (1 + np.abs(ours.log_density(NUMPY, row, *eta)))
-    for i, score in enumerate(ours.derivatives(NUMPY, row, *eta).scores):
+    for i, score in enumerate(ours.derivatives_at(row, *eta).scores):
         up, down = (ours.log_density(NUMPY, row, *moved(eta, i, h)) for h in (1e-5, -1e-5))
         assert (np.abs(score - (up - down) / 2e-5) < 1e-6 * np.abs(score) + 1e-5 + rounding).all()
 
 
-@pytest.mark.parametrize("name", [n for n in ALL if "binomial" in n or "poisson" in n])
-def test_the_curvatures_of_counts_are_exact(name):
+@pytest.mark.parametrize(
+    "name", [n for n in ALL if type(ALL[n][0]).derivatives is Distribution.derivatives]
+)
+def test_traced_curvatures_are_finite_differences(name):
     ours, (row, eta) = ALL[name][0], grid(name)
-    for (a, b), curvature in ours.derivatives(NUMPY, row, *eta).curvatures.items():
-        up, down = (
-            ours.derivatives(NUMPY, row, *moved(eta, a, h)).scores[b] for h in (1e-5, -1e-5)
-        )
+    for (a, b), curvature in ours.derivatives_at(row, *eta).curvatures.items():
+        up, down = (ours.derivatives_at(row, *moved(eta, a, h)).scores[b] for h in (1e-5, -1e-5))
         assert_allclose(curvature, (down - up) / 2e-5, rtol=1e-5, atol=1e-5)
 
 
@@ -185,17 +185,16 @@ def test_the_compiled_kernel_is_the_definition_in_the_far_tails(name):
     traced = Observed(**{key: tracing.expression("data", key) for key in data})
     leaves = [tracing.expression("predictor", i) for i in range(len(eta))]
 
-    def outputs(xp, row, eta):
-        return ours.log_density(xp, row, *eta), *ours.derivatives(xp, row, *eta).scores
-
-    wanted, n = outputs(tracing.TRACING, traced, leaves), len(row.y)
+    xp, n = tracing.TRACING, len(row.y)
+    wanted = ours.log_density(xp, traced, *leaves), *ours.derivatives(xp, traced, *leaves).scores
     terms = tracing.terms_in_data(wanted)
     columns, predictors, results = (
         np.pad(np.array(each, dtype=float), ((0, 0), (0, -n % 8)), "edge").copy("C")
         for each in (tracing.compute_terms(terms, NUMPY, data), eta, np.zeros((len(wanted), n)))
     )
     run_kernel(tracing.CompiledKernel(wanted, terms).address, columns, predictors, results)
-    assert_allclose(results[:, :n], outputs(NUMPY, row, eta), rtol=1e-9, atol=1e-9)
+    expected = ours.log_density(NUMPY, row, *eta), *ours.derivatives_at(row, *eta).scores
+    assert_allclose(results[:, :n], expected, rtol=1e-9, atol=1e-9)
 
 
 @every
@@ -219,7 +218,7 @@ def test_a_normal_tail_is_accurate_a_million_deviations_out():
     ours = CensoredDistribution(NormalDistribution())
     assert_allclose(ours.log_density(NUMPY, row, *eta), special.log_ndtr(z), rtol=1e-13)
     hazard = np.sqrt(2 / np.pi) / special.erfcx(-z / np.sqrt(2))
-    assert_allclose(ours.derivatives(NUMPY, row, *eta).scores[0], -hazard, rtol=1e-11)
+    assert_allclose(ours.derivatives_at(row, *eta).scores[0], -hazard, rtol=1e-11)
 
 
 def test_a_negative_binomial_of_great_shape_is_accurate():

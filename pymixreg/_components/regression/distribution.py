@@ -10,7 +10,9 @@ from typing import Any, ClassVar
 
 import numpy as np
 
-from pymixreg._arrays import Array, Namespace, Tensor
+from pymixreg._arrays import NUMPY, Array, Namespace, Tensor
+from pymixreg._compiled.toolchain.differentiation import gradient_and_hessian
+from pymixreg._compiled.toolchain.tracing import TRACING, evaluate, expression
 from pymixreg._data.rows import OBSERVED, Rows
 from pymixreg._parameters.links import LOG, Link
 from pymixreg._parameters.priors import Prior
@@ -40,8 +42,7 @@ class Derivatives:
     curvatures: Mapping[tuple[int, int], Tensor]
     """Minus the second derivatives, by the pair of values with the later one first.
 
-    They only steer the M-step, so their expectations serve as well, and pairs may be left out. A
-    distribution that `ZeroInflated` or `Hurdle` wraps should give them all, exactly.
+    They only steer the M-step, so a closed form may give their expectations, and leave pairs out.
     """
 
 
@@ -98,8 +99,7 @@ class Distribution(ABC):
 
     Methods that take `xp` also run in PyTensor and are compiled. So they use `xp.where` in place
     of `if`, and only arithmetic, comparisons, whole or half powers, and these functions of `xp`:
-    exp, expm1, log, log1p, sqrt, absolute, maximum, minimum, softplus, expit, gammaln, digamma,
-    trigamma and log_ndtr.
+    exp, expm1, log, log1p, sqrt, absolute, maximum, minimum, softplus, expit, gammaln and log_ndtr.
     """
 
     name: ClassVar[str]
@@ -125,17 +125,33 @@ class Distribution(ABC):
         missing = [each for each in Distribution.__abstractmethods__ if owner(each) is Distribution]
         if missing := sorted(missing) + ["name"] * (not hasattr(cls, "name")):
             raise TypeError(f"The distribution {cls.__name__} must define {', '.join(missing)}.")
-        if owner("log_density") is not owner("derivatives"):
-            raise TypeError(f"{cls.__name__} must define log_density and derivatives together.")
-        if "log_density" in vars(cls) and "least_squares" not in vars(cls):
-            cls.least_squares = False
+        # The shortcuts of a parent do not hold for another density.
+        for shortcut in ("derivatives", "least_squares"):
+            if "log_density" in vars(cls) and shortcut not in vars(cls):
+                setattr(cls, shortcut, getattr(Distribution, shortcut))
 
     @abstractmethod
     def log_density(self, xp: Namespace, row: Observed, *eta: Tensor) -> Tensor:
         """The log density, with every constant. Bracket the terms in y alone, to be found once."""
 
-    @abstractmethod
-    def derivatives(self, xp: Namespace, row: Observed, *eta: Tensor) -> Derivatives: ...
+    def derivatives(self, xp: Namespace, row: Observed, *eta: Tensor) -> Derivatives:
+        """Of traced values. They follow from `log_density`, unless a closed form is much faster."""
+        scores, hessian = gradient_and_hessian(self.log_density(xp, row, *eta), eta)
+        return Derivatives(scores, {pair: -entry for pair, entry in hessian.items()})
+
+    def derivatives_at(self, row: Observed, *eta: Array) -> Derivatives:
+        """The same for arrays."""
+        arrays = {name: values for name, values in vars(row).items() if values is not None}
+        columns = {name: expression("data", name) for name in arrays}
+        variables = [expression("predictor", i) for i in range(len(eta))]
+        traced = self.derivatives(TRACING, Observed(**columns), *variables)
+        known = dict(zip([*columns.values(), *variables], [*arrays.values(), *eta], strict=True))
+        # Both branches of a `where` are computed, and the one that is not taken may be undefined.
+        with np.errstate(all="ignore"):
+            return Derivatives(
+                [evaluate(score, NUMPY, known) for score in traced.scores],
+                {pair: evaluate(entry, NUMPY, known) for pair, entry in traced.curvatures.items()},
+            )
 
     @abstractmethod
     def mean(self, *eta: Array) -> Array:

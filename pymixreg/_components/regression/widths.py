@@ -6,7 +6,7 @@ from typing import Self
 
 import numpy as np
 
-from pymixreg._arrays import NUMPY, Array, Params, Sums
+from pymixreg._arrays import Array, Params, Sums
 from pymixreg._components import precisions
 from pymixreg._components.capabilities import BoundedRatio, Collapsible, Precisions
 from pymixreg._components.regression.distribution import AuxiliaryParameter, Observed
@@ -87,10 +87,7 @@ class Widths(LinearPredictors, Collapsible, Precisions, BoundedRatio):
             narrow = width.above_floor(width.slot.linear(rows, own)) < np.log(2)
             if width.varies and narrow.any():
                 # Where a component has no rows, its formula may run to any width without harm.
-                with np.errstate(all="ignore"):
-                    found = part.distribution.derivatives(
-                        NUMPY, Observed.of(rows), *part.eta(rows, own)
-                    )
+                found = part.distribution.derivatives_at(Observed.of(rows), *part.eta(rows, own))
                 narrow &= np.abs(found.scores[width.position]) < _ON_THE_LINE
                 narrow &= part.distribution.is_exact(Observed.of(rows))
             # Without exact rows the likelihood is bounded, however narrow a component is.
