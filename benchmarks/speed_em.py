@@ -16,7 +16,7 @@ from common import COEF, FIVE_TERMS, in_r, three_planes, timed, without_doubts
 from numpy.testing import assert_allclose
 
 import pymixreg as pmr
-from pymixreg._em.steps import soft_stepper
+from pymixreg._model.likelihood import likelihood_of
 
 START = {"proportions": [0.4, 0.3, 0.3], "coef": COEF + 0.5, "sigma": [2, 2, 2]}
 
@@ -227,7 +227,7 @@ def iterations():
         model = seven.model_of(name, data)
         # A fixed state, since a run that has converged would end early.
         spec, rows = model._problem.spec, model._problem.table.rows
-        step = partial(soft_stepper(spec, rows), model.fit(start=labels)._estimate.free)
+        step = partial(likelihood_of(spec, rows).stepper(), model.fit(start=labels)._estimate.free)
         seconds[name] = timed(step, 101)[0]
         yield f"An iteration, {name}, n=1e5: our normal one", seconds[name], seconds["normal"]
 

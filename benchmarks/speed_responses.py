@@ -6,7 +6,7 @@ import numpy as np
 from common import FIVE_TERMS, in_r, three_planes, timed
 
 import pymixreg as pmr
-from pymixreg._em.steps import soft_stepper
+from pymixreg._model.likelihood import likelihood_of
 
 
 def two_responses():
@@ -22,7 +22,7 @@ def two_responses():
     for model in models:
         spec, rows = model._problem.spec, model._problem.table.rows
         state = model.fit(start=labels, progressbar=False)._estimate.free
-        seconds.append(timed(partial(soft_stepper(spec, rows), state), 101)[0])
+        seconds.append(timed(partial(likelihood_of(spec, rows).stepper(), state), 101)[0])
     yield "An iteration, two responses, n=1e5: ours for each alone", seconds[0], sum(seconds[1:])
 
 

@@ -11,9 +11,12 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 import pytest
+from numpy.testing import assert_allclose
 from scipy import optimize, stats
 
 import pymixreg as pmr
+from pymixreg._components.passes import Pass
+from pymixreg._model.likelihood import likelihood_of
 
 CLOCKS = [f"clock_{hour}" for hour in (11, 4, 2, 7, 10, 5, 1, 8)]
 
@@ -128,3 +131,28 @@ def cap_memory(at):
     import resource
 
     resource.setrlimit(resource.RLIMIT_AS, (int(at * 2**20), resource.RLIM_INFINITY))
+
+
+def assert_engine_follows_the_definition(spec, rows, state):
+    """Its densities are NumPy's, its gradient their finite difference, and its parts its whole."""
+
+    def posterior_of_labels(free):
+        params = spec.layout.unpack(free)
+        return spec.mixing.infer(rows, params, Pass(spec.components).log_density(rows, params))
+
+    params, likelihood = spec.layout.unpack(state), likelihood_of(spec, rows)
+    log_density = Pass(spec.components).log_density(rows, params)
+    assert_allclose(spec.log_density(rows, params), log_density, rtol=1e-11, atol=1e-11)
+    labels, sums = posterior_of_labels(state), likelihood.sums(state)
+    loglik, gradient = likelihood.value_and_gradient(state)
+    assert_allclose([loglik, sums["loglik"]], labels.loglik, rtol=1e-11)
+    members = rows.weighted(labels.responsibilities).sum(axis=1)
+    assert_allclose(sums["members"], members, rtol=1e-10, atol=1e-11 * members.max())
+
+    length = np.linalg.norm(gradient)
+    for direction in np.random.default_rng(0).normal(size=(3, len(state))):
+        up, down = (posterior_of_labels(state + h * direction).loglik for h in (1e-6, -1e-6))
+        # Rounding leaves a difference about 1e-15 of the log-likelihood, over the step.
+        assert abs(gradient @ direction - (up - down) / 2e-6) < 1e-7 * length + 2e-9 * abs(loglik)
+    assert_allclose(likelihood.gradient(state, sums), gradient, atol=1e-10 * length)
+    assert_allclose(likelihood.update(state, sums), likelihood.stepper()(state)[1], atol=1e-12)

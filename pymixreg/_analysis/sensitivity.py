@@ -18,6 +18,7 @@ from pymixreg._components.regression.components import Regression
 from pymixreg._components.regression.scales import project
 from pymixreg._em.loop import Stopping, guarded, iterate
 from pymixreg._model import support
+from pymixreg._model.likelihood import likelihood_of
 from pymixreg._model.specification import Specification
 from pymixreg._plots import analyses
 from pymixreg._plots.style import Axes, OptionalAxes
@@ -176,12 +177,14 @@ def profile_likelihood(
     together = replace(family, design=replace(family.design, shared=np.ones(len(rows.X), bool)))
     constant = project(rows, np.ones(rows.n_rows))
 
+    likelihood = likelihood_of(spec, rows)
+    of_one_line = likelihood_of(replace(spec, components=together), rows)
+
     def step(state: Array) -> tuple[float, Array]:
-        params = layout.unpack(state)
-        sums = spec.sums(rows, params)
-        moved = together.maximise(params, sums)
+        params, sums, tied = layout.unpack(state), likelihood.sums(state), of_one_line.spec.layout
+        moved = tied.unpack(of_one_line.update(tied.pack(params), sums))
         moved["coef"] = moved["coef"] + params["coef"] - params["coef"][0]
-        return sums["loglik"], layout.pack(params | moved)
+        return sums["loglik"], layout.pack(moved | {"proportions": params["proportions"]})
 
     def profile(shift: float, upper: float) -> float:
         logliks = []

@@ -185,8 +185,9 @@ class Mixture(Sampling, Plugin, Printable):
                 search. By default that runs 30 k starts, and up to 15 times as many while the best
                 optimum is in doubt. For `"random"` the default is 10.
             tol: EM stops when the log-likelihood is estimated to be within `tol` of its limit, by
-                default 1e-9. CEM, local proportions and the nonparametric families stop when no
-                parameter changes by more than `tol`. Their default is 1e-6.
+                default 1e-12 a row, from 1e-9 up to 1e-6. CEM, local proportions and the
+                nonparametric families stop when no parameter changes by more than `tol`. Their
+                default is 1e-6.
             max_iter: The most iterations of one run: by default 10,000, and for SEM 600. With 0 the
                 result holds the start.
             min_sigma_ratio: A lower bound on the least sigma over the greatest (Hathaway, 1985).

@@ -7,17 +7,9 @@ import numpy as np
 
 from pymixreg._arrays import Array, Params, Sums
 from pymixreg._components.contract import Components
-from pymixreg._components.passes import Pass
 from pymixreg._data.rows import Rows
 from pymixreg._data.table import Table
 from pymixreg._diagnoses import Diagnosis
-
-
-class Compiled(ABC):
-    @property
-    @abstractmethod
-    def fast(self) -> Pass:
-        """The pass in compiled code."""
 
 
 class Univariate(ABC):
@@ -137,6 +129,10 @@ class Ordered(ABC):
     @abstractmethod
     def unordered(self) -> Components:
         """The same family without the rule that tells its components apart."""
+
+    @abstractmethod
+    def in_order(self, params: Params, sums: Sums) -> Params:
+        """The M-step under that rule, from the M-step without it and the sums that gave it."""
 
 
 class SeveralResponses:

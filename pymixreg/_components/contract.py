@@ -8,6 +8,7 @@ from typing import Any, ClassVar, Self
 import numpy as np
 
 from pymixreg._arrays import NUMPY, Array, Namespace, Params, Sums, Tensor
+from pymixreg._components.passes import Pass
 from pymixreg._data.rows import Rows
 from pymixreg._data.table import Table
 from pymixreg._diagnoses import Diagnosis
@@ -31,7 +32,7 @@ class Traits:
     rows_to_fit: int = 1
     """How many rows one component's own location parameters can pass through."""
     exact_m_step: bool = True
-    """Whether one call of `maximise` reaches the maximum for fixed weights."""
+    """Whether one M-step reaches the maximum for fixed weights."""
     discrete: bool = False
     smooth: bool = True
     """Whether the likelihood has no kinks, so that its curvature measures the information."""
@@ -50,8 +51,8 @@ class Traits:
 class Components(ABC):
     """The components of one model, scaled to its data.
 
-    Weights and densities are (component, row). Methods treat each component on its own, except
-    `maximise`, so many draws can be evaluated at once by laying them along the component axis.
+    Weights and densities are (component, row). Methods treat each component on its own, so many
+    draws can be evaluated at once by laying them along the component axis.
     """
 
     k: int
@@ -79,16 +80,17 @@ class Components(ABC):
     def log_density(self, rows: Rows, params: Params, xp: Namespace = NUMPY) -> Tensor:
         """Each component's log density of each row, with every constant."""
 
-    @abstractmethod
-    def statistics(self, rows: Rows, params: Params, weights: Array) -> Sums:
-        """The weighted sums from which `maximise` and `gradient` work."""
+    @cached_property
+    def fast(self) -> Pass:
+        """The form that the engine takes. A parametric kind has a pass of its own."""
+        return Pass(self)
 
-    @abstractmethod
+    def statistics(self, weights: Array) -> Sums:
+        """For a kind without a compiled pass, the weighted sums from which `maximise` works."""
+        raise NotImplementedError
+
     def maximise(self, params: Params, sums: Sums) -> Params:
-        """The M-step, or a step towards it that goes uphill if it is short enough."""
-
-    def gradient(self, params: Params, sums: Sums) -> Params:
-        """The gradient of the weighted log densities. Every parametric kind has one."""
+        """The M-step of a kind without a compiled pass."""
         raise NotImplementedError
 
     def admissible(self, params: Params) -> Params:

@@ -1,105 +1,103 @@
-"""How the components' densities and sums are taken over the units."""
+"""Components and their rows, in the form that the engine takes."""
 
-import os
-from concurrent.futures import ThreadPoolExecutor
-from typing import Any
+from functools import cache, cached_property
+from typing import ClassVar, Protocol
 
 import numpy as np
 
-from pymixreg._arrays import Array, Params, Sums, add_sums
-from pymixreg._compiled.em.engine import Engine, Proportions
-from pymixreg._compiled.em.regression_pass import Data, Model, Totals, run_pass
-from pymixreg._components.contract import Components
+from pymixreg._arrays import Array, Params
+from pymixreg._compiled.em.chain_pass import Sequences
+from pymixreg._compiled.em.engine import NO_SEQUENCES, Engine, Proportions, independent
+from pymixreg._compiled.em.m_step import Coefficients, coefficients_for
+from pymixreg._compiled.em.probabilities import NO_PROBABILITIES
+from pymixreg._compiled.em.regression_pass import PLACE_SIZE, Data, Model
+from pymixreg._compiled.toolchain.tracing import CompiledKernel
 from pymixreg._data.rows import Rows
-from pymixreg._parallel import available_cores
+from pymixreg._parameters.linear import zeros_form
 
-ROWS_A_TASK = 1 << 17
-"""Enough rows that starting a thread for them costs little beside their pass."""
+
+class Densities(Protocol):
+    """What every pass needs of its components."""
+
+    @property
+    def k(self) -> int: ...
+
+    def log_density(self, rows: Rows, params: Params) -> Array: ...
 
 
 class Pass:
-    """This class follows the definitions in NumPy. Its subclasses do the same in compiled code."""
+    """Each parametric kind of components has a subclass.
 
-    def __init__(self, components: Components) -> None:
+    This class itself serves kernel densities. It shows the engine components without coefficients,
+    so that the engine estimates only their proportions.
+    """
+
+    is_compiled: ClassVar[bool] = False
+    """Whether the engine has the components' densities and their M-step."""
+
+    def __init__(self, components: Densities) -> None:
         self.components = components
 
     def log_density(self, rows: Rows, params: Params) -> Array:
-        """A unit with a known label has log density −inf in the other components."""
+        """(component, unit), by the definition in NumPy. A label makes it −inf in the others."""
         by_unit, k = rows.by_unit(self.components.log_density(rows, params)), self.components.k
-        barred = rows.barred(k)
-        return by_unit if barred is None else by_unit + np.tile(barred, (len(by_unit) // k, 1))
+        if (log_allowed := rows.log_allowed(k)) is None:
+            return by_unit
+        return by_unit + np.tile(log_allowed, (len(by_unit) // k, 1))
 
-    def statistics(self, rows: Rows, params: Params, weights: Array) -> Sums:
-        return self.components.statistics(rows, params, rows.by_row(weights))
+    def model_and_data(self, rows: Rows, Z: Array | None, curvature: bool) -> tuple[Model, Data]:
+        """The kernels, and what they read. Z holds any (term, unit) predictors of proportions."""
+        k, nothing = self.components.k, np.empty((0, rows.n_units))
+        model = Model(
+            kernels=[CompiledKernel((0.0,), ()).address] * k,
+            width=0,
+            predictors=np.empty((0, PLACE_SIZE)),
+            derivatives=np.empty((0, 2 * PLACE_SIZE)),
+            firsts=np.zeros(k + 1),
+            has_curvature=False,
+            terms_are_outputs=False,
+        )
+        return model, unit_data(rows, nothing, nothing, np.empty(0), Z, k)
 
-    def sums(self, rows: Rows, params: Params, logits: Array, Z: Array | None) -> Sums | None:
-        """The E-step and all the sums in one read of the data, if there is code for that.
-
-        `logits` holds the log proportions or, with Z, their coefficients for its terms.
-        """
-        return None
+    @cached_property
+    def m_step(self) -> Coefficients:
+        """How the coefficients follow from the free vector, and how the sums move them."""
+        return coefficients_for(None, zeros_form(0))
 
     def engine(
-        self, rows: Rows, proportions: Proportions, Z: Array | None, curvature: bool
-    ) -> Engine | None:
-        """The form in which whole runs of EM and of a sampler are compiled, if there is one."""
-        return None
+        self,
+        rows: Rows,
+        proportions: Proportions,
+        Z: Array | None = None,
+        sequences: Sequences = NO_SEQUENCES,
+        curvature: bool = True,
+    ) -> Engine:
+        """A gradient alone needs no `curvature`."""
+        model, data = self.model_and_data(rows, Z, curvature)
+        return Engine(
+            model=model,
+            data=data,
+            sequences=sequences,
+            proportions=proportions,
+            coefficients=self.m_step,
+        )
+
+
+@cache
+def no_proportions(k: int) -> Proportions:
+    """For an engine that is always given its weights, and so estimates only the components."""
+    return independent(zeros_form(k), NO_PROBABILITIES)
 
 
 def unit_data(rows: Rows, X: Array, columns: Array, starts: Array, Z: Array | None, k: int) -> Data:
     """Join what a pass reads by row to what belongs to the units."""
-    barred, nothing = rows.barred(k), np.empty((0, 0))
+    log_allowed, nothing = rows.log_allowed(k), np.empty((0, 0))
     return Data(
         X=X,
         columns=columns,
         Z=nothing if Z is None else Z,
         weights=[] if rows.weights is None else rows.weights,
-        barred=nothing if barred is None else barred,
+        log_allowed=nothing if log_allowed is None else log_allowed,
         starts=starts,
         largest=np.diff(starts).max(initial=1),
     )
-
-
-def run_over_threads(
-    model: Model, data: Data, coef: Array, logits: Array, given: Array | None = None
-) -> Sums:
-    """The compiled pass. Its tasks, and so its result, do not depend on the number of threads.
-
-    numba's own threads are avoided, since they are not safe to fork.
-    """
-    (k, width), q, logits, n_rows = coef.shape, len(data.Z), np.array(logits), data.columns.shape[1]
-    weights: Any = None if given is None else np.ascontiguousarray(given)
-
-    def task(first: int, last: int) -> Sums:
-        totals = Totals(
-            members=np.zeros((2, k)),
-            score=np.zeros((k, width)),
-            information=np.zeros((model.has_curvature * k * width, width)),
-            mixing_score=np.zeros((k, q)),
-            mixing_information=np.zeros(((k - 1) * q, (k - 1) * q)),
-        )
-        sums = {
-            "loglik": run_pass(model, data, coef, logits, weights, first, last, totals),
-            "members": totals.members[0],
-            "count": totals.members[1],
-            "score": totals.score,
-        }
-        if model.has_curvature:
-            sums["information"] = _symmetric(totals.information.reshape(k, width, width))
-        if q:
-            sums["mixing_score"] = totals.mixing_score
-            sums["mixing_information"] = _symmetric(totals.mixing_information)
-        return sums
-
-    n_units = len(data.starts) - 1 if len(data.starts) else n_rows
-    firsts = range(0, n_units, max(1, ROWS_A_TASK * n_units // n_rows))
-    lasts = [*firsts[1:], n_units]
-    threads = 1 if len(firsts) == 1 else int(os.getenv("NUMBA_NUM_THREADS") or available_cores())
-    if threads <= 1:
-        return add_sums(list(map(task, firsts, lasts)))
-    with ThreadPoolExecutor(threads) as pool:
-        return add_sums(list(pool.map(task, firsts, lasts)))
-
-
-def _symmetric(lower: Array) -> Array:
-    return np.where(np.tri(lower.shape[-1], dtype=bool), lower, lower.swapaxes(-1, -2))

@@ -15,7 +15,7 @@ from pymixreg._data.limits import require_room_for_rows
 from pymixreg._data.steps import Steps
 
 T = TypeVar("T")
-_ROWS_A_BLOCK = 8192
+_ROWS_A_BLOCK = 32_768
 """NumPy's temporaries for so many rows stay in the cache."""
 OBSERVED = ("y", "trials", "lower", "upper", "event", "until")
 """What a distribution may read of a row."""
@@ -136,7 +136,7 @@ class Rows:
     def weighted(self, by_unit: Array) -> Array:
         return by_unit if self.weights is None else by_unit * self.weights
 
-    def barred(self, k: int) -> Array | None:
+    def log_allowed(self, k: int) -> Array | None:
         """(component, unit): minus infinity where a label rules the component out, and else 0."""
         if self.labels is None:
             return None

@@ -20,6 +20,7 @@ from pymixreg._em.steps import Settings, trimmed
 from pymixreg._em.stochastic import SemChain, run_chain
 from pymixreg._em.verdicts import FEW_RESIDUAL_ROWS, NARROW
 from pymixreg._messages import UnsupportedError
+from pymixreg._model.likelihood import likelihood_of
 from pymixreg._model.problem import Problem
 from pymixreg._model.specification import Specification
 from pymixreg._parameters.simplex import Simplex
@@ -68,7 +69,7 @@ class Estimate:
     @cached_property
     def sums(self) -> Sums:
         with np.errstate(all="ignore"):
-            return self.problem.spec.sums(self.counted, self.params)
+            return likelihood_of(self.problem.spec, self.counted).sums(self.free)
 
     def reordered(self, order: Array) -> "Estimate":
         layout, chain = self.problem.spec.layout, self.chain

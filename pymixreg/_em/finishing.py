@@ -9,7 +9,6 @@ from pymixreg._arrays import Array
 from pymixreg._data.rows import Rows, Source
 from pymixreg._em.fitting import Solution, is_tuned, require_components, run_on, tuned
 from pymixreg._em.m_step import states_from, translate
-from pymixreg._em.newton import finisher
 from pymixreg._em.optima import Optimum, merged, ranked, retained, same
 from pymixreg._em.screening import Screen
 from pymixreg._em.starts.varied import draw_cuts, draw_starts
@@ -77,7 +76,7 @@ class Finishing:
         ]
         if self.spec.separable:
             ends = (
-                run_on(self.spec, self.source, self.settings, [each], screen.evidence, finisher)[0]
+                run_on(self.spec, self.source, self.settings, [each], screen.evidence)[0]
                 for each in new
             )
             return replace(self, done=(*self.done, *zip(new, ends, strict=True)))

@@ -1,6 +1,5 @@
 """From a model and the starts that the user chose to its optima."""
 
-from collections.abc import Callable
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -10,7 +9,7 @@ from pymixreg._data.rows import Rows, Source
 from pymixreg._em.m_step import states_from
 from pymixreg._em.optima import Optimum, conclude, merged, ranked, retained
 from pymixreg._em.starts import moments, quantiles, weights
-from pymixreg._em.steps import Runner, Settings, runner
+from pymixreg._em.steps import Settings, runner
 from pymixreg._messages import UnsupportedError
 from pymixreg._model.specification import Specification
 from pymixreg.mixing._capabilities import Smoothed
@@ -46,10 +45,9 @@ def run_on(
     settings: Settings,
     optima: list[Optimum],
     evidence: Rows,
-    make_run: Callable[..., Runner] = runner,
 ) -> list[Optimum]:
     """Run on from some optima to where they end for this model and these rows."""
-    run, reached = make_run(spec, source, settings), list[Optimum]()
+    run, reached = runner(spec, source, settings), list[Optimum]()
     for optimum in optima:
         end = conclude(spec, evidence, settings.trim, *run(optimum.free))
         reached = merged(spec, reached, replace(end, n_reached=optimum.n_reached))

@@ -6,8 +6,7 @@ the interpreter on any step, and compiled on the step of an `Engine`.
 
 import math
 from collections.abc import Callable
-from dataclasses import dataclass
-from typing import Any, NamedTuple, TypeAlias, cast
+from typing import Any, NamedTuple
 
 import numpy as np
 from numba import carray
@@ -15,19 +14,23 @@ from numba.extending import overload, register_jitable
 
 from pymixreg._arrays import Array
 from pymixreg._compat.numba import WITH_REFERENCE_COUNTS
+from pymixreg._compiled.em.calls import CompiledStep
 from pymixreg._compiled.em.engine import Engine, em_step
 from pymixreg._compiled.toolchain.compiler import Pointer, Routine
 from pymixreg._compiled.toolchain.memory import at, nowhere
 from pymixreg._em.vectors import OPTIONS, dot, largest_change, mix
+from pymixreg._model.likelihood import Step
 from pymixreg._progress import no_progress
-
-Step: TypeAlias = Callable[[Array], tuple[float, Array]]
 
 UNFINISHED, CONVERGED, FAILED = 0, 1, 2
 ROUNDING = 4e-15
 """The relative error of a sum of log densities. A smaller fall is no fall."""
 _HALVINGS = 20
 """A step that still goes down at a millionth of its length is at a maximum."""
+_WORTH_EXTRAPOLATING = 1.2
+"""In steps of EM. A shorter extrapolation gains no more than the two passes that it costs would."""
+_SIGN_OF_A_RIDGE = 1.5
+"""The same for a run that seems to have converged, where only a slow direction could add much."""
 _MOST_ITERATIONS = 10_000_000
 """The history is allocated before the run, and this keeps it to 80 MB."""
 
@@ -38,19 +41,6 @@ class Stopping(NamedTuple):
     ascent: bool
     """Whether steps raise the objective. If not, progress is the change in the parameters."""
     accelerate: bool
-
-
-@dataclass(frozen=True)
-class CompiledStep:
-    """EM's step or, with (component, unit) weights that are `given`, one towards their M-step."""
-
-    engine: Engine
-    given: Array | None = None
-
-    def __call__(self, state: Array) -> tuple[float, Array]:
-        following = np.empty(len(state))
-        given, none = cast(Any, self.given), cast(Any, None)
-        return em_step(self.engine, np.ascontiguousarray(state), given, following, none), following
 
 
 def guarded(step: Step, tick: Callable[[], None] = no_progress) -> Step:
@@ -110,13 +100,17 @@ def _loop(
             status = CONVERGED
             break
         if accelerate and not math.isnan(earlier) and count <= most:
+            shortest = _SIGN_OF_A_RIDGE if near else _WORTH_EXTRAPOLATING
             trial, reached, after, reach = _extrapolate(
-                step, before, state, following, value, reach
+                step, before, state, following, value, shortest, reach
             )
             extrapolated_gain = reached - value
             if extrapolated_gain > 0:
                 state, value, following, progress = trial, reached, after, math.nan
                 history[count], count = value, count + 1
+            elif near and tol > 0:
+                status = CONVERGED
+                break
         earlier = progress
     return state, count, status if math.isfinite(value) else FAILED
 
@@ -135,13 +129,19 @@ def _uphill(step: Any, state: Array, trial: Array, least: float) -> tuple[Array,
 
 @register_jitable(**OPTIONS)
 def _extrapolate(
-    step: Any, first: Array, second: Array, third: Array, value: float, reach: float
+    step: Any,
+    first: Array,
+    second: Array,
+    third: Array,
+    value: float,
+    shortest: float,
+    reach: float,
 ) -> tuple[Array, float, Array, float]:
     """SQUAREM (Varadhan and Roland, 2008): extrapolate three states, and keep that if higher."""
     change = mix(1.0, second, -1.0, first)
     bend = mix(1.0, mix(1.0, third, -1.0, second), -1.0, change)
     length = min(math.sqrt(dot(change, change) / (dot(bend, bend) + 1e-300)), reach)
-    if not length > 1.2:
+    if not length > shortest:
         return second, value, third, reach
     # One more step brings the extrapolation back inside the M-step's bounds.
     loglik, landed = _take(step, mix(1.0, first, length, mix(2.0, change, length, bend)))

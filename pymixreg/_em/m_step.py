@@ -6,16 +6,14 @@ from typing import TypeAlias
 
 import numpy as np
 
-from pymixreg._arrays import Array, Params, Sums
-from pymixreg._data.rows import Rows, Source, total_over
-from pymixreg._em.loop import CompiledStep, Stopping, guarded, iterate
+from pymixreg._arrays import Array, Sums, add_sums
+from pymixreg._data.rows import Rows, Source
+from pymixreg._em.loop import Stopping, iterate
+from pymixreg._model.likelihood import likelihood_of
 from pymixreg._model.specification import Specification
 
 Assign: TypeAlias = Callable[[Rows, int], tuple[float, Array]]
-"""Gives a piece of the data its objective and its (component, unit) weights.
-
-It may give two sets of weights: first for the proportions, and then for the components.
-"""
+"""Gives a piece of the data its objective and its (component, unit) weights."""
 
 _BACKGROUND = 0.2
 """The share of each row that a start gives to a component without parameters."""
@@ -27,7 +25,7 @@ def maximise_for(
 ) -> tuple[float, Array]:
     """The objective at `state`, and the state that suits the weights which are assigned there."""
     if not isinstance(source, Rows):
-        return _in_steps(spec, source, assign, state, _THOROUGH)
+        return _maximise_over_partitions(spec, source, assign, state)
     objective, weights = assign(source, 0)
     return objective, _maximiser(spec, source, _THOROUGH)(weights, state)
 
@@ -72,49 +70,36 @@ def _is_exact(spec: Specification) -> bool:
 
 
 def _maximiser(spec: Specification, rows: Rows, rule: Stopping) -> Callable[[Array, Array], Array]:
-    engine, exact = spec.engine(rows) if spec.separable else None, _is_exact(spec)
+    """From (component, unit) weights and a state to the next. It is NaN if a component has none."""
+    likelihood, is_exact = likelihood_of(spec, rows), _is_exact(spec)
 
     def maximise(weights: Array, state: Array) -> Array:
-        if engine is None or weights.ndim == 3:
-            return _in_steps(spec, rows, lambda *_: (0.0, weights), state, rule)[1]
         if not weights.any(axis=1).all():
             return state * np.nan
-        step = CompiledStep(engine, np.ascontiguousarray(weights))
-        return step(state)[1] if exact else iterate(step, state, rule)[0]
+        step = likelihood.stepper(weights)
+        return step(state)[1] if is_exact else iterate(step, state, rule)[0]
 
     return maximise
 
 
-def _in_steps(
-    spec: Specification, source: Source, assign: Assign, state: Array, rule: Stopping
+def _maximise_over_partitions(
+    spec: Specification, source: Source, assign: Assign, state: Array
 ) -> tuple[float, Array]:
-    passes: list[Sums] = []
+    """The weights are too many to keep, so each pass assigns them anew."""
+    likelihood, passes = likelihood_of(spec, source), list[Sums]()
 
     def step(free: Array) -> tuple[float, Array]:
-        params = spec.layout.unpack(free)
-        sums = total_over(source, partial(_complete_sums, spec, params, assign))
-        passes.append(sums)
-        return sums["complete_loglik"], spec.layout.pack(spec.maximise(params, sums))
+        passes.append(sums := add_sums(source.map(partial(_assigned_sums, spec, free, assign))))
+        return sums["loglik"], likelihood.update(free, sums)
 
-    safe = guarded(step)
-    following = safe(state)[1] if _is_exact(spec) else iterate(safe, state, rule)[0]
-    if not passes or not passes[0]["members"].all():
-        following = state * np.nan
-    return passes[0]["objective"] if passes else np.nan, following
+    following = step(state)[1] if _is_exact(spec) else iterate(step, state, _THOROUGH)[0]
+    return passes[0]["objective"], following if passes[0]["members"].all() else state * np.nan
 
 
-def _complete_sums(
-    spec: Specification, params: Params, assign: Assign, rows: Rows, at: int
+def _assigned_sums(
+    spec: Specification, free: Array, assign: Assign, rows: Rows, position: int
 ) -> Sums:
+    # A partition may run on another thread or machine, beyond the caller's error state.
     with np.errstate(all="ignore"):
-        objective, weights = assign(rows, at)
-        # Faria and Soromenho weight each member's row, but count it whole in the proportions.
-        members, weights = weights if weights.ndim == 3 else (weights, weights)
-        sums = spec.fast.statistics(rows, params, weights)
-        sums |= spec.mixing.statistics(rows, params, members)
-        complete = 0.0
-        if not _is_exact(spec):
-            complete = np.sum(weights * spec.log_density(rows, params), where=weights > 0)
-            if not spec.mixing.exact_m_step:
-                complete += (members * spec.mixing.log_proportions(rows, params)).sum()
-    return sums | {"objective": objective, "complete_loglik": complete}
+        objective, weights = assign(rows, position)
+    return likelihood_of(spec, rows).sums_given(free, weights) | {"objective": objective}

@@ -9,6 +9,7 @@ from pymixreg._em import rough_evidence
 from pymixreg._em.fitting import Solution
 from pymixreg._em.m_step import states_from
 from pymixreg._em.steps import runner
+from pymixreg._model.likelihood import likelihood_of
 from pymixreg._model.problem import Problem
 from pymixreg._model.specification import Specification
 
@@ -22,7 +23,7 @@ def about_redundancy(solution: Solution, problem: Problem) -> list[Diagnosis]:
 
     def score(model: Specification, on: Source, free: Array) -> float:
         """A sample is charged for its parameters as all the rows would be."""
-        sums = model.sums(on, model.layout.unpack(free))
+        sums = likelihood_of(model, on).sums(free)
         if not by_evidence:
             return float(sums["loglik"] - model.layout.size * np.log(source.total_weight) / 2)
         extra = model.layout.size * np.log(source.total_weight / on.total_weight) / 2

@@ -19,8 +19,9 @@ from pymixreg._compat.numba import WITH_REFERENCE_COUNTS
 from pymixreg._compiled.em.engine import Engine, em_step
 from pymixreg._compiled.toolchain.compiler import Pointer, Routine
 from pymixreg._compiled.toolchain.memory import at, clear, nowhere
-from pymixreg._em.loop import ROUNDING, UNFINISHED, Step, Stopping, is_finite, iterate
+from pymixreg._em.loop import ROUNDING, UNFINISHED, Stopping, is_finite, iterate
 from pymixreg._em.vectors import OPTIONS, add_to, assign, clipped, dot, largest_change, mix
+from pymixreg._model.likelihood import Step
 
 Slope: TypeAlias = Callable[[Array], tuple[float, Array, Array]]
 """From a state to its log-likelihood, the state that EM goes to, and the gradient."""

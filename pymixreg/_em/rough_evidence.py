@@ -14,6 +14,7 @@ from pymixreg._components.capabilities import Precisions
 from pymixreg._data.rows import Rows
 from pymixreg._em.m_step import states_from
 from pymixreg._em.steps import Settings, runner
+from pymixreg._model.likelihood import likelihood_of
 from pymixreg._model.problem import Problem
 from pymixreg._model.specification import Specification
 
@@ -60,7 +61,7 @@ def chooses_k(problem: Problem) -> bool:
 def evidence_at(spec: Specification, rows: Rows, free: Array) -> float:
     """The rough log evidence, with a pass of its own."""
     with np.errstate(all="ignore"):
-        return rough_log_evidence(spec, rows, free, spec.sums(rows, spec.layout.unpack(free)))
+        return rough_log_evidence(spec, rows, free, likelihood_of(spec, rows).sums(free))
 
 
 def fit_without(

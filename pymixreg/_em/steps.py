@@ -8,12 +8,12 @@ from typing import TypeAlias
 import numpy as np
 
 from pymixreg._arrays import Array, Params, indicators
-from pymixreg._components.passes import ROWS_A_TASK
-from pymixreg._data.merging import merged_rows
+from pymixreg._compiled.em.calls import CompiledStep
 from pymixreg._data.rows import Rows, Source
-from pymixreg._em.loop import UNFINISHED, CompiledStep, Step, Stopping, guarded, iterate
+from pymixreg._em.loop import UNFINISHED, Stopping, guarded, iterate
 from pymixreg._em.m_step import maximise_for
 from pymixreg._em.ridges import iterate_and_climb
+from pymixreg._model.likelihood import Step, likelihood_of
 from pymixreg._model.specification import Specification
 from pymixreg._progress import no_progress
 
@@ -43,23 +43,30 @@ class Settings:
         """A progress bar stays in the process that shows it."""
         return vars(self) | {"tick": no_progress}
 
-    def rule(self, spec: Specification) -> Stopping:
+    def rule(self, spec: Specification, n_rows: int) -> Stopping:
+        """Passes over many rows are dear, and a gain of 1e-6 is 0.0014 of a standard error."""
         ascent = self.method == "em" and spec.parametric
-        tol = (1e-9 if ascent else 1e-6) if self.tol is None else self.tol
+        default = min(max(1e-12 * n_rows, 1e-9), 1e-6) if ascent else 1e-6
+        tol = default if self.tol is None else self.tol
         return Stopping(float(tol), int(self.max_iter), ascent, ascent and self.accelerate)
 
 
 def runner(spec: Specification, source: Source, settings: Settings) -> Runner:
     """Make the function that runs EM or CEM from a state."""
-    rule, plain = settings.rule(spec), settings.method == "em" and not settings.trim
-    step = soft_stepper(spec, source) if plain else partial(_hard_step, spec, source, settings)
+    rule, plain = settings.rule(spec, source.n_rows), settings.method == "em" and not settings.trim
+    likelihood = likelihood_of(spec, source)
+    step = likelihood.stepper() if plain else partial(hard_step, spec, source, settings, 0)
     safe = guarded(step, settings.tick)
     spell = min(_uninterrupted_iterations(step), rule.max_iter)
-    if plain and rule.accelerate and rule.tol and (spec.separable or spec.markov):
+    if plain and rule.accelerate and rule.tol and spec.is_compiled:
         # Between its turns, which are short, Ctrl-C can stop it.
         if isinstance(step, CompiledStep) and spell >= min(_SHORTEST_SPELL, rule.max_iter):
             return partial(iterate_and_climb, step, step.engine, rule=rule, most=spell)
-        slope = partial(_slope, spec, source, settings.tick)
+
+        def slope(state: Array) -> tuple[float, Array, Array]:
+            settings.tick()
+            return likelihood.step_and_gradient(state)
+
         return partial(iterate_and_climb, safe, slope, rule=rule, most=rule.max_iter)
     if spell < min(_SHORTEST_SPELL, rule.max_iter):
         return lambda state: iterate(safe, state, rule)
@@ -75,14 +82,6 @@ def runner(spec: Specification, source: Source, settings: Settings) -> Runner:
     return run
 
 
-def soft_stepper(spec: Specification, source: Source) -> Step:
-    """EM's step. Large data are better served by the one that spreads a pass over threads."""
-    if isinstance(source, Rows) and spec.additive:
-        source = merged_rows(source)
-    engine = spec.engine(source) if source.n_rows <= ROWS_A_TASK else None
-    return partial(soft_step, spec, source) if engine is None else CompiledStep(engine)
-
-
 def _uninterrupted_iterations(step: Step) -> int:
     """How many iterations the compiled loop may run at once. It runs no other kind of step."""
     if not isinstance(step, CompiledStep):
@@ -95,38 +94,28 @@ def _uninterrupted_iterations(step: Step) -> int:
     return int(_MOST_COMPILED_WORK / (work + _WORK_OF_ANY_STEP))
 
 
-def soft_step(spec: Specification, source: Source, state: Array) -> tuple[float, Array]:
-    params = spec.layout.unpack(state)
-    sums = spec.sums(source, params)
-    return sums["loglik"], spec.layout.pack(spec.maximise(params, sums))
-
-
-def _slope(
-    spec: Specification, source: Source, tick: Callable[[], None], state: Array
-) -> tuple[float, Array, Array]:
-    """EM's step and the gradient, from one pass. A trial state may overflow or be singular."""
-    tick()
-    try:
-        with np.errstate(all="ignore"):
-            params = spec.layout.unpack(state)
-            sums = spec.sums(source, params)
-            following = spec.layout.pack(spec.maximise(params, sums))
-            gradient = spec.gradient(state, params, sums)
-    except np.linalg.LinAlgError:
-        return np.nan, state, state
-    is_usable = np.isfinite(following).all() and np.isfinite(gradient).all()
-    return (sums["loglik"], following, gradient) if is_usable else (np.nan, state, state)
-
-
-def _hard_step(
-    spec: Specification, source: Source, settings: Settings, state: Array
+def hard_step(
+    spec: Specification, source: Source, settings: Settings, seed: int, state: Array
 ) -> tuple[float, Array]:
-    assign = partial(assignment, spec, spec.layout.unpack(state), settings, 0)
-    return maximise_for(spec, source, assign, state)
+    """A step of CEM, of SEM or of trimmed EM: assign the units, and then maximise for that."""
+    assign = partial(_assignment, spec, spec.layout.unpack(state), settings, seed)
+    objective, following = maximise_for(spec, source, partial(assign, False), state)
+    if settings.posterior_weighted and settings.method != "em":
+        # Faria and Soromenho weight each member's row, but count it whole in the proportions.
+        of_components = slice(spec.n_mixing_coordinates, None)
+        weighted = maximise_for(spec, source, partial(assign, True), state)[1]
+        following[of_components] = weighted[of_components]
+    return objective, following
 
 
-def assignment(
-    spec: Specification, params: Params, settings: Settings, seed: int, rows: Rows, position: int
+def _assignment(
+    spec: Specification,
+    params: Params,
+    settings: Settings,
+    seed: int,
+    by_responsibility: bool,
+    rows: Rows,
+    position: int,
 ) -> tuple[float, Array]:
     if settings.trim:
         rows = trimmed(spec, rows, params, settings.trim)
@@ -141,9 +130,7 @@ def assignment(
         members = labels.draw(np.random.default_rng([seed, position]))
     else:
         members = responsibilities
-    return objective, np.stack(
-        [members, members * responsibilities]
-    ) if settings.posterior_weighted else members
+    return objective, members * responsibilities if by_responsibility else members
 
 
 def trimmed(spec: Specification, rows: Rows, params: Params, share: float) -> Rows:

@@ -1,15 +1,13 @@
 """SEM: a Markov chain of parameters, whose mean after burn-in is the estimate."""
 
 from dataclasses import dataclass
-from functools import partial
 
 import numpy as np
 
 from pymixreg._arrays import Array, Params
 from pymixreg._data.rows import Rows, Source
 from pymixreg._em.loop import Stopping, guarded, iterate
-from pymixreg._em.m_step import maximise_for
-from pymixreg._em.steps import Settings, assignment
+from pymixreg._em.steps import Settings, hard_step
 from pymixreg._model.relabelling import Labelling
 from pymixreg._model.specification import Specification
 from pymixreg._parameters.layout import stack_draws
@@ -54,8 +52,7 @@ def run_chain(
     def step(state: Array) -> tuple[float, Array]:
         params = layout.unpack(state)
         record(state)
-        assign = partial(assignment, spec, params, settings, int(rng.integers(2**32)))
-        objective, following = maximise_for(spec, source, assign, state)
+        objective, following = hard_step(spec, source, settings, int(rng.integers(2**32)), state)
         if not np.isfinite(following).all() or _degenerate(spec, sample, params, following):
             rejected.append(len(shown))
             following = state

@@ -7,6 +7,7 @@ from scipy import special
 
 from pymixreg._arrays import Array
 from pymixreg._em.estimate import Estimate
+from pymixreg._model.likelihood import likelihood_of
 from pymixreg._model.problem import Problem
 
 _STEP = 1e-6
@@ -101,12 +102,10 @@ def _observed_shares(estimate: Estimate, covariance: Array, owners: Array) -> Ar
     """By component, its information over what known classes would give (Louis, 1982)."""
     spec, rows, free = estimate.problem.spec, estimate.problem.table.rows, estimate.free
     weights = rows.weighted(spec.infer(rows, estimate.params).responsibilities)
-    of_mixing = {p.name: np.zeros(p.constraint.index.shape) for p in spec.mixing.parameters}
+    likelihood = likelihood_of(spec, rows)
 
     def gradient(state: Array) -> Array:
-        params = spec.layout.unpack(state)
-        found = spec.components.gradient(params, spec.fast.statistics(rows, params, weights))
-        return spec.layout.pullback(state, params, found | of_mixing)
+        return likelihood.gradient(state, likelihood.sums_given(state, weights))
 
     at_estimate, inflations = gradient(free), np.zeros(len(free))
     counts = (owners >= 0) & (covariance.diagonal() > 0)

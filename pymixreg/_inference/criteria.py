@@ -10,6 +10,7 @@ from pymixreg._data.rows import Rows, total_over
 from pymixreg._em import rough_evidence
 from pymixreg._em.estimate import Estimate
 from pymixreg._inference.covariance import require_theory
+from pymixreg._model.likelihood import likelihood_of
 from pymixreg._model.specification import Specification
 
 CRITERIA = ("aic", "bic", "icl", "caic")
@@ -46,6 +47,6 @@ def rough_log_evidence(estimate: Estimate) -> float:
         for optimum in estimate.solution.kept[1:]:
             if optimum.objective < estimate.solution.best.objective - _FAR_BELOW * spec.layout.size:
                 break
-            sums = spec.sums(estimate.counted, spec.layout.unpack(optimum.free))
+            sums = likelihood_of(spec, estimate.counted).sums(optimum.free)
             best = max(best, rough_evidence.rough_log_evidence(spec, rows, optimum.free, sums))
     return best

@@ -9,10 +9,8 @@ from functools import cached_property
 import numpy as np
 
 from pymixreg._arrays import Array
-from pymixreg._compiled.em.engine import Engine, loglik_and_gradient
-from pymixreg._data.merging import merged_rows
-from pymixreg._data.rows import Rows
 from pymixreg._inference.numbers import Number
+from pymixreg._model.likelihood import Likelihood, likelihood_of
 from pymixreg._model.problem import Problem
 
 _MOST_ITERATIONS = 200
@@ -66,22 +64,12 @@ class Surface:
     """Whether the fit keeps to a bound between its components."""
 
     @cached_property
-    def _engine(self) -> Engine | None:
-        """In a small sample, a pass that starts from Python is mostly overhead."""
-        spec, source = self.problem.spec, self.problem.source
-        return spec.engine(merged_rows(source) if isinstance(source, Rows) else source, False)
-
-    def _unbounded(self, free: Array) -> tuple[float, Array]:
-        if self._engine is None:
-            return self.problem.spec.loglik_and_gradient(self.problem.source, free)
-        gradient = np.zeros(len(free))
-        return loglik_and_gradient(self._engine, np.ascontiguousarray(free), gradient), gradient
+    def _likelihood(self) -> Likelihood:
+        return likelihood_of(self.problem.spec, self.problem.source)
 
     def __call__(self, free: Array) -> tuple[float, Array]:
-        try:
-            loglik, gradient = self._unbounded(free)
-        except np.linalg.LinAlgError:
-            # A covariance that rounding has made singular has no density.
+        loglik, gradient = self._likelihood.value_and_gradient(free)
+        if not np.isfinite(loglik):
             return -np.inf, np.zeros(len(free))
         if self.bounded and (excess := self._excess(free)) > 1e-14:
             shifts = 1e-7 * np.eye(len(free))

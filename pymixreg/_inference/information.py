@@ -11,6 +11,7 @@ from scipy import special
 from pymixreg._arrays import Array, Params
 from pymixreg._components.capabilities import Univariate
 from pymixreg._data.rows import Rows, Source, concatenate
+from pymixreg._model.likelihood import likelihood_of
 from pymixreg._model.specification import Specification
 
 _FIRST_STEP = 1e-5
@@ -84,8 +85,10 @@ def observed(spec: Specification, source: Source, free: Array, along: Array) -> 
         # A maximum lies on kinks, where the curvature is infinite.
         return along.T @ score_products(spec, source, free, _FIRST_STEP * along.T) @ along
 
+    likelihood = likelihood_of(spec, source)
+
     def gradient(shift: Array) -> Array:
-        return spec.loglik_and_gradient(source, free + along @ shift)[1] @ along
+        return likelihood.value_and_gradient(free + along @ shift)[1] @ along
 
     return curvature(gradient, np.zeros(len(free)))
 

@@ -1,6 +1,5 @@
 """A model is its components and their mixing. This joins them into one likelihood."""
 
-from collections.abc import Callable
 from dataclasses import dataclass, fields, replace
 from functools import cached_property, partial
 from typing import Any
@@ -12,27 +11,25 @@ from pymixreg._arrays import (
     Array,
     Params,
     Sums,
-    add_sums,
 )
-from pymixreg._compiled.em.engine import Engine
+from pymixreg._compiled.em.engine import Engine, Proportions
 from pymixreg._components.capabilities import (
     BoundedRatio,
     Collapsible,
-    Compiled,
     FitChecks,
     Ordered,
     Univariate,
 )
 from pymixreg._components.contract import Components
 from pymixreg._components.joint.components import Joint
-from pymixreg._components.passes import Pass
+from pymixreg._components.passes import Pass, no_proportions
 from pymixreg._components.regression.components import HasRegression, Regression
 from pymixreg._data.rows import Rows, Source, total_over
 from pymixreg._data.table import Table
 from pymixreg._diagnoses import Diagnosis
 from pymixreg._parameters.layout import Layout, Parameter, as_draws, batches, fold
 from pymixreg._parameters.restrictions import Restrictions
-from pymixreg.mixing._capabilities import CompiledForm, Independent, Smoothed
+from pymixreg.mixing._capabilities import Independent, Smoothed
 from pymixreg.mixing._constant import ConstantMixing
 from pymixreg.mixing._contract import LabelPosterior, Mixing
 from pymixreg.mixing._integrated import IntegratedMixing
@@ -118,10 +115,9 @@ class Specification:
                 found += map(each.entries, dict.fromkeys([name, name.removeprefix(each.prefix)]))
         return [each for each in found if each[1] != ()]
 
-    @cached_property
+    @property
     def fast(self) -> Pass:
-        components = self.components
-        return components.fast if isinstance(components, Compiled) else Pass(components)
+        return self.components.fast
 
     def __getstate__(self) -> dict[str, object]:
         return {each.name: getattr(self, each.name) for each in fields(self)}
@@ -295,52 +291,43 @@ class Specification:
         """Log proportion plus log density, from which starts are built."""
         return self.log_density(rows, params) + self.mixing.log_proportions(rows, params)
 
-    def plain_sums(self, rows: Rows, params: Params) -> Sums:
-        """One pass, in NumPy: the definition that the compiled pass is held to."""
-        return self._sums_in_steps(Pass(self.components), rows, params)
+    # The engine's share of the model. `likelihood.py` joins it to the rest.
 
-    def _sums_in_steps(self, route: Pass, rows: Rows, params: Params) -> Sums:
-        labels = self.mixing.infer(rows, params, route.log_density(rows, params))
-        sums = route.statistics(rows, params, rows.weighted(labels.responsibilities))
-        return sums | labels.sums() | {"loglik": float(labels.loglik)}
+    @cached_property
+    def is_compiled(self) -> bool:
+        """Whether the engine has the whole model."""
+        return self.fast.is_compiled and self.mixing.compiled is not None
 
-    def sums(self, source: Source, params: Params) -> Sums:
-        """One pass, by the fastest route: the log-likelihood, and the sums for the M-step."""
-        if not isinstance(source, Rows):
-            return add_sums(source.map(partial(_sums_of_piece, self.sums, params)))
-        fast, mixing = self.fast, self.mixing
-        if isinstance(mixing, CompiledForm) and (
-            sums := fast.sums(source, params, mixing.logits(source, params), mixing.terms(source))
-        ):
-            return sums
-        if not self.additive:
-            return self._sums_in_steps(fast, source, params)
-        in_steps = partial(self._sums_in_steps, fast)
-        return add_sums(source.map(partial(_sums_of_piece, in_steps, params)))
+    @property
+    def proportions(self) -> Proportions:
+        return self.mixing.compiled or no_proportions(self.k)
 
-    def engine(self, source: Source, curvature: bool = True) -> Engine | None:
-        """The whole model as compiled code, if it can be. A gradient needs no `curvature`."""
-        mixing = self.mixing
-        if not isinstance(source, Rows):
-            return None
-        if isinstance(mixing, CompiledForm):
-            return self.fast.engine(source, mixing.compiled, mixing.terms(source), curvature)
-        if self.markov:
-            return self.fast.engine(source, self.markov.compiled(source), None, curvature)
-        return None
+    def engine(self, rows: Rows, curvature: bool = True) -> Engine:
+        """A function of the `compiled_coordinates`. A gradient alone needs no `curvature`."""
+        Z, sequences = self.mixing.terms(rows), self.mixing.sequences(rows)
+        return self.fast.engine(rows, self.proportions, Z, sequences, curvature)
 
-    def maximise(self, params: Params, sums: Sums) -> Params:
-        return self.components.maximise(params, sums) | self.mixing.maximise(params, sums)
+    @cached_property
+    def n_mixing_coordinates(self) -> int:
+        """They come first in the free vector."""
+        return sum(parameter.constraint.size for parameter in self.mixing.parameters)
 
-    def loglik_and_gradient(self, source: Source, free: Array) -> tuple[float, Array]:
-        params = self.layout.unpack(free)
-        sums = self.sums(source, params)
-        return sums["loglik"], self.gradient(free, params, sums)
+    @cached_property
+    def compiled_coordinates(self) -> slice:
+        first = self.n_mixing_coordinates if self.mixing.compiled is None else 0
+        return slice(first, None if self.fast.is_compiled else self.n_mixing_coordinates)
 
-    def gradient(self, free: Array, params: Params, sums: Sums) -> Array:
-        """Of the log-likelihood in the free vector, from the sums that were taken there."""
-        gradient = self.components.gradient(params, sums) | self.mixing.gradient(params, sums)
-        return self.layout.pullback(free, params, gradient)
+    @cached_property
+    def interpreted_parts(self) -> list[tuple[Mixing | Components, Layout, slice]]:
+        """The parts whose M-step is in Python, each with its own layout and coordinates."""
+        parts: list[tuple[Mixing | Components, slice]] = []
+        if self.mixing.compiled is None and self.mixing.parameters:
+            parts.append((self.mixing, slice(self.n_mixing_coordinates)))
+        if not self.fast.is_compiled:
+            parts.append((self.components, slice(self.n_mixing_coordinates, None)))
+        return [(part, Layout(part.parameters), coordinates) for part, coordinates in parts]
+
+    # What is derived from the parameters, and new data.
 
     def complete(self, source: Source, params: Params) -> Params:
         """Add what is derived from the parameters: means over the rows, and `proportions`."""
@@ -393,12 +380,3 @@ def _weighted_means(spec: Specification, params: Params, rows: Rows, _: int) -> 
     """Partitions hold no groups, so one weight serves for means over rows and over units."""
     means, weight = spec._row_means(rows, as_draws(params)), rows.total_weight
     return {name: weight * mean[0] for name, mean in means.items()} | {"weight": weight}
-
-
-def _sums_of_piece(
-    sums: Callable[[Rows, Params], Sums], params: Params, rows: Rows, _: int
-) -> Sums:
-    # A piece may run on another thread or machine, beyond the caller's error state. The caller
-    # checks that the total is finite.
-    with np.errstate(all="ignore"):
-        return sums(rows, params)

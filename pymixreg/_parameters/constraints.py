@@ -46,11 +46,6 @@ class Constraint(ABC):
         """The coordinates of the values `value(free)[where]`, which reorders the components."""
         return np.asarray(self.free(self.value(free)[where]))
 
-    def pullback(self, free: Array, value: Array, gradient: Array) -> Array:
-        """Carry a gradient in the values back to the free coordinates, here by complex steps."""
-        slopes = self.value(free + 1e-30j * np.eye(self.size)).imag * 1e30
-        return slopes.reshape(self.size, gradient.size) @ gradient.ravel()
-
     def log_jacobian(self, free: Tensor, xp: Namespace = NUMPY) -> Tensor:
         """The log volume of the distinct values for a unit volume of free coordinates."""
         return 0.0 * free.sum()
@@ -167,9 +162,6 @@ class Real(Linked):
     def free(self, value: Tensor, xp: Namespace = NUMPY) -> Tensor:
         return self._distinct((value - self.centre) / self.scale)
 
-    def pullback(self, free: Array, value: Array, gradient: Array) -> Array:
-        return self._collect(gradient * self.scale)
-
     def log_jacobian(self, free: Tensor, xp: Namespace = NUMPY) -> Tensor:
         return 0.0 * free.sum() + self._log_volume
 
@@ -207,10 +199,6 @@ class Increasing(Real):
     def free(self, value: Tensor, xp: Namespace = NUMPY) -> Tensor:
         return super().free(INCREASING.apply(xp, value), xp)
 
-    def pullback(self, free: Array, value: Array, gradient: Array) -> Array:
-        steps = np.concatenate([np.ones_like(value[:, :1]), np.diff(value)], axis=1)
-        return super().pullback(free, value, steps * gradient[:, ::-1].cumsum(axis=1)[:, ::-1])
-
     def log_jacobian(self, free: Tensor, xp: Namespace = NUMPY) -> Tensor:
         log_gaps = self._distinct(super().value(free, xp) * (np.arange(self.index.shape[1]) > 0))
         return super().log_jacobian(free, xp) + log_gaps.sum()
@@ -241,9 +229,6 @@ class Contrast(Constraint):
 
     def free(self, value: Tensor, xp: Namespace = NUMPY) -> Tensor:
         return self._distinct(self.against_reference(value))
-
-    def pullback(self, free: Array, value: Array, gradient: Array) -> Array:
-        return self._collect(gradient)
 
 
 @dataclass(frozen=True, eq=False)
@@ -289,9 +274,6 @@ class Positive(Linked):
     def free(self, value: Tensor, xp: Namespace = NUMPY) -> Tensor:
         return xp.log(self._distinct(value / self.scale))
 
-    def pullback(self, free: Array, value: Array, gradient: Array) -> Array:
-        return self._collect(gradient * value)
-
     def log_jacobian(self, free: Tensor, xp: Namespace = NUMPY) -> Tensor:
         scales = self._distinct(np.broadcast_to(self.scale, self.index.shape))
         return free.sum() + np.log(scales).sum()
@@ -320,9 +302,6 @@ class Probability(Linked):
 
     def free(self, value: Tensor, xp: Namespace = NUMPY) -> Tensor:
         return self._distinct(LOGIT.apply(xp, value) - self.centre)
-
-    def pullback(self, free: Array, value: Array, gradient: Array) -> Array:
-        return self._collect(gradient * value * (1 - value))
 
     def log_jacobian(self, free: Tensor, xp: Namespace = NUMPY) -> Tensor:
         logits = self._distinct(self._read(free, xp) + self.centre)

@@ -121,14 +121,11 @@ class Layout:
         pieces = [p.constraint.free(params[p.name]) for p in self.parameters]
         return np.ascontiguousarray(np.concatenate(pieces, axis=-1))
 
-    def pullback(self, free: Array, params: Params, gradient: Params) -> Array:
-        """Turn a gradient in the parameters into one in the free vector."""
-        pieces = [
-            p.constraint.pullback(free[part], params[p.name], gradient[p.name])
-            for p, part in self.parts
-            if p.constraint.size
-        ]
-        return np.concatenate([np.empty(0), *pieces])
+    def pull_back(self, free: Array, gradient: Params) -> Array:
+        """Carry a gradient in the parameters' values to the free vector, by complex steps."""
+        moved = self.unpack(free + 1e-30j * np.eye(self.size))
+        slopes = (np.tensordot(moved[name].imag, g, np.ndim(g)) for name, g in gradient.items())
+        return np.asarray(1e30 * sum(slopes))
 
     def permute(self, free: Array, order: Array) -> Array:
         """Make the old component `order[j]` the new component j; by draw, if both are 2-D."""

@@ -8,10 +8,7 @@ import numpy as np
 
 from pymixreg._arrays import Array
 from pymixreg._compiled.em.newton import Linear
-from pymixreg._compiled.em.probabilities import Probabilities
 from pymixreg._parameters.constraints import Constraint
-
-NO_PROBABILITIES = Probabilities(firsts=[], ends=[], fixed=[], least=0.0)
 
 
 @dataclass(frozen=True)
@@ -67,6 +64,15 @@ def linear_form(pieces: Sequence[Piece]) -> Linear:
         high=high,
         owner=np.concatenate(owners),
         reach=reach,
+    )
+
+
+def zeros_form(size: int) -> Linear:
+    """So many coefficients that are always zero, and have no coordinates."""
+    return Linear(
+        origin=np.zeros(size),
+        starts=np.zeros(size + 1),
+        **{name: [] for name in ("places", "slopes", "low", "high", "owner", "reach")},
     )
 
 

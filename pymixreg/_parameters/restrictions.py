@@ -111,9 +111,6 @@ class Restricted(Constraint):
     def _nearest(self) -> Array:
         return np.linalg.solve(self.matrix.T @ self.matrix, self.matrix.T)
 
-    def pullback(self, free: Array, value: Array, gradient: Array) -> Array:
-        return self.base.pullback(self._widened(free), value, gradient) @ self.matrix
-
     def log_jacobian(self, free: Tensor, xp: Namespace = NUMPY) -> Tensor:
         value, name = self._distinct(self.value(free, xp)), self.link and self.link.name
         stretch = {"log": value, "logit": value * (1 - value)}.get(name or "", 1 + 0 * value)

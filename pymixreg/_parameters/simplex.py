@@ -50,10 +50,6 @@ class Simplex(Constraint):
         logs = self.log_value(free)[where]
         return np.asarray(logs[..., 1:] - logs[..., :1])
 
-    def pullback(self, free: Array, value: Array, gradient: Array) -> Array:
-        weighted = value * gradient
-        return self._distinct(weighted - value * weighted.sum(axis=-1, keepdims=True))
-
     def log_jacobian(self, free: Tensor, xp: Namespace = NUMPY) -> Tensor:
         return (self.log_value(free, xp) * self.possible).sum()
 
@@ -143,9 +139,6 @@ class HeldSimplex(Simplex):
 
     def value(self, free: Tensor, xp: Namespace = NUMPY) -> Tensor:
         return self.held + self._left * self.shared_out.value(free, xp)
-
-    def pullback(self, free: Array, value: Array, gradient: Array) -> Array:
-        return self.shared_out.pullback(free, self.shared_out.value(free), gradient * self._left)
 
     def most_likely(self, counts: Array, otherwise: Array) -> Array:
         fractions = super().most_likely(counts * self.possible, np.full(counts.shape, np.nan))

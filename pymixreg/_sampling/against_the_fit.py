@@ -10,6 +10,7 @@ from pymixreg._em.estimate import estimate
 from pymixreg._em.steps import Settings
 from pymixreg._inference import covariance as theory
 from pymixreg._messages import UnsupportedError
+from pymixreg._model.likelihood import likelihood_of
 from pymixreg._model.problem import Problem
 from pymixreg._model.relabelling import best_orders
 from pymixreg._parameters.simplex import Simplex
@@ -50,7 +51,7 @@ def about_conflict(problem: Problem, target: Target, part: ModeDraws) -> list[Di
     # A coordinate without information has no variance here, and is left out.
     errors = np.sqrt(found.of(np.eye(layout.size)))
     apart = (errors > 0) & (np.abs(best.free - centre) > _ERRORS_APART * errors)
-    sizes = problem.spec.sums(target.rows, maximum.params)["members"]
+    sizes = likelihood_of(problem.spec, target.rows).sums(maximum.free)["members"]
     apart &= ~target.owned[sizes < _FEWEST_UNITS].any(axis=0)
     for _, own in layout.parts[: len(problem.spec.mixing.parameters)]:
         # A spare component may take any share of another's rows, so no proportion is identified.

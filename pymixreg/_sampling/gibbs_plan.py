@@ -24,7 +24,7 @@ from pymixreg._compiled.toolchain import failures
 from pymixreg._compiled.toolchain.lanes import WIDTH
 from pymixreg._compiled.toolchain.structs import Struct
 from pymixreg._components.multivariate.cells import Cells
-from pymixreg._components.multivariate.measure_passes import MOST_CORRELATED
+from pymixreg._components.multivariate.normals import MultivariateNormals
 from pymixreg._components.multivariate.profiles import Profiles
 from pymixreg._messages import listing
 from pymixreg._parameters.simplex import Simplex
@@ -35,6 +35,8 @@ from pymixreg.mixing._capabilities import CompiledForm
 
 _POINTER = ctypes.POINTER(ctypes.c_double)
 _KERNEL = ctypes.CFUNCTYPE(None, *[_POINTER] * 4, ctypes.c_int64, ctypes.c_int64)
+_MOST_CORRELATED = 24
+"""A covariance is one block, whose proposal costs the cube of its number of entries."""
 _DEFAULT_PRECISION = 1 / 9
 """Of the default prior of a coefficient. It stands in where a prior's own is not known."""
 
@@ -44,8 +46,10 @@ def obstacle_to_gibbs(target: Target) -> str | None:
     spec, weights = target.spec, target.rows.weights
     if not isinstance(spec.mixing, CompiledForm):
         return f"it does not serve {spec.mixing.name} proportions"
-    if spec.engine(target.rows) is None:
-        return f"it serves at most {MOST_CORRELATED} correlated measures"
+    components = spec.components
+    is_correlated = isinstance(components, MultivariateNormals) and not components.diagonal
+    if is_correlated and len(target.rows.y) > _MOST_CORRELATED:
+        return f"it serves at most {_MOST_CORRELATED} correlated measures"
     if weights is not None and (weights != np.round(weights)).any():
         return "it draws a label for each copy of a row, so freq_weights must be whole numbers"
     if improper := target.improper_in_components:
@@ -107,7 +111,7 @@ class Sweeper:
             **{name: np.zeros(k) for name in ("firsts", "lengths", "totals")},
             rows=np.zeros(room),
             weights=np.zeros(room),
-            x=np.ones((len(data.X) + 1, room)),
+            x=np.zeros((len(data.X), room)),
             columns=np.zeros((len(data.columns), room)),
             predictors=np.zeros((len(model.predictors), room)),
             outputs=np.zeros((np.diff(model.firsts).max(initial=0) + 2, room)),
@@ -132,7 +136,6 @@ def sweeper(target: Target, peaks: list[Gaussian]) -> Sweeper:
         offsets = spec.log_density(rows, params) - np.log(spec.components.by_cell(params)) @ cells
     else:
         engine = spec.engine(rows)
-        assert engine is not None
         model, data, coefficients = engine.model, engine.data, engine.coefficients.linear
         coef = coefficients.origin
         if isinstance(spec.components, Profiles) and (items := spec.components.items):
@@ -153,6 +156,7 @@ def sweeper(target: Target, peaks: list[Gaussian]) -> Sweeper:
         model=model,
         data=data,
         coefficients=coefficients,
+        to_scores=spec.fast.m_step.to_scores,
         cells=padded(cells),
         offsets=padded(offsets),
         probs=probs,

@@ -12,11 +12,11 @@ from pymixreg._arrays import Array
 from pymixreg._compiled.em.posterior import (
     PosteriorDensity,
     Priors,
-    log_posterior,
     log_posteriors,
     log_prior,
 )
 from pymixreg._data.rows import Rows
+from pymixreg._model.likelihood import Likelihood, likelihood_of
 from pymixreg._model.specification import Specification
 from pymixreg._parameters.layout import CELLS_A_BATCH
 from pymixreg._parameters.terms import PriorTerms
@@ -100,37 +100,29 @@ class Target:
         return owned & (owned.sum(axis=0) == 1)
 
     @cached_property
-    def _mostly_compiled(self) -> PosteriorDensity | None:
-        engine = self.spec.engine(self.rows, curvature=False)
-        return None if engine is None else PosteriorDensity(engine=engine, priors=self.priors)
+    def likelihood(self) -> Likelihood:
+        return likelihood_of(self.spec, self.rows)
 
-    @property
+    @cached_property
     def compiled(self) -> PosteriorDensity | None:
         """The whole density as compiled code, if it has that form."""
-        return None if self.interpreted else self._mostly_compiled
+        if self.interpreted or self.likelihood.engine is None:
+            return None
+        return PosteriorDensity(engine=self.likelihood.engine, priors=self.priors)
 
     def __call__(self, free: Array) -> tuple[float, Array]:
         """The log posterior density, with every constant, and its gradient."""
-        free, gradient = np.ascontiguousarray(free), np.zeros(len(free))
-        if self._mostly_compiled is not None:
-            value = log_posterior(self._mostly_compiled, free, gradient)
-            value += self._add_interpreted(free, gradient)
-        else:
-            try:
-                with np.errstate(all="ignore"):
-                    value, gradient = self.spec.loglik_and_gradient(self.rows, free)
-                value += self.add_prior(free, gradient)
-            except np.linalg.LinAlgError:
-                value = -np.inf
+        free = np.ascontiguousarray(free)
+        value, gradient = self.likelihood.value_and_gradient(free)
+        value += self.add_prior(free, gradient)
         return (value, gradient) if -np.inf < value < np.inf else (-np.inf, np.zeros_like(free))
-
-    def _add_interpreted(self, free: Array, gradient: Array) -> float:
-        each = self.interpreted.values()
-        return sum(prior.add(free[part], gradient[part]) for prior, part in each)
 
     def add_prior(self, free: Array, gradient: Array) -> float:
         """Return the log prior density, and add its gradient in place."""
-        return log_prior(self.priors, free, gradient) + self._add_interpreted(free, gradient)
+        value = log_prior(self.priors, free, gradient)
+        for prior, part in self.interpreted.values():
+            value += prior.add(free[part], gradient[part])
+        return value
 
     def log_priors(self, states: Array) -> dict[str, Array]:
         """By parameter, the log prior density of its coordinates in each of some states."""

@@ -36,7 +36,7 @@ from pymixreg._compiled.toolchain.tracing import (
 from pymixreg.bayes._namespace import PYTENSOR
 
 _TABLES = {"predictors": 2, "derivatives": 2, "firsts": 1, "starts": 1, "order": 1}
-_DATA = {"X": 2, "columns": 2, "Z": 2, "weights": 1, "barred": 2, "prepared": 2}
+_DATA = {"X": 2, "columns": 2, "Z": 2, "weights": 1, "log_allowed": 2, "prepared": 2}
 """The inputs before the parameters, with their dimensions. Most are arguments of `graph_pass`.
 
 `order` brings each group's rows together. `prepared` holds a copy of `columns`, and below it the
@@ -113,7 +113,7 @@ class FusedPass(Differentiable, Op):
         return Apply(self, list(inputs), [pt.dscalar(), *(each.type() for each in inputs[-2:])])
 
     def perform(self, node: Apply, inputs: Any, outputs: Any) -> None:
-        *tables, order, X, columns, Z, weights, barred, prepared, coef, logits = inputs
+        *tables, order, X, columns, Z, weights, log_allowed, prepared, coef, logits = inputs
         kernels = self.form.kernels
         if len(order):
             _require_length(order, X, columns)
@@ -123,7 +123,7 @@ class FusedPass(Differentiable, Op):
         elif len(order):
             columns = columns.take(order, axis=1)
         addresses = np.resize([kernel.address for kernel in kernels], len(coef))
-        arrays = *tables, X, columns, Z, weights, barred, coef, logits
+        arrays = *tables, X, columns, Z, weights, log_allowed, coef, logits
         results = graph_pass()(addresses, *map(np.ascontiguousarray, arrays))
         for output, value in zip(outputs, results, strict=True):
             output[0] = np.asarray(value)
@@ -150,7 +150,7 @@ class FusedPass(Differentiable, Op):
 
 def _as_plain_graph(form: Form, inputs: Sequence[Tensor]) -> list[Tensor]:
     """The outputs of `FusedPass`, from inputs that are not computed from one another."""
-    *_, starts, order, X, columns, Z, weights, barred, _, coef, logits = inputs
+    *_, starts, order, X, columns, Z, weights, log_allowed, _, coef, logits = inputs
     if "order" not in form.absent:
         X, columns = X[:, order], columns[:, order]
 
@@ -171,8 +171,8 @@ def _as_plain_graph(form: Form, inputs: Sequence[Tensor]) -> list[Tensor]:
     if "starts" not in form.absent:
         group = pt.zeros((columns.shape[1],), "int64")[starts[1:-1]].set(1).cumsum()
         joint = PYTENSOR.sum_groups(joint, group, starts.shape[0] - 1)
-    if "barred" not in form.absent:
-        joint += barred
+    if "log_allowed" not in form.absent:
+        joint += log_allowed
     if "Z" in form.absent:
         joint += logits[:, 0, None]
     else:
@@ -265,7 +265,7 @@ def _fused_pass_in_numba(op: FusedPass) -> tuple[Any, str]:
         columns: Any,
         Z: Any,
         weights: Any,
-        barred: Any,
+        log_allowed: Any,
         prepared: Any,
         coef: Any,
         logits: Any,
@@ -282,7 +282,7 @@ def _fused_pass_in_numba(op: FusedPass) -> tuple[Any, str]:
         for component in range(len(coef)):
             kernels[component] = known[component % count + count * is_fresh]
         tables = dense(predictors), dense(derivatives), dense(firsts), dense(starts)
-        data = terms, read, dense(Z), dense(weights), dense(barred)
+        data = terms, read, dense(Z), dense(weights), dense(log_allowed)
         value, by_coef, by_logit = run(kernels, *(tables + data + (dense(coef), dense(logits))))
         return np.asarray(value), by_coef, by_logit
 

@@ -73,7 +73,7 @@ class Likelihood:
 
         joint = rows.by_unit(spec.components.log_density(rows, params, PYTENSOR), PYTENSOR)
         if rows.labels is not None:
-            joint += rows.barred(spec.k)
+            joint += rows.log_allowed(spec.k)
         if spec.integrated:
             total = Integral(spec.integrated)(joint, rows.weighted(pt.ones((rows.n_units,))))[0]
             return check_parameters(total, *valid, msg=message) if valid else total
@@ -108,7 +108,7 @@ class Likelihood:
         if any(kernel.is_interpreted for kernel in program.kernels):
             # An exception in such a kernel could not pass through the code that PyTensor compiles.
             return None
-        by_unit = [Z := mixing.terms(rows), rows.weights, rows.barred(components.k)]
+        by_unit = [Z := mixing.terms(rows), rows.weights, rows.log_allowed(components.k)]
         if has_blocks(self.spec):
             if (fresh := _freshness(data)) is None:
                 return None

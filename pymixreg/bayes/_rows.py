@@ -148,7 +148,7 @@ class GraphRows(Rows):
             return by_unit
         return by_unit[..., self.group[self.order[self.starts[:-1]]]]
 
-    def barred(self, k: int) -> Tensor:
+    def log_allowed(self, k: int) -> Tensor:
         if self.labels is None:
             return None
         allowed = (self.labels < 0) | pt.eq(self.labels, np.arange(k)[:, None])

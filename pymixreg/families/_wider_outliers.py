@@ -52,12 +52,11 @@ class _NarrowAndWide(Regression, Ordered):
         ordered = Parameter(sigma.name, (), IncreasingPair(np.arange(2), sigma.typical), prior)
         return line, replace(width, parameter=ordered)
 
-    def maximise(self, params: Params, sums: Sums) -> Params:
-        result = self._plain.maximise(params, sums)
-        if result["sigma"][1] < result["sigma"][0]:
-            pooled = np.average(result["sigma"] ** 2, weights=sums["count"])
-            result["sigma"] = np.full(2, np.sqrt(pooled))
-        return result
+    def in_order(self, params: Params, sums: Sums) -> Params:
+        if params["sigma"][1] >= params["sigma"][0]:
+            return params
+        pooled = np.average(params["sigma"] ** 2, weights=sums["count"])
+        return params | {"sigma": np.full(2, np.sqrt(pooled))}
 
     @cached_property
     def _plain(self) -> Regression:

@@ -6,7 +6,6 @@ from dataclasses import dataclass
 import numpy as np
 
 from pymixreg._arrays import NUMPY, Array, Namespace, Params, Sums, Tensor, draw_labels, normalise
-from pymixreg._compiled.em.engine import Proportions
 from pymixreg._data.rows import Rows
 from pymixreg.mixing._contract import LabelPosterior, Mixing
 
@@ -71,12 +70,3 @@ class CompiledForm(ABC):
     @abstractmethod
     def logits(self, rows: Rows, params: Params, xp: Namespace = NUMPY) -> Tensor:
         """The log proportions, or their coefficients."""
-
-    def terms(self, rows: Rows) -> Array | None:
-        """The (term, unit) values that the coefficients of `logits` multiply."""
-        return None
-
-    @property
-    @abstractmethod
-    def compiled(self) -> Proportions:
-        """The `logits` as a compiled function of the free coordinates."""

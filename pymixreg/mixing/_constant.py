@@ -4,7 +4,7 @@ from functools import cached_property
 
 import numpy as np
 
-from pymixreg._arrays import NUMPY, Array, Namespace, Params, Sums, Tensor
+from pymixreg._arrays import NUMPY, Array, Namespace, Params, Tensor
 from pymixreg._compiled.em.engine import Proportions, independent
 from pymixreg._compiled.em.probabilities import Probabilities
 from pymixreg._data.rows import Rows
@@ -47,9 +47,3 @@ class ConstantMixing(Independent, CompiledForm):
         fixed = np.where(self._simplex.possible, np.nan, self._simplex.held)
         constant = Probabilities(firsts=[0], ends=[self.k], fixed=fixed, least=0.0)
         return independent(linear_form([piece]), constant)
-
-    def maximise(self, params: Params, sums: Sums) -> Params:
-        return {"proportions": self._simplex.most_likely(sums["members"], params["proportions"])}
-
-    def gradient(self, params: Params, sums: Sums) -> Params:
-        return {"proportions": sums["members"] / params["proportions"]}

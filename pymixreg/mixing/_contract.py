@@ -9,6 +9,8 @@ from typing import Any, ClassVar
 import numpy as np
 
 from pymixreg._arrays import NUMPY, Array, Namespace, Params, Sums, Tensor
+from pymixreg._compiled.em.chain_pass import Sequences
+from pymixreg._compiled.em.engine import NO_SEQUENCES, Proportions
 from pymixreg._data.rows import Rows
 from pymixreg._data.table import Table
 from pymixreg._diagnoses import Diagnosis
@@ -59,9 +61,9 @@ class LabelPosterior(ABC):
     responsibilities: Array
     """(..., component, unit)."""
 
-    @abstractmethod
     def sums(self) -> Sums:
         """The expectation of the mixing's `statistics`, under the same keys."""
+        return {}
 
     @abstractmethod
     def draw(self, rng: np.random.Generator) -> Array:
@@ -77,7 +79,7 @@ class Mixing(ABC):
 
     name: ClassVar[str]
     exact_m_step: ClassVar[bool] = True
-    """Whether one call of `maximise` reaches the maximum for fixed weights."""
+    """Whether one M-step reaches the maximum for fixed weights."""
 
     @abstractmethod
     def describe(self) -> tuple[Parameter, ...]:
@@ -118,21 +120,40 @@ class Mixing(ABC):
         matching of components between draws, may give it a sample of the rows in another order.
         """
 
+    # The M-step in the engine.
+
+    @property
+    def compiled(self) -> Proportions | None:
+        """The form in which the engine estimates the parameters, if it can."""
+        return None
+
+    def terms(self, rows: Rows) -> Array | None:
+        """The (term, unit) predictors that the engine's logits multiply, if they have any."""
+        return None
+
+    def sequences(self, rows: Rows) -> Sequences:
+        """How the rows follow one another, if the engine must know that."""
+        return NO_SEQUENCES
+
+    # The M-step in Python, for a mixing that has parameters but no compiled form.
+
     def statistics(self, rows: Rows, params: Params, weights: Array) -> Sums:
         """The sums for `maximise` and `gradient`, from given (component, unit) weights.
 
-        They include `"members"`. SEM and a start from labels call this in place of
-        `LabelPosterior.sums`.
+        The engine adds `"members"`, the total of each component's weights. SEM and a start from
+        labels call this in place of `LabelPosterior.sums`.
         """
-        return {"members": weights.sum(axis=1)}
+        return {}
 
-    @abstractmethod
     def maximise(self, params: Params, sums: Sums) -> Params:
-        """The M-step, or a step towards it that goes uphill if it is short enough."""
+        """The M-step."""
+        raise NotImplementedError
 
     def gradient(self, params: Params, sums: Sums) -> Params:
         """The gradient of the labels' expected log probability, in the parameters' own values."""
-        return {}
+        raise NotImplementedError
+
+    # Simulation, restrictions and checks.
 
     @abstractmethod
     def draw(self, rows: Rows, params: Params, rng: np.random.Generator) -> Array:

@@ -11,7 +11,7 @@ from functools import cached_property
 import numpy as np
 
 from pymixreg._arguments import number_between
-from pymixreg._arrays import Array, Params, Sums, draw_labels
+from pymixreg._arrays import Array, Params, draw_labels
 from pymixreg._data.rows import Rows
 from pymixreg._data.table import Table
 from pymixreg._messages import UnsupportedError
@@ -123,9 +123,6 @@ class IntegratedMixing(Mixing):
         return ()
 
     def start(self, proportions: Array) -> Params:
-        return {}
-
-    def maximise(self, params: Params, sums: Sums) -> Params:
         return {}
 
     def with_k(self, k: int) -> Mixing:

@@ -118,8 +118,7 @@ class LocalMixing(Smoothed):
         return np.log(clipped / clipped.sum(axis=-2, keepdims=True))
 
     def statistics(self, rows: Rows, params: Params, weights: Array) -> Sums:
-        totals = (self.knots.interpolation.T @ weights.T).T
-        return super().statistics(rows, params, weights) | {"knot_totals": totals}
+        return {"knot_totals": (self.knots.interpolation.T @ weights.T).T}
 
     def maximise(self, params: Params, sums: Sums) -> Params:
         return {"knot_totals": sums["knot_totals"], "mixing_bandwidth": params["mixing_bandwidth"]}

@@ -6,7 +6,8 @@ from functools import cached_property
 import numpy as np
 
 from pymixreg._arrays import NUMPY, Array, Namespace, Params, Sums, Tensor
-from pymixreg._compiled.em.engine import Proportions, independent, update_logits
+from pymixreg._compiled.em.engine import Proportions, independent
+from pymixreg._compiled.em.probabilities import NO_PROBABILITIES
 from pymixreg._data.design import Design
 from pymixreg._data.rows import Rows
 from pymixreg._data.table import Table
@@ -14,7 +15,7 @@ from pymixreg._diagnoses import Diagnosis
 from pymixreg._parameters import defaults
 from pymixreg._parameters.constraints import Contrast
 from pymixreg._parameters.layout import Parameter
-from pymixreg._parameters.linear import NO_PROBABILITIES, Piece, linear_form
+from pymixreg._parameters.linear import Piece, linear_form
 from pymixreg.mixing._capabilities import CompiledForm, Varying
 from pymixreg.mixing._contract import Mixing, MixingOptions
 
@@ -64,21 +65,6 @@ class LogisticMixing(Varying, CompiledForm):
         logits = params["mixing_coef"] @ rows.Z
         return logits - xp.logsumexp(logits, -2)
 
-    def statistics(self, rows: Rows, params: Params, weights: Array) -> Sums:
-        assert rows.Z is not None
-        fitted, total = np.exp(self.log_proportions(rows, params)), weights.sum(axis=0)
-        q, free = len(rows.Z), self.k - 1
-        products = fitted[1:, None, :] * rows.Z
-        flat = products.reshape(free * q, rows.n_units)
-        information = -((flat * total) @ flat.T).reshape(free, q, free, q)
-        information[range(free), :, range(free), :] += (products * total) @ rows.Z.T
-        score = (weights - fitted * total) @ rows.Z.T
-        score[0] = 0.0  # The reference has no coefficients of its own.
-        return super().statistics(rows, params, weights) | {
-            "mixing_score": score,
-            "mixing_information": information.reshape(free * q, free * q),
-        }
-
     def logits(self, rows: Rows, params: Params, xp: Namespace = NUMPY) -> Tensor:
         return params["mixing_coef"]
 
@@ -90,18 +76,7 @@ class LogisticMixing(Varying, CompiledForm):
         constraint = self.parameters[0].constraint
         origin = constraint.value(np.zeros(constraint.size))
         piece = Piece(constraint, origin, _LONGEST_STEP, together=True)
-        return independent(linear_form([piece]), NO_PROBABILITIES)
-
-    def maximise(self, params: Params, sums: Sums) -> Params:
-        constraint, q = self.parameters[0].constraint, len(self.constant)
-        free = np.array(constraint.free(params["mixing_coef"]))
-        update_logits(
-            self.compiled.logits, sums["mixing_score"], sums["mixing_information"], q, free
-        )
-        return {"mixing_coef": constraint.value(free)}
-
-    def gradient(self, params: Params, sums: Sums) -> Params:
-        return {"mixing_coef": sums["mixing_score"]}
+        return independent(linear_form([piece]), NO_PROBABILITIES, origin[1:].size)
 
     def fit_warnings(self, params: Params, sums: Sums) -> list[Diagnosis]:
         slopes = self.parameters[0].constraint.dense_slopes[len(self.constant) :]

@@ -10,9 +10,9 @@ from scipy.sparse.csgraph import connected_components, shortest_path
 
 from pymixreg._arguments import one_of
 from pymixreg._arrays import NUMPY, Array, Namespace, Params, Sums, Tensor, indicators
-from pymixreg._compiled.em.chain_step import chain_step
+from pymixreg._compiled.em.chain_pass import Sequences
+from pymixreg._compiled.em.chain_step import accumulate_chain
 from pymixreg._compiled.em.engine import Proportions
-from pymixreg._compiled.em.newton import Linear
 from pymixreg._compiled.em.probabilities import Probabilities
 from pymixreg._compiled.toolchain.compiler import address_of
 from pymixreg._data.request import GROUP, SEQUENCE, TIME
@@ -28,12 +28,9 @@ from pymixreg._parameters.simplex import Simplex
 from pymixreg.mixing._contract import LabelPosterior, Mixing, MixingOptions
 from pymixreg.mixing._recursions import HiddenChain, sequences_of
 from pymixreg.mixing._transitions import (
-    LEAST_PROBABILITY,
-    LONGEST_STEP,
     ConstantTransitions,
     LogitTransitions,
     Transitions,
-    above_zero,
     stationary,
 )
 
@@ -41,8 +38,12 @@ _MIN_SEQUENCES_FOR_A_START = 10
 """Fewer first states often put the estimate of the start at 0 or 1."""
 _PERSISTENCE = 0.7
 """At a start, the chance that a step keeps its state. Otherwise it is drawn by the proportions."""
-_TRACE = 0.01
-"""The moves that given labels are taken to make of each kind, so that EM can make more."""
+_LEAST_PROBABILITY = 1e-12
+"""EM could never leave a probability of exactly 0."""
+_LONGEST_STEP = 3.0
+"""Of a logit. A longer Newton step can overshoot where the moves are nearly separated."""
+_BLUR = 0.01
+"""The share of moves that a guess at the proportions takes as random, so that it always exists."""
 _SHIFT = 1e-6
 """In free coordinates, for the slopes of the mean predicted probabilities."""
 _NO_INFORMATION = 1e-3
@@ -139,10 +140,6 @@ class ChainPosterior(LabelPosterior):
     chains: list[HiddenChain]
     """One for each draw."""
     rows: Rows
-    total: Callable[[], Sums]
-
-    def sums(self) -> Sums:
-        return self.total()
 
     def draw(self, rng: np.random.Generator) -> Array:
         labels = np.array([each.path(rng)[each.step] for each in self.chains])
@@ -257,15 +254,11 @@ class MarkovMixing(Mixing):
             initial = np.full((1, self.k), np.nan)
         return HiddenChain(steps, matrices, initial, step, log_density)
 
-    def compiled(self, rows: Rows) -> Proportions:
-        """The chain on these rows, as a compiled function of the free coordinates."""
-        logits, constant = self._compiled_parameters
-        sequences = sequences_of(*steps_of(rows), self._weights(rows), self.has_initial)
-        step = address_of(chain_step)
-        return Proportions(step=step, logits=logits, constant=constant, sequences=sequences)
+    def sequences(self, rows: Rows) -> Sequences:
+        return sequences_of(*steps_of(rows), self._weights(rows), self.has_initial)
 
     @cached_property
-    def _compiled_parameters(self) -> tuple[Linear, Probabilities]:
+    def compiled(self) -> Proportions:
         pieces, fixed, first = [], [], 0
         for each in (parameter.constraint for parameter in self.parameters):
             if isinstance(each, Simplex):
@@ -273,12 +266,17 @@ class MarkovMixing(Mixing):
                 fixed.append(np.where(each.possible, np.nan, each.held).ravel())
             else:
                 origin, first = each.value(np.zeros(each.size)).reshape(1, -1), each.index.size
-                pieces.append(Piece(each, origin, LONGEST_STEP))
+                pieces.append(Piece(each, origin, _LONGEST_STEP))
                 fixed.append(np.where(each.exists, np.nan, 0.0).ravel())
         values = np.concatenate(fixed)
         firsts = np.arange(first, len(values), self.k)
-        return linear_form(pieces), Probabilities(
-            firsts=firsts, ends=firsts + self.k, fixed=values, least=LEAST_PROBABILITY
+        return Proportions(
+            accumulator=address_of(accumulate_chain),
+            logits=linear_form(pieces),
+            constant=Probabilities(
+                firsts=firsts, ends=firsts + self.k, fixed=values, least=_LEAST_PROBABILITY
+            ),
+            n_curved=len(values) if self.varies else 0,
         )
 
     def log_proportions(self, rows: Rows, params: Params, xp: Namespace = NUMPY) -> Tensor:
@@ -286,7 +284,7 @@ class MarkovMixing(Mixing):
         if "proportions" in params:
             return super().log_proportions(rows, params, xp)
         matrices = self.transitions.matrices(params[self.transitions.name], steps_of(rows)[0].Z)
-        return np.log(stationary((1 - _TRACE) * matrices.mean(axis=-3) + _TRACE / self.k, self.k))[
+        return np.log(stationary((1 - _BLUR) * matrices.mean(axis=-3) + _BLUR / self.k, self.k))[
             ..., None
         ]
 
@@ -307,49 +305,12 @@ class MarkovMixing(Mixing):
         if is_one:
             by_block, responsibilities = by_block[0], responsibilities[0]
 
-        def total() -> Sums:
-            members = {"members": rows.weighted(responsibilities).sum(axis=-1)}
-            firsts = states.smoothed[steps.starts[:-1]] * weights[:, None]
-            return members | self._sums(steps, chains[-1].transitions, states.moves, firsts)
-
         loglik = np.where(weights > 0, by_block, 0.0) @ weights
-        return ChainPosterior(loglik, by_block, responsibilities, chains, rows, total)
+        return ChainPosterior(loglik, by_block, responsibilities, chains, rows)
 
     @staticmethod
     def _weights(rows: Rows) -> Array:
         return np.ones(1) if rows.steps is None else rows.as_blocks.frequencies
-
-    def _sums(self, steps: Steps, matrices: Array, moves: Array, firsts: Array) -> Sums:
-        drawn = None if self.has_initial else firsts
-        own = self.transitions.sums(matrices, steps.Z, moves, steps.starts[:-1], drawn)
-        return own | {"firsts": firsts.sum(axis=0)}
-
-    def statistics(self, rows: Rows, params: Params, weights: Array) -> Sums:
-        """Rows that are neighbours count as a move, and a gap between two hides theirs."""
-        steps, step = steps_of(rows)
-        by_step, starts = np.zeros((steps.count, self.k)), steps.starts[:-1]
-        by_step[step] = weights.T
-        before = np.roll(by_step / (by_step.sum(axis=1, keepdims=True) + 1e-300), 1, axis=0)
-        before[starts] = 0.0
-        moves = before[..., None] * by_step[:, None] + _TRACE / steps.count
-        matrices = self.probabilities(params, steps.Z, steps.starts)[0]
-        own = self._sums(steps, matrices, moves, by_step[starts] + _TRACE / len(starts))
-        return super().statistics(rows, params, weights) | own
-
-    def maximise(self, params: Params, sums: Sums) -> Params:
-        (own, *initial), name = self.parameters, self.transitions.name
-        found = {name: self.transitions.maximise(own.constraint, params[name], sums)}
-        for each in initial:
-            assert isinstance(each.constraint, Simplex)
-            found["initial"] = above_zero(each.constraint, sums["firsts"], params["initial"])
-        return found
-
-    def gradient(self, params: Params, sums: Sums) -> Params:
-        name = self.transitions.name
-        found = {name: self.transitions.gradient(params[name], sums)}
-        if self.has_initial:
-            found["initial"] = sums["firsts"] / (params["initial"] + (params["initial"] == 0))
-        return found
 
     def draw(self, rows: Rows, params: Params, rng: np.random.Generator) -> Array:
         steps, step = steps_of(rows)
@@ -387,7 +348,8 @@ class MarkovMixing(Mixing):
         if not self.varies:
             return []
         slopes = self.parameters[0].constraint.dense_slopes
-        information = np.linalg.eigvalsh(slopes.T @ sums["transition_information"] @ slopes)
+        of_moves = sums["mixing_information"][: len(slopes), : len(slopes)]
+        information = np.linalg.eigvalsh(slopes.T @ of_moves @ slopes)
         diagnosis = Diagnosis(
             "no_finite_estimate",
             "Some move is never made, or its predictors tell perfectly when it is. So part of "

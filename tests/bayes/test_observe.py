@@ -15,6 +15,7 @@ from scipy import special, stats
 
 import pymixreg as pmr
 from pymixreg._compat.pytensor import ancestors, in2out, uncompiled
+from pymixreg._model.likelihood import likelihood_of
 from pymixreg.bayes._fused import FusedPass, fuse_summed_mixture, unfuse_mixture
 from pymixreg.bayes._namespace import PYTENSOR
 
@@ -73,12 +74,16 @@ def test_observe_has_the_likelihood_and_gradient_of_the_fit_and_follows_new_rows
     value, gradient, plain = evaluate(state)
     params = spec.layout.to_user(spec.layout.unpack(state))
     assert_allclose([value, plain], loglik(name, params), rtol=0, atol=1e-6)
-    assert_allclose(gradient, spec.loglik_and_gradient(rows, state)[1], rtol=1e-6, atol=1e-6)
+    assert_allclose(
+        gradient, likelihood_of(spec, rows).value_and_gradient(state)[1], rtol=1e-6, atol=1e-6
+    )
 
     # The function that is already compiled follows too. With some groups, it is their likelihood.
     with model:
         mixture.set_data(part := data[data["g"] % 3 == 1].iloc[::-1])
-    expected = spec.loglik_and_gradient(mixture._problem.encode(part, response=True).rows, state)[0]
+    expected = likelihood_of(
+        spec, mixture._problem.encode(part, response=True).rows
+    ).value_and_gradient(state)[0]
     if "labels" not in CASES[name].options:
         assert evaluate(state)[0] == pytest.approx(expected, abs=1e-6)
 
@@ -250,7 +255,7 @@ def test_unequal_groups_keep_their_own_weights_labels_and_predictors():
     mixture = model_of(name, freq_weights=1 + data["g"] % 3, labels="known")
     problem, state = mixture._problem, fit_of(name)._estimate.free
     model = observed_at(mixture, free := pt.tensor(shape=state.shape))
-    expected = problem.spec.loglik_and_gradient(problem.table.rows, state)[0]
+    expected = likelihood_of(problem.spec, problem.table.rows).value_and_gradient(state)[0]
     for total in (model.observedlogp, rewritten(model.observedlogp, fuse_summed_mixture)):
         assert total.eval({free: state}, mode=QUICK) == pytest.approx(expected)
 

@@ -6,39 +6,29 @@ import numba
 import numpy as np
 import pytest
 from cases import CASES, PARAMETRIC, data_of, fit_of, model_of
-from helpers import lines, maximum, two_lines_by_row, vector
+from helpers import (
+    assert_engine_follows_the_definition,
+    lines,
+    maximum,
+    numerical_hessian,
+    two_lines_by_row,
+    vector,
+)
 from numpy.testing import assert_allclose
 
 import pymixreg as pmr
 from pymixreg._arrays import NUMPY
-from pymixreg._compiled.em.engine import loglik_and_gradient
 from pymixreg._compiled.toolchain import tracing
 from pymixreg._compiled.toolchain.compiler import run_at
 from pymixreg._compiled.toolchain.memory import at
-from pymixreg._components.passes import Pass
 from pymixreg._components.regression.distribution import Distribution
-from pymixreg._em.loop import CompiledStep, Stopping, iterate
-from pymixreg._em.steps import soft_step
+from pymixreg._em.loop import Stopping, iterate
+from pymixreg._model.likelihood import likelihood_of
 from pymixreg.families._normal import NormalDistribution
 
 pytestmark = pytest.mark.compiled
 
 REGRESSIONS = [name for name in PARAMETRIC if isinstance(CASES[name].formula, str)]
-
-
-def assert_pass_is_the_definition(spec, rows, state):
-    params = spec.layout.unpack(state)
-    compiled, plain = spec.sums(rows, params), spec.plain_sums(rows, params)
-    assert compiled.keys() == plain.keys()
-    for name in plain:
-        scale = np.abs(plain[name]).max(initial=0)
-        assert_allclose(compiled[name], plain[name], rtol=1e-10, atol=1e-11 * scale, err_msg=name)
-    by_unit = Pass(spec.components).log_density(rows, params)
-    assert_allclose(spec.log_density(rows, params), by_unit, rtol=1e-11, atol=1e-11)
-    if (engine := spec.engine(rows, curvature=False)) is not None:
-        gradient, expected = np.zeros(len(state)), spec.loglik_and_gradient(rows, state)[1]
-        assert loglik_and_gradient(engine, state, gradient) == pytest.approx(plain["loglik"], 1e-11)
-        assert_allclose(gradient, expected, atol=1e-10 * np.abs(expected).max())
 
 
 @pytest.mark.parametrize("weighted", [False, True])
@@ -48,7 +38,7 @@ def test_pass_equals_the_definition_in_every_case(name, weighted):
         name, freq_weights=0.5 + data_of(name)["g"] % 3 if weighted else None
     )._problem
     noise = 0.05 * np.random.default_rng(0).normal(size=problem.spec.layout.size)
-    assert_pass_is_the_definition(
+    assert_engine_follows_the_definition(
         problem.spec, problem.table.rows, fit_of(name)._estimate.free + noise
     )
 
@@ -75,16 +65,24 @@ def test_the_step_of_a_chain_equals_its_definition(formula, initial, fixed, fami
     problem = pmr.Mixture(response, data, 3, mixing=chain, **options)._problem
     spec, rows = problem.spec, problem.table.rows
     state = rng.normal(0, 0.5, spec.layout.size)
-    (loglik, expected), slopes = soft_step(spec, rows, state), np.zeros(len(state))
-    found, following = CompiledStep(spec.engine(rows))(state)
-    loglik_and_gradient(spec.engine(rows, curvature=False), state, slopes)
-    assert found == pytest.approx(loglik, 1e-12)
-    assert_allclose(slopes, spec.loglik_and_gradient(rows, state)[1], atol=1e-9)
-    if formula is None:
-        assert_allclose(following, expected, atol=1e-9)
-    else:
-        # The two limit Newton's step in different ways, so they agree only on going uphill.
-        assert soft_step(spec, rows, following)[0] > loglik
+    assert_engine_follows_the_definition(spec, rows, state)
+    likelihood = likelihood_of(spec, rows)
+    responsibilities = rows.weighted(spec.infer(rows, spec.layout.unpack(state)).responsibilities)
+    for step in (likelihood.stepper(), likelihood.stepper(responsibilities)):
+        before, following = step(state)
+        assert step(following)[0] > before
+
+
+def test_given_labels_give_a_chain_the_counts_of_their_moves():
+    labels = np.array([0, 0, 1, 1, 1, 0, 0, 0, 1, 0] * 40)
+    chain = pmr.mixing.Markov(initial="estimated")
+    model = pmr.Mixture("y ~ 1", {"y": np.random.default_rng(0).normal(5 * labels)}, mixing=chain)
+    spec, rows = model._problem.spec, model._problem.table.rows
+    step = likelihood_of(spec, rows).stepper(np.eye(2)[labels].T)
+    counts = np.histogram2d(labels[:-1], labels[1:], 2)[0]
+    transitions = spec.layout.unpack(step(np.zeros(spec.layout.size))[1])["transitions"]
+    # Each kind of move is given a further 0.01, among at least 80.
+    assert_allclose(transitions, counts / counts.sum(axis=1, keepdims=True), atol=1e-4)
 
 
 @pytest.mark.parametrize("sizes", [[1] * 9, [3, 700, 1, 9, 8, 199, 2], [5] * 81, range(1, 40)])
@@ -96,7 +94,7 @@ def test_pass_equals_the_definition_for_groups_of_any_size_and_order(sizes, mixi
     data |= {"x": rng.normal(size=len(group)), "y": rng.poisson(3, len(group)), "g": group}
     problem = pmr.Mixture("y ~ x", data, 4, family="poisson", group="g", mixing=mixing)._problem
     state = 0.1 * rng.normal(size=problem.spec.layout.size)
-    assert_pass_is_the_definition(problem.spec, problem.table.rows, state)
+    assert_engine_follows_the_definition(problem.spec, problem.table.rows, state)
 
 
 @numba.njit
@@ -144,12 +142,12 @@ def test_a_changed_density_is_not_served_by_its_parents_code():
 
     problem, state = problem_and_state(50, 2, 2)
     spec, rows = problem.spec, problem.table.rows
-    before = spec.loglik_and_gradient(rows, state)[0]
+    before = likelihood_of(spec, rows).value_and_gradient(state)[0]
     family = dataclasses.replace(spec.components.families[0], distribution=Shifted())
     changed = dataclasses.replace(spec.components, families=(family, family))
     spec = dataclasses.replace(spec, components=changed)
-    assert_pass_is_the_definition(spec, rows, state)
-    assert abs(spec.loglik_and_gradient(rows, state)[0] - before) > 1
+    assert_engine_follows_the_definition(spec, rows, state)
+    assert abs(likelihood_of(spec, rows).value_and_gradient(state)[0] - before) > 1
 
 
 def problem_and_state(n, k, p, weighted=False, outlier=0.0):
@@ -176,7 +174,26 @@ def problem_and_state(n, k, p, weighted=False, outlier=0.0):
 )
 def test_pass_equals_the_definition(n, k, p, outlier, weighted):
     problem, state = problem_and_state(n, k, p, weighted, outlier)
-    assert_pass_is_the_definition(problem.spec, problem.table.rows, state)
+    assert_engine_follows_the_definition(problem.spec, problem.table.rows, state)
+
+
+def test_the_information_of_a_pass_is_that_of_the_complete_data():
+    rng = np.random.default_rng(0)
+    data = {name: rng.normal(size=300) for name in "xzw"} | {"y": rng.poisson(3, 300)}
+    options = {"family": "negative_binomial", "mixing": "~ z", "formulas": {"shape": "~ w"}}
+    problem = pmr.Mixture("y ~ x", data, 3, **options)._problem
+    spec, likelihood = problem.spec, likelihood_of(problem.spec, problem.table.rows)
+    state, weights = rng.normal(0, 0.3, spec.layout.size), rng.random((3, 300))
+    sums = likelihood.sums_given(state, weights)
+    hessian = numerical_hessian(
+        lambda free: likelihood.sums_given(free, weights)["loglik"],
+        state,
+        np.full(len(state), 1e-3),
+    )
+    slopes = spec.regression.coefficient_slopes(spec.layout, state)
+    expected = (slopes.mT @ sums["information"] @ slopes).sum(axis=0)
+    expected[:4, :4] = sums["mixing_information"]
+    assert_allclose(-hessian, expected, atol=1e-4 * np.abs(expected).max())
 
 
 def test_threads_do_not_change_the_sums(monkeypatch):
@@ -184,7 +201,7 @@ def test_threads_do_not_change_the_sums(monkeypatch):
     results = []
     for threads in "12":
         monkeypatch.setenv("NUMBA_NUM_THREADS", threads)
-        results.append(problem.spec.loglik_and_gradient(problem.table.rows, state))
+        results.append(likelihood_of(problem.spec, problem.table.rows).value_and_gradient(state))
     assert results[0][0] == results[1][0]
     assert (results[0][1] == results[1][1]).all()
 
@@ -193,8 +210,9 @@ def test_the_compiled_loop_is_the_interpreted_one():
     problem = pmr.Mixture("y ~ x", lines(), shared=["x"])._problem
     spec, rows, rule = problem.spec, problem.table.rows, Stopping(0.0, 9, True, True)
     state = 0.3 * np.random.default_rng(0).normal(size=spec.layout.size)
-    compiled = iterate(CompiledStep(spec.engine(rows)), state, rule)
-    interpreted = iterate(lambda free: soft_step(spec, rows, free), state, rule)
+    likelihood = likelihood_of(spec, rows)
+    compiled = iterate(likelihood.stepper(), state, rule)
+    interpreted = iterate(lambda free: likelihood.step_and_gradient(free)[:2], state, rule)
     assert_allclose(compiled[0], interpreted[0], atol=1e-8)
     assert_allclose(compiled[1], interpreted[1], rtol=1e-10)
 
@@ -207,16 +225,12 @@ def test_the_pass_of_latent_classes_equals_the_definition(n, k, weights):
         list(data), data | {"w": rng.random(n)}, k, family="categorical", freq_weights=weights
     )._problem
     spec, rows = problem.spec, problem.table.rows
-    params = spec.layout.unpack(3 * rng.normal(size=spec.layout.size))
-    fused, plain = spec.sums(rows, params), spec.plain_sums(rows, params)
-    assert fused.keys() == plain.keys()
-    for name in plain:
-        assert_allclose(fused[name], plain[name], rtol=1e-10)
+    assert_engine_follows_the_definition(spec, rows, 3 * rng.normal(size=spec.layout.size))
 
 
 @pytest.mark.parametrize("bound", [None, 0.8])
 def test_large_data_finish_in_fewer_passes_at_the_maximum_of_plain_em(bound):
-    model = pmr.Mixture("y ~ x", lines(50_000, sigma=(1, 0.7)))
+    model = pmr.Mixture("y ~ x", lines(50_000, [(0, 1), (2.5, 1)], sigma=(1, 0.7)))
     fit = model.fit(min_sigma_ratio=bound)
     plain = model.fit(min_sigma_ratio=bound, accelerate=False)
     assert fit.loglik == pytest.approx(plain.loglik, abs=1e-7)

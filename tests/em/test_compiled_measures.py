@@ -3,15 +3,14 @@
 import numpy as np
 import pandas as pd
 import pytest
+from helpers import assert_engine_follows_the_definition
 from numpy.testing import assert_allclose
 from scipy import stats
 
 import pymixreg as pmr
-from pymixreg._compiled.em.engine import loglik_and_gradient
 from pymixreg._compiled.em.normals import normal_scores
-from pymixreg._components.multivariate.measure_passes import MOST_CORRELATED
-from pymixreg._em.loop import CompiledStep
-from pymixreg._em.steps import soft_step
+from pymixreg._em.loop import Stopping, iterate
+from pymixreg._model.likelihood import likelihood_of
 from pymixreg._parameters.covariance import CovarianceMatrix
 from pymixreg.families import MultivariateNormal
 
@@ -71,20 +70,12 @@ def test_the_step_equals_its_definition(family, option, gaps):
     problem = problem_for(family, option, gaps)
     spec, rows = problem.spec, problem.table.rows
     state = np.random.default_rng(1).normal(0, 0.4, spec.layout.size)
-    (loglik, expected), slopes = soft_step(spec, rows, state), np.zeros(len(state))
-    found, following = CompiledStep(spec.engine(rows))(state)
-    loglik_and_gradient(spec.engine(rows, curvature=False), state, slopes)
-    assert found == pytest.approx(loglik, 1e-12)
-    assert_allclose(slopes, spec.loglik_and_gradient(rows, state)[1], atol=1e-9)
-    is_scored = family in ("full", "diagonal") and ("fixed" in option or "two" in option)
-    if is_scored or option == "logistic":
-        # The two limit Newton's step in different ways, so they agree only on going uphill.
-        assert soft_step(spec, rows, following)[0] > loglik
-    elif family == "diagonal" and gaps:
-        # NumPy's step fills the gaps, and so goes only a part of the way.
-        assert soft_step(spec, rows, following)[0] > soft_step(spec, rows, expected)[0]
-    else:
-        assert_allclose(following, expected, atol=1e-9)
+    assert_engine_follows_the_definition(spec, rows, state)
+    # For fixed weights, its M-steps end where the complete log-likelihood is flat.
+    likelihood = likelihood_of(spec, rows)
+    weights = rows.weighted(spec.infer(rows, spec.layout.unpack(state)).responsibilities)
+    end = iterate(likelihood.stepper(weights), state, Stopping(1e-11, 2000, True, False))[0]
+    assert np.abs(likelihood.gradient(end, likelihood.sums_given(end, weights))).max() < 1e-3
 
 
 @pytest.mark.parametrize("d", [1, 2, 4])
@@ -102,8 +93,8 @@ def test_the_information_is_the_variance_of_the_scores(d):
     assert_allclose(found[2 + d :, 2 + d :], np.tril(7 * of_cov), atol=1e-9)
 
 
-@pytest.mark.parametrize("d", [MOST_CORRELATED, MOST_CORRELATED + 1])
-def test_many_measures_on_either_side_of_the_limit(d):
+@pytest.mark.parametrize("d", [24, 40])
+def test_many_correlated_measures(d):
     rng = np.random.default_rng(d)
     label = np.arange(400) < 150
     values = rng.normal(size=(400, d)) @ rng.normal(size=(d, d)) + 40 * label[:, None]
@@ -124,7 +115,7 @@ def test_rows_on_a_plane_collapse_a_component_and_raise_nothing(options):
     problem = pmr.Mixture(MEASURES, data, family="mvnormal", **options)._problem
     spec, rows = problem.spec, problem.table.rows
     weights = np.array([np.arange(len(data)) < 30, np.arange(len(data)) >= 30], dtype=float)
-    step, state = CompiledStep(spec.engine(rows), weights), np.zeros(spec.layout.size)
+    step, state = likelihood_of(spec, rows).stepper(weights), np.zeros(spec.layout.size)
     for _ in range(300):
         state = step(state)[1]
     params = spec.layout.unpack(state)

@@ -1,7 +1,6 @@
 """Fits with spare components: the climb along ridges, merged rows, and rough likelihoods."""
 
 from dataclasses import replace
-from functools import partial
 
 import numpy as np
 import pandas as pd
@@ -13,9 +12,9 @@ from scipy import optimize, special, stats
 
 import pymixreg as pmr
 from pymixreg._data.merging import merged_rows
-from pymixreg._em import ridges, steps
+from pymixreg._em import ridges
 from pymixreg._em.loop import Stopping, iterate
-from pymixreg._progress import no_progress
+from pymixreg._model.likelihood import likelihood_of
 
 
 def spare_counts(n=500):
@@ -43,7 +42,7 @@ def test_a_climb_ends_at_a_maximum_in_a_fraction_of_the_iterations_of_em():
 
     ours = np.r_[np.log(fit.params["proportions"]), fit.params["coef"].values.ravel()]
     assert optimize.minimize(deviance, ours).fun == pytest.approx(-fit.loglik, abs=1e-6)
-    step = steps.soft_stepper(first.problem.spec, first.problem.source)
+    step = likelihood_of(first.problem.spec, first.problem.source).stepper()
     history = iterate(step, first.free, Stopping(1e-9, 5 * fit.n_iter, True, True))[1]
     assert history[-1] < fit.loglik - 1e-6
 
@@ -55,7 +54,7 @@ def test_the_compiled_climb_is_the_interpreted_one():
             start=START, max_iter=5
         )
     spec, rows, state = first._problem.spec, first._problem.source, first._estimate.free
-    slopes = spec.engine(rows), partial(steps._slope, spec, rows, no_progress)
+    slopes = spec.engine(rows), likelihood_of(spec, rows).step_and_gradient
     (ours, path), (theirs, other) = (ridges.climb(each, state, 0.0, 10) for each in slopes)
     assert len(path) == 11
     assert_allclose(np.r_[ours, path], np.r_[theirs, other], atol=1e-6)
@@ -80,7 +79,8 @@ def test_merged_rows_have_the_likelihood_and_the_gradient_of_their_copies(name):
     merged, free = merged_rows(rows), np.random.default_rng(1).normal(0, 0.1, spec.layout.size)
     assert merged is rows if rows.group is not None else merged.n_rows < 100
     for ours, theirs in zip(
-        *(spec.loglik_and_gradient(each, free) for each in (merged, rows)), strict=True
+        *(likelihood_of(spec, each).value_and_gradient(free) for each in (merged, rows)),
+        strict=True,
     ):
         assert_allclose(ours, theirs, rtol=1e-9, atol=1e-8)
 

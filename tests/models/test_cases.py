@@ -19,6 +19,7 @@ from cases import (
 from helpers import doubts_allowed, mcse, sample
 
 import pymixreg as pmr
+from pymixreg._model.likelihood import likelihood_of
 
 every = pytest.mark.parametrize("name", CASES)
 parametric = pytest.mark.parametrize("name", PARAMETRIC)
@@ -54,7 +55,7 @@ def test_likelihood_is_that_of_scipy(name):
 def test_gradient_is_that_of_scipy_and_vanishes_at_the_fit(name):
     estimate = fit_of(name)._estimate
     spec, rows, rng = estimate.problem.spec, estimate.problem.table.rows, np.random.default_rng(0)
-    assert np.abs(spec.loglik_and_gradient(rows, estimate.free)[1]).max() < 0.01
+    assert np.abs(likelihood_of(spec, rows).value_and_gradient(estimate.free)[1]).max() < 0.01
     at, direction = (
         estimate.free + 0.01 * rng.normal(size=(2, spec.layout.size))[0],
         rng.normal(size=spec.layout.size),
@@ -63,7 +64,7 @@ def test_gradient_is_that_of_scipy_and_vanishes_at_the_fit(name):
         loglik(name, spec.layout.to_user(spec.layout.unpack(at + h * direction)))
         for h in (1e-6, -1e-6)
     )
-    assert spec.loglik_and_gradient(rows, at)[1] @ direction == pytest.approx(
+    assert likelihood_of(spec, rows).value_and_gradient(at)[1] @ direction == pytest.approx(
         (up - down) / 2e-6, rel=1e-5, abs=1e-4
     )
 
@@ -81,7 +82,7 @@ def test_em_recovers_the_truth(name):
 def test_nuts_recovers_the_truth_and_agrees_with_the_fit(name):
     fit = fit_of(name)
     # A gradient outside the compiled engine costs far more, so those chains are short.
-    compiled = fit._problem.spec.engine(fit._problem.table.rows) is not None
+    compiled = fit._problem.spec.is_compiled
     length = 150 if compiled else 40
     posterior = sample(model_of(name), start=fit, draws=length, tune=length)
     mean, sd = posterior.params.mean(["chain", "draw"]), posterior.params.std(["chain", "draw"])

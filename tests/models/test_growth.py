@@ -11,6 +11,7 @@ from numpy.testing import assert_allclose
 from scipy import optimize, special
 
 import pymixreg as pmr
+from pymixreg._model.likelihood import likelihood_of
 
 CURVE, ALIKE = "log(weight) ~ day + I(day**2)", ("sigma", "random_cov")
 RANDOM = ["~ 1", "~ t", "~ t + I(t**2)"]
@@ -130,10 +131,12 @@ def test_a_group_has_the_likelihood_of_its_whole_covariance(q, singular):
         assert_allclose(found[:, order], expected, rtol=1e-12 * singular, atol=1e-10)
 
     def loglik(at):
-        return spec.sums(rows, spec.layout.unpack(at))["loglik"]
+        return likelihood_of(spec, rows).sums(at)["loglik"]
 
     slopes = [(loglik(free + h) - loglik(free - h)) / 2e-5 for h in 1e-5 * np.eye(len(free))]
-    assert_allclose(spec.loglik_and_gradient(rows, free)[1], slopes, rtol=1e-6, atol=1e-6)
+    assert_allclose(
+        likelihood_of(spec, rows).value_and_gradient(free)[1], slopes, rtol=1e-6, atol=1e-6
+    )
 
 
 def direct_maximum(data, q):

@@ -11,6 +11,7 @@ from numpy.testing import assert_allclose
 from scipy import special, stats
 
 import pymixreg as pmr
+from pymixreg._model.likelihood import likelihood_of
 from pymixreg.families import MultivariateNormal
 
 FAMILY = {"height": "normal", "smoker": "categorical", "weight": "normal", "school": "categorical"}
@@ -227,7 +228,7 @@ def test_gaps_go_with_restrictions():
     fit = model_of("mvnormal, gaps", fixed=held, labels="known").fit(n_starts=10)
     spec, rows = fit._problem.spec, fit._problem.table.rows
     assert fit.summary()["estimate"][list(held)].tolist() == list(held.values())
-    assert np.abs(spec.loglik_and_gradient(rows, fit._estimate.free)[1]).max() < 0.01
+    assert np.abs(likelihood_of(spec, rows).value_and_gradient(fit._estimate.free)[1]).max() < 0.01
 
 
 def test_columns_that_are_never_seen_together_are_reported():

@@ -12,6 +12,7 @@ from numpy.testing import assert_allclose
 from scipy import optimize, special, stats
 
 import pymixreg as pmr
+from pymixreg._model.likelihood import likelihood_of
 from pymixreg.mixing import Markov
 
 RATES = pmr.datasets.load("fedfunds").assign(lag=lambda d: d["fedfunds"].shift())
@@ -238,10 +239,15 @@ def test_the_recursions_equal_sums_over_all_paths(formula, initial, fixed, has_l
     assert found.loglik == pytest.approx(total)
     spec, rows = mixture._problem.spec, mixture._problem.table.rows
     free = found._estimate.free
-    assert maximum(lambda v: spec.loglik_and_gradient(rows, v)[0], free)[0] < found.loglik + 1e-5
+    assert (
+        maximum(lambda v: likelihood_of(spec, rows).value_and_gradient(v)[0], free)[0]
+        < found.loglik + 1e-5
+    )
     free = free.clip(-3, 3) + 0.3
-    expected = optimize.approx_fprime(free, lambda v: spec.loglik_and_gradient(rows, v)[0])
-    assert_allclose(spec.loglik_and_gradient(rows, free)[1], expected, atol=2e-4)
+    expected = optimize.approx_fprime(
+        free, lambda v: likelihood_of(spec, rows).value_and_gradient(v)[0]
+    )
+    assert_allclose(likelihood_of(spec, rows).value_and_gradient(free)[1], expected, atol=2e-4)
 
 
 @pytest.mark.slow
@@ -472,5 +478,7 @@ def test_a_run_on_the_ridge_of_a_spare_state_ends_soon_and_at_a_maximum():
     assert quick.converged and quick.n_iter < plain.n_iter / 5
     assert (np.diff(quick.history) > -1e-9).all() and len(quick.history) == quick.n_iter + 1
     spec, rows = mixture._problem.spec, mixture._problem.table.rows
-    best = maximum(lambda v: spec.loglik_and_gradient(rows, v)[0], quick._estimate.free)[0]
+    best = maximum(
+        lambda v: likelihood_of(spec, rows).value_and_gradient(v)[0], quick._estimate.free
+    )[0]
     assert best < quick.loglik + 1e-4

@@ -10,6 +10,7 @@ from scipy import integrate, optimize, special, stats
 
 import pymixreg as pmr
 from pymixreg._data.censoring import turnbull
+from pymixreg._model.likelihood import likelihood_of
 from pymixreg.datasets import load
 from pymixreg.families import Censored, Cured, PointMass
 
@@ -198,9 +199,9 @@ def test_narrow_intervals_and_far_tails_keep_their_digits(family):
     expected = list(map(reference, low, high))
     for route in (spec.log_density, spec.components.log_density):
         assert_allclose(route(rows, estimate.params)[0], expected, rtol=1e-11, atol=1e-10)
-    free, gradient = estimate.free, spec.loglik_and_gradient(rows, estimate.free)[1]
+    free, gradient = estimate.free, likelihood_of(spec, rows).value_and_gradient(estimate.free)[1]
     ends = [
-        [spec.loglik_and_gradient(rows, free + h * unit)[0] for unit in np.eye(2)]
+        [likelihood_of(spec, rows).value_and_gradient(free + h * unit)[0] for unit in np.eye(2)]
         for h in (1e-7, -1e-7)
     ]
     assert_allclose(gradient, np.subtract(*ends) / 2e-7, rtol=1e-5)

@@ -1,11 +1,9 @@
-"""A Markov chain's part of a compiled step of EM. `mixing/_transitions.py` is its definition."""
+"""A Markov chain's `accumulate`: its recursions come between the log densities and the sums."""
 
 import math
 
 from pymixreg._compiled.em.chain_pass import Chain, row_for, smooth
-from pymixreg._compiled.em.engine import Engine, Proportions, update_logits
-from pymixreg._compiled.em.newton import pull_back
-from pymixreg._compiled.em.probabilities import most_likely, score_of_logits
+from pymixreg._compiled.em.engine import Engine
 from pymixreg._compiled.em.regression_pass import Totals, count_units, log_densities, run_pass
 from pymixreg._compiled.toolchain.compiler import Pointer, routine
 from pymixreg._compiled.toolchain.memory import (
@@ -19,13 +17,15 @@ from pymixreg._compiled.toolchain.memory import (
 )
 from pymixreg._compiled.toolchain.structs import maker
 
+_TRACE = 0.01
+"""Given labels count as so many moves and starts of each kind, so that EM can make more."""
 _new_chain = maker(Chain)
 
 
 @routine
 def _open(chain: Chain, engine: Engine) -> int:
     """Whether there is memory for the chain. It must be closed in either case."""
-    own, k = engine.proportions.sequences, len(engine.model.kernels)
+    own, k = engine.sequences, len(engine.model.kernels)
     n_steps, varies = len(own.unit), len(own.Z) > 0
     chain.sequences = own
     chain.evidence = allocate(k, count_units(engine.data))
@@ -88,9 +88,10 @@ def _pull(inverse: Pointer, shares: Pointer, firsts: Pointer, k: int, pull: Poin
 
 
 @routine
-def _set_probabilities(chain: Chain, mixing: Proportions, logits: Pointer) -> None:
+def _set_probabilities(chain: Chain, engine: Engine, logits: Pointer) -> None:
     """Fill the transitions and the start. A probability that is fixed at 0 is exactly that."""
-    own, k, size = mixing.sequences, len(chain.evidence), len(mixing.logits.origin)
+    mixing = engine.proportions
+    own, k, size = chain.sequences, len(chain.evidence), len(mixing.logits.origin)
     q, fixed, plain, inverse = len(own.Z), at(mixing.constant.fixed, 0), zeros(size), zeros(k * k)
     for e in range(size):
         plain[e] = math.exp(logits[e]) if math.isnan(fixed[e]) else fixed[e]
@@ -160,8 +161,9 @@ def _count_moves(
 
 
 @routine
-def _add_logit_sums(chain: Chain, score: Pointer, information: Pointer, size: int) -> None:
+def _add_logit_sums(chain: Chain, totals: Totals) -> None:
     """For transitions with predictors: a multinomial logit for each state that is left."""
+    score, information = at(totals.mixing_score, 0), totals.mixing_information
     k, Z = len(chain.evidence), chain.sequences.Z
     q = len(Z)
     for t in range(len(chain.transitions)):
@@ -172,19 +174,20 @@ def _add_logit_sums(chain: Chain, score: Pointer, information: Pointer, size: in
                 leaving += moves[e]
             for e in range(first, first + k):
                 for a in range(q):
-                    z, row = at(Z, a)[t], at(information, (e * q + a) * size)
+                    z, row = at(Z, a)[t], at(information, e * q + a)
                     score[e * q + a] += (moves[e] - leaving * matrix[e]) * z
-                    for f in range(first, e + 1):
+                    for f in range(first, e + 1 if len(information) else 0):
                         curvature = leaving * matrix[e] * ((e == f) - matrix[f]) * z
                         for b in range(q):
                             row[f * q + b] += curvature * at(Z, b)[t]
 
 
 @routine
-def _add_sums_of_starts(chain: Chain, score: Pointer, information: Pointer, size: int) -> None:
+def _add_sums_of_starts(chain: Chain, totals: Totals) -> None:
     """What each sequence's stationary start adds to those."""
     own, k = chain.sequences, len(chain.evidence)
     q, inverse, shares, pull = len(own.Z), zeros(k * k), zeros(k), zeros(k * k)
+    score, information, size = at(totals.mixing_score, 0), totals.mixing_information, k * k * q
     state, slopes = zeros(k), zeros(size)
     for s in range(len(own.weights)):
         t, weight = at(own.starts, s)[0], at(own.weights, s)[0]
@@ -202,63 +205,80 @@ def _add_sums_of_starts(chain: Chain, score: Pointer, information: Pointer, size
                     slopes[e * q + a] = matrix[e] * (pull[e] - mean) * at(own.Z, a)[t]
             for a in range(size):
                 score[a] += weight * at(chain.smoothed, t)[m] * slopes[a]
-                for b in range(a + 1):
-                    information[a * size + b] += weight * shares[m] * slopes[a] * slopes[b]
+                for b in range(a + 1 if len(information) else 0):
+                    at(information, a)[b] += weight * shares[m] * slopes[a] * slopes[b]
 
 
 @routine
-def _update(
-    chain: Chain,
-    mixing: Proportions,
-    logits: Pointer,
-    firsts: Pointer,
-    information: Pointer,
-    following: Pointer,
-    gradient: Pointer,
-) -> None:
-    own, k, size = mixing.sequences, len(chain.evidence), len(mixing.logits.origin)
-    counts, score = zeros(size), zeros(size)
-    for j in range(k if own.has_initial else 0):
-        counts[size - k + j] = score[size - k + j] = firsts[j]
-    if len(own.Z):
-        _add_logit_sums(chain, score, information, size)
-        if not own.has_initial:
-            _add_sums_of_starts(chain, score, information, size)
-    else:
-        _count_moves(chain, at(mixing.constant.fixed, 0), firsts, counts, score)
-    score_of_logits(mixing.constant, logits, score)
-    if is_given(gradient):
-        pull_back(mixing.logits, score, gradient)
-    if is_given(following):
-        if len(own.Z):
-            update_logits(mixing.logits, score, information, 0, following)
-        most_likely(mixing.constant, mixing.logits, counts, following)
+def _follow_labels(chain: Chain, given: Pointer) -> None:
+    """Fill what `smooth` would, from (state, unit) weights. The log-likelihood is the labels' own.
+
+    Rows that are neighbours count as a move, and a gap between two hides theirs.
+    """
+    sequences, (k, n_units) = chain.sequences, chain.evidence.shape
+    starts, units = at(sequences.starts, 0), at(sequences.unit, 0)
+    n_sequences, n_steps = len(sequences.weights), len(sequences.unit)
+    clear(chain.smoothed)
+    for s in range(n_sequences):
+        weight, initial, loglik = at(sequences.weights, s)[0], row_for(chain.initial, s), 0.0
+        for t in range(starts[s], starts[s + 1]):
+            shares, total = at(chain.smoothed, t), 1e-300
+            for j in range(k if units[t] >= 0 else 0):
+                shares[j] = given[j * n_units + units[t]]
+                total += shares[j]
+            for j in range(k):
+                shares[j] /= total
+            for j in range(k if t == starts[s] else 0):
+                shares[j] += _TRACE / n_sequences
+                loglik += shares[j] * math.log(initial[j]) if initial[j] > 0 else 0.0
+            matrix, moves = row_for(chain.transitions, t), row_for(chain.moves, t)
+            for move in range(0 if t == starts[s] else k * k):
+                if matrix[move] > 0:
+                    count = shares[move // k - k] * shares[move % k] + _TRACE / n_steps
+                    moves[move] += weight * count
+                    loglik += count * math.log(matrix[move])
+        at(chain.logliks, s)[0] = loglik
 
 
 @routine
-def chain_step(
+def _add_mixing_sums(chain: Chain, engine: Engine, firsts: Pointer, totals: Totals) -> None:
+    """From the expected moves, and the expected states at the sequences' first steps."""
+    sequences, k, n_logits = chain.sequences, len(chain.evidence), totals.mixing_score.size
+    counts, score = at(totals.mixing_counts, 0), at(totals.mixing_score, 0)
+    for j in range(k if sequences.has_initial else 0):
+        counts[n_logits - k + j] = score[n_logits - k + j] = firsts[j]
+    if not len(sequences.Z):
+        _count_moves(chain, at(engine.proportions.constant.fixed, 0), firsts, counts, score)
+        return
+    _add_logit_sums(chain, totals)
+    if not sequences.has_initial:
+        _add_sums_of_starts(chain, totals)
+
+
+@routine
+def accumulate_chain(
     engine: Engine,
-    coef: Pointer,
     logits: Pointer,
+    coef: Pointer,
     given: Pointer,
+    first: int,
+    last: int,
     totals: Totals,
-    following: Pointer,
-    gradient: Pointer,
 ) -> float:
-    """It does for a chain what `_independent_step` does, but takes no `given` weights."""
-    model, data, mixing, chain = engine.model, engine.data, engine.proportions, _new_chain()
-    size = len(mixing.logits.origin) if len(mixing.sequences.Z) else 0
+    model, data, chain, loglik = engine.model, engine.data, _new_chain(), math.nan
     firsts, no_logits = zeros(len(model.kernels)), zeros(len(model.kernels))
-    information, value = allocate(size, size), math.nan
-    if _open(chain, engine) and is_allocated((information,)):
-        clear(information)
+    if _open(chain, engine):
         clear(chain.moves)
-        _set_probabilities(chain, mixing, logits)
-        log_densities(model, data, coef, 1, at(chain.evidence, 0))
-        smooth(chain)
-        value = _collect(chain, firsts)
-        run_pass(model, data, coef, no_logits, at(chain.evidence, 0), 0, count_units(data), totals)
-        _update(chain, mixing, logits, firsts, at(information, 0), following, gradient)
-    release(information)
+        _set_probabilities(chain, engine, logits)
+        if is_given(given):
+            _follow_labels(chain, given)
+        else:
+            log_densities(model, data, coef, 1, at(chain.evidence, 0))
+            smooth(chain)
+        loglik = _collect(chain, firsts)
+        weights = given if is_given(given) else at(chain.evidence, 0)
+        of_responses = run_pass(model, data, coef, no_logits, weights, first, last, totals)
+        loglik += of_responses if is_given(given) else 0.0
+        _add_mixing_sums(chain, engine, firsts, totals)
     _close(chain)
-    return value
+    return loglik

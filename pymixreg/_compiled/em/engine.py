@@ -1,4 +1,9 @@
-"""A whole mixture as compiled functions of its free vector."""
+"""A mixture as compiled functions of its free vector, in three parts.
+
+`accumulate` takes the sums of a range of units, which threads and partitions can add up. From the
+sums, `update` makes the M-step, and `add_gradient` the gradient of the log-likelihood, which by
+Fisher's identity is the expected score of the complete data. `em_step` is all three in one call.
+"""
 
 import math
 
@@ -11,7 +16,15 @@ from pymixreg._compiled.em.probabilities import (
     normalise_logits,
     score_of_logits,
 )
-from pymixreg._compiled.em.regression_pass import Data, Model, Totals, count_units, run_pass
+from pymixreg._compiled.em.regression_pass import (
+    OF_ROWS,
+    OF_UNITS,
+    Data,
+    Model,
+    Totals,
+    count_units,
+    run_pass,
+)
 from pymixreg._compiled.toolchain.compiler import Pointer, address_of, call_at, routine, run_at
 from pymixreg._compiled.toolchain.memory import (
     allocate,
@@ -29,15 +42,15 @@ from pymixreg._compiled.toolchain.structs import Struct, maker
 class Proportions(Struct):
     """The compiled form of a mixing."""
 
-    step: int
-    """The address of its part of `em_step`, a routine with the arguments of `_independent_step`."""
+    accumulator: int
+    """The address of a routine with the arguments of `accumulate`."""
     logits: Linear
     """One logit for each component or, if the data have Z, its coefficients for those terms. A
     Markov chain has these for each move, and then the logits of an estimated start."""
     constant: Probabilities
-    """The sets among those logits that have no predictors."""
-    sequences: Sequences
-    """Empty if the labels are independent."""
+    """The sets among those logits that have no predictors. Their M-step divides counts."""
+    n_curved: int
+    """How many of the last logits have an information matrix, and so take Newton's step."""
 
 
 class Engine(Struct):
@@ -45,88 +58,142 @@ class Engine(Struct):
 
     model: Model
     data: Data
+    sequences: Sequences
+    """Empty if the labels are independent."""
     proportions: Proportions
     coefficients: Coefficients
-    cells: Probabilities
-    """The sets of coefficients that are logits, and whose scores are counts."""
 
 
 new_totals = maker(Totals)
-_NO_SEQUENCES = Sequences(starts=[], unit=[], labels=[], weights=[], Z=[[]], has_initial=0)
+NO_SEQUENCES = Sequences(starts=[], unit=[], labels=[], weights=[], Z=[[]], has_initial=0)
 
 
 @routine
-def open_totals(totals: Totals, model: Model, data: Data, with_information: int) -> int:
-    """Whether there is memory for the totals. If there is, they must be closed."""
-    k, width, q = len(model.kernels), model.width, len(data.Z)
+def expand_free(
+    proportions: Proportions,
+    coefficients: Coefficients,
+    free: Pointer,
+    logits: Pointer,
+    coef: Pointer,
+) -> None:
+    """Fill the mixing's `logits` and the components' `coef`. Probabilities come as their logs."""
+    expand(proportions.logits, free, logits)
+    normalise_logits(proportions.constant, logits)
+    expand(coefficients.linear, at(free, len(proportions.logits.low)), coef)
+    normalise_logits(coefficients.cells, coef)
+
+
+@routine
+def accumulate(
+    engine: Engine,
+    logits: Pointer,
+    coef: Pointer,
+    given: Pointer,
+    first: int,
+    last: int,
+    totals: Totals,
+) -> float:
+    """Fill blank totals for the units from `first` up to `last`, and return their log-likelihood.
+
+    (component, unit) weights that are `given` take the place of the responsibilities, and the
+    log-likelihood is then that of the complete data. A chain must be given all its units.
+    """
+    arguments = engine, logits, coef, given, first, last, totals
+    return call_at(engine.proportions.accumulator, arguments)  # type: ignore[no-any-return]
+
+
+@routine
+def _accumulate_independent(
+    engine: Engine,
+    logits: Pointer,
+    coef: Pointer,
+    given: Pointer,
+    first: int,
+    last: int,
+    totals: Totals,
+) -> float:
+    loglik = run_pass(engine.model, engine.data, coef, logits, given, first, last, totals)
+    for j in range(0 if len(engine.data.Z) else len(engine.model.kernels)):
+        count = at(totals.members, OF_UNITS)[j]
+        at(totals.mixing_counts, 0)[j] = at(totals.mixing_score, 0)[j] = count
+    return loglik
+
+
+def independent(logits: Linear, constant: Probabilities, n_curved: int = 0) -> Proportions:
+    """The compiled form of a mixing that draws each unit's label on its own."""
+    address = address_of(_accumulate_independent)
+    return Proportions(accumulator=address, logits=logits, constant=constant, n_curved=n_curved)
+
+
+@routine
+def update(
+    proportions: Proportions,
+    coefficients: Coefficients,
+    totals: Totals,
+    coef: Pointer,
+    free: Pointer,
+) -> None:
+    """The M-step, in place. The totals were taken at `free`, whose coefficients are `coef`."""
+    logits, n_curved = proportions.logits, proportions.n_curved
+    if n_curved:
+        squares = 0.0
+        for i in range(len(logits.low)):
+            squares += free[i] * free[i]
+        # Under separation the reach grows with the coefficients, so they run off geometrically.
+        growth, n_skipped = math.sqrt(squares), len(logits.origin) - n_curved
+        score, information = at(totals.mixing_score, 0), at(totals.mixing_information, 0)
+        newton_step(logits, score, information, n_skipped, n_curved, growth, free)
+    most_likely(proportions.constant, logits, at(totals.mixing_counts, 0), free)
+
+    of_components = at(free, len(logits.low))
+    if coefficients.m_step:
+        run_at(coefficients.m_step, (coefficients, totals, coef, of_components))
+    most_likely(coefficients.cells, coefficients.linear, at(totals.score, 0), of_components)
+
+
+@routine
+def add_gradient(
+    proportions: Proportions,
+    coefficients: Coefficients,
+    totals: Totals,
+    logits: Pointer,
+    coef: Pointer,
+    gradient: Pointer,
+) -> None:
+    """Add the gradient in the free vector. It overwrites the totals' scores, so it comes last."""
+    score_of_logits(proportions.constant, logits, at(totals.mixing_score, 0))
+    pull_back(proportions.logits, at(totals.mixing_score, 0), gradient)
+
+    k, width = totals.score.shape
+    for j in range(k if coefficients.to_scores else 0):
+        coef_j, count = at(coef, j * width), at(totals.members, OF_ROWS)[j]
+        run_at(coefficients.to_scores, (coef_j, count, at(totals.score, j), nowhere(), width))
+    score_of_logits(coefficients.cells, coef, at(totals.score, 0))
+    pull_back(coefficients.linear, at(totals.score, 0), at(gradient, len(proportions.logits.low)))
+
+
+@routine
+def _open_totals(totals: Totals, engine: Engine, with_information: int) -> int:
+    """Whether there is memory for blank totals. They must be closed in either case."""
+    k, width = len(engine.model.kernels), engine.model.width
+    n_logits, n_curved = len(engine.proportions.logits.origin), engine.proportions.n_curved
     totals.members = allocate(2, k)
     totals.score = allocate(k, width)
-    totals.information = allocate(with_information * model.has_curvature * k * width, width)
-    totals.mixing_score = allocate(k, max(q, 1))
-    totals.mixing_information = allocate(with_information * (k - 1) * q, (k - 1) * q)
-    mixing = is_allocated((totals.members, totals.mixing_score, totals.mixing_information))
-    if not (mixing and is_allocated((totals.score, totals.information))):
-        close_totals(totals)
+    totals.information = allocate(with_information * engine.model.has_curvature * k * width, width)
+    totals.mixing_counts = allocate(1, n_logits)
+    totals.mixing_score = allocate(1, n_logits)
+    totals.mixing_information = allocate(with_information * n_curved, n_curved)
+    of_mixing = totals.mixing_counts, totals.mixing_score, totals.mixing_information
+    of_components = totals.members, totals.score, totals.information
+    if not (is_allocated(of_mixing) and is_allocated(of_components)):
         return False
     clear(totals.members)
     clear(totals.score)
     clear(totals.information)
+    clear(totals.mixing_counts)
     clear(totals.mixing_score)
     clear(totals.mixing_information)
     return True
-
-
-@routine
-def close_totals(totals: Totals) -> None:
-    release(totals.members)
-    release(totals.score)
-    release(totals.information)
-    release(totals.mixing_score)
-    release(totals.mixing_information)
-
-
-@routine
-def update_logits(
-    logits: Linear, score: Pointer, information: Pointer, q: int, free: Pointer
-) -> None:
-    """The M-step of a multinomial logit, whose first q coefficients are its reference's."""
-    squares = 0.0
-    for i in range(len(logits.low)):
-        squares += free[i] * free[i]
-    # Under separation the reach grows with the coefficients, so they run off geometrically.
-    newton_step(logits, score, information, q, len(logits.origin) - q, math.sqrt(squares), free)
-
-
-@routine
-def _independent_step(
-    engine: Engine,
-    coef: Pointer,
-    logits: Pointer,
-    given: Pointer,
-    totals: Totals,
-    following: Pointer,
-    gradient: Pointer,
-) -> float:
-    """Fill the totals and return the log-likelihood.
-
-    It moves the mixing's coordinates of `following`, and adds to those of `gradient`, if given.
-    """
-    own, data, q = engine.proportions, engine.data, len(engine.data.Z)
-    value = run_pass(engine.model, data, coef, logits, given, 0, count_units(data), totals)
-    score = at(totals.mixing_score if q else totals.members, 0)
-    if is_given(following):
-        if q:
-            update_logits(own.logits, score, at(totals.mixing_information, 0), q, following)
-        most_likely(own.constant, own.logits, score, following)
-    if is_given(gradient):
-        score_of_logits(own.constant, logits, score)
-        pull_back(own.logits, score, gradient)
-    return value
-
-
-def independent(logits: Linear, constant: Probabilities) -> Proportions:
-    step = address_of(_independent_step)
-    return Proportions(step=step, logits=logits, constant=constant, sequences=_NO_SEQUENCES)
 
 
 @routine
@@ -136,38 +203,24 @@ def em_step(
     """Return the log-likelihood at `free`. Any of the other three pointers may be left out.
 
     Where EM goes from there is written to `following`, and the gradient is added to `gradient`.
-    With `given` weights for independent labels, it is one step towards the parameters that suit
-    those weights.
+    With `given` weights, it is one step towards the parameters that suit those weights.
     """
-    totals, mixing, linear = new_totals(), engine.proportions, engine.coefficients.linear
-    if not open_totals(totals, engine.model, engine.data, is_given(following)):
-        return math.nan
-    coef, logits = zeros(len(linear.origin)), zeros(len(mixing.logits.origin))
-    first, score = len(mixing.logits.low), at(totals.score, 0)
-    expand(mixing.logits, free, logits)
-    normalise_logits(mixing.constant, logits)
-    expand(linear, at(free, first), coef)
-    normalise_logits(engine.cells, coef)
-    for i in range(first + len(linear.low) if is_given(following) else 0):
-        following[i] = free[i]
-    value = call_at(mixing.step, (engine, coef, logits, given, totals, following, gradient))
-    if is_given(following):
-        if engine.coefficients.step:
-            arguments = engine.coefficients, totals, coef, at(following, first)
-            run_at(engine.coefficients.step, arguments)
-        most_likely(engine.cells, linear, score, at(following, first))
-    if is_given(gradient):
-        k, width = totals.score.shape
-        for j in range(k if engine.model.to_scores else 0):
-            own, count = at(coef, j * width), at(totals.members, 1)[j]
-            run_at(engine.model.to_scores, (own, count, at(totals.score, j), nowhere(), width))
-        score_of_logits(engine.cells, coef, score)
-        pull_back(linear, score, at(gradient, first))
-    close_totals(totals)
-    return value
-
-
-@routine
-def loglik_and_gradient(engine: Engine, free: Pointer, gradient: Pointer) -> float:
-    """Return the log-likelihood, and add its gradient."""
-    return em_step(engine, free, nowhere(), nowhere(), gradient)
+    proportions, coefficients = engine.proportions, engine.coefficients
+    logits, coef = zeros(len(proportions.logits.origin)), zeros(len(coefficients.linear.origin))
+    totals, loglik = new_totals(), math.nan
+    if _open_totals(totals, engine, is_given(following)):
+        expand_free(proportions, coefficients, free, logits, coef)
+        loglik = accumulate(engine, logits, coef, given, 0, count_units(engine.data), totals)
+        if is_given(following):
+            for i in range(len(proportions.logits.low) + len(coefficients.linear.low)):
+                following[i] = free[i]
+            update(proportions, coefficients, totals, coef, following)
+        if is_given(gradient):
+            add_gradient(proportions, coefficients, totals, logits, coef, gradient)
+    release(totals.members)
+    release(totals.score)
+    release(totals.information)
+    release(totals.mixing_counts)
+    release(totals.mixing_score)
+    release(totals.mixing_information)
+    return loglik

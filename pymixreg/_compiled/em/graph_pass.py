@@ -8,7 +8,16 @@ from numba import types
 
 from pymixreg._arrays import Array
 from pymixreg._compiled.em.engine import new_totals
-from pymixreg._compiled.em.regression_pass import Data, Model, count_units, run_pass
+from pymixreg._compiled.em.regression_pass import (
+    FIRST_COEFFICIENT,
+    FIRST_TERM,
+    N_TERMS,
+    OF_UNITS,
+    Data,
+    Model,
+    count_units,
+    run_pass,
+)
 from pymixreg._compiled.toolchain.compiler import of_arrays
 from pymixreg._compiled.toolchain.memory import at, nowhere
 from pymixreg._compiled.toolchain.structs import maker
@@ -26,7 +35,7 @@ def _value_and_gradients(
     columns: Array,
     Z: Array,
     weights: Array,
-    barred: Array,
+    log_allowed: Array,
     coef: Array,
     logits: Array,
 ) -> tuple[float, Array, Array]:
@@ -35,7 +44,7 @@ def _value_and_gradients(
     model.kernels, model.width, model.predictors = kernels, coef.shape[1], predictors
     model.derivatives, model.firsts = derivatives, firsts
     data.X, data.columns, data.Z, data.weights = X, columns, Z, weights
-    data.barred, data.starts, data.largest = barred, starts, 1
+    data.log_allowed, data.starts, data.largest = log_allowed, starts, 1
     for unit in range(len(starts) - 1):
         data.largest = max(data.largest, starts[unit + 1] - starts[unit])
 
@@ -44,10 +53,11 @@ def _value_and_gradients(
     fits = X.shape[1] == n_rows and logits.shape == (k, max(len(Z), 1)) and len(kernels) == k
     fits &= (not len(starts) or starts[-1] == n_rows) and len(weights) in (0, n_units)
     fits &= (not len(Z) or Z.shape[1] == n_units) and (
-        not len(barred) or barred.shape[1] == n_units
+        not len(log_allowed) or log_allowed.shape[1] == n_units
     )
     for place in predictors:
-        fits &= place[1] + place[2] <= len(X) and place[0] + place[2] <= coef.shape[1]
+        fits &= place[FIRST_TERM] + place[N_TERMS] <= len(X)
+        fits &= place[FIRST_COEFFICIENT] + place[N_TERMS] <= coef.shape[1]
     if not fits:
         raise ValueError("The shapes of the mixture's data and parameters do not match.")
 
@@ -59,7 +69,7 @@ def _value_and_gradients(
         raise MemoryError("There is not enough memory for a pass over the mixture's data.")
     for j in range(k):
         if not len(Z):
-            by_logit[j, 0] = members[0, j]
+            by_logit[j, 0] = members[OF_UNITS, j]
         for a in range(len(Z) if j else 0):
             by_logit[0, a] -= by_logit[j, a]
     # numba frees an array after its last use, and the pass holds only the address of this one.

@@ -4,17 +4,24 @@ import math
 from typing import Any
 
 from pymixreg._compiled.em.newton import Linear, expand, newton_step
-from pymixreg._compiled.em.regression_pass import Totals
+from pymixreg._compiled.em.probabilities import NO_PROBABILITIES, Probabilities
+from pymixreg._compiled.em.regression_pass import OF_ROWS, Totals
 from pymixreg._compiled.toolchain.compiler import Pointer, address_of, routine
 from pymixreg._compiled.toolchain.memory import at, zeros
 from pymixreg._compiled.toolchain.structs import Struct
 
 
 class Coefficients(Struct):
-    step: int
-    """The address of their M-step, a routine with the arguments of `maximise`. It is 0 if they are
-    all probabilities."""
+    """The components' coefficients as a function of the free vector, and how the sums move them."""
+
     linear: Linear
+    m_step: int
+    """The address of a routine with the arguments of `maximise`, or 0 if all are probabilities."""
+    cells: Probabilities
+    """The sets of coefficients that are logits, and whose scores are counts."""
+    to_scores: int
+    """It is 0 if the kernels write scores. If they write other statistics, it is the address of the
+    routine that turns one component's sums of those into its scores and its information."""
     sigma: int
     """If least squares applies, the place of log sigma after the mean's coefficients, or -1."""
     min_ratio: float
@@ -22,11 +29,23 @@ class Coefficients(Struct):
 
 
 def coefficients_for(
-    step: Any, linear: Linear, n_terms: int | None = None, min_ratio: float = 0.0
+    m_step: Any,
+    linear: Linear,
+    *,
+    cells: Probabilities = NO_PROBABILITIES,
+    to_scores: Any = None,
+    sigma: int = -1,
+    min_ratio: float = 0.0,
 ) -> Coefficients:
-    """With `n_terms`, least squares applies, and log sigma follows so many coefficients."""
-    address, sigma = 0 if step is None else address_of(step), -1 if n_terms is None else n_terms
-    return Coefficients(step=address, linear=linear, sigma=sigma, min_ratio=min_ratio)
+    """`m_step` and `to_scores` are routines, or None."""
+    return Coefficients(
+        linear=linear,
+        m_step=0 if m_step is None else address_of(m_step),
+        cells=cells,
+        to_scores=0 if to_scores is None else address_of(to_scores),
+        sigma=sigma,
+        min_ratio=min_ratio,
+    )
 
 
 @routine
@@ -49,7 +68,7 @@ def _update_sigma(
     The sums tell how the squared residuals change with a line, so no second pass is needed.
     """
     linear, (k, width), sigma = coefficients.linear, totals.score.shape, coefficients.sigma
-    size, members, starts = len(linear.low), at(totals.members, 1), at(linear.starts, 0)
+    size, members, starts = len(linear.low), at(totals.members, OF_ROWS), at(linear.starts, 0)
     variances, counts = zeros(size), zeros(size)
     for j in range(k):
         old, new, score = at(before, j * width), at(after, j * width), at(totals.score, j)

@@ -2,6 +2,7 @@
 
 import math
 
+from pymixreg._compiled.em.cholesky import factorise, solve_lower, solve_upper
 from pymixreg._compiled.toolchain.compiler import Pointer, routine
 from pymixreg._compiled.toolchain.memory import allocate, at, clear, is_allocated, release, zeros
 from pymixreg._compiled.toolchain.structs import Indices, Struct, Vector
@@ -54,35 +55,6 @@ def pull_back(linear: Linear, score: Pointer, gradient: Pointer) -> None:
 
 
 @routine
-def _solve(matrix: Pointer, vector: Pointer, size: int, least: Pointer) -> None:
-    """Cholesky's method in place. It skips each row's leading zeros, as most rows have many.
-
-    Far from a maximum a curvature may be negative. Its size is used then, and never less than
-    `least`, so that the step still goes uphill.
-    """
-    firsts = zeros(size)
-    for i in range(size):
-        row, first = at(matrix, i * size), 0
-        while first < i and row[first] == 0.0:
-            first += 1
-        firsts[i] = first
-        for j in range(first, i + 1):
-            other, rest = at(matrix, j * size), row[j]
-            for m in range(max(first, int(firsts[j])), j):
-                rest -= row[m] * other[m]
-            if j < i:
-                row[j] = rest / other[j]
-                vector[i] -= row[j] * vector[j]
-            else:
-                row[i] = math.sqrt(max(abs(rest), least[i], _RIDGE * abs(row[i]) + 1e-300))
-        vector[i] /= row[i]
-    for i in range(size - 1, -1, -1):
-        vector[i] /= matrix[i * size + i]
-        for j in range(int(firsts[i]), i):
-            vector[j] -= matrix[i * size + j] * vector[i]
-
-
-@routine
 def add_information(
     linear: Linear, information: Pointer, skipped: int, width: int, matrix: Pointer
 ) -> None:
@@ -121,7 +93,7 @@ def newton_step(
         free[0] = math.nan
         return
     clear(memory)
-    matrix, damping, limits = at(memory, 0), zeros(size), zeros(size)
+    matrix, least_pivots, limits = at(memory, 0), zeros(size), zeros(size)
     pull_back(linear, score, step)
     add_information(linear, information, skipped, width, matrix)
     for i in range(size):
@@ -143,9 +115,12 @@ def newton_step(
     for i in range(size):
         leader = i if owner[i] < 0 else owner[i]
         length = math.sqrt(squares[leader]) / limits[i]
-        damping[i] = 1.0 if held[i] else length + _RIDGE * traces[leader]
-        matrix[i * size + i] += math.copysign(damping[i], matrix[i * size + i] + 1e-300)
-    _solve(matrix, step, size, damping)
+        damping = 1.0 if held[i] else length + _RIDGE * traces[leader]
+        matrix[i * size + i] += math.copysign(damping, matrix[i * size + i] + 1e-300)
+        least_pivots[i] = max(damping, _RIDGE * abs(matrix[i * size + i]) + 1e-300)
+    factorise(matrix, size, least_pivots)
+    solve_lower(matrix, step, size)
+    solve_upper(matrix, step, size)
     release(memory)
     excess = 1.0
     for i in range(size):

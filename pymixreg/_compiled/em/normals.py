@@ -47,6 +47,8 @@ def fill_covariance(coordinates: Pointer, d: int, cov: Pointer) -> None:
 def complete_kernel(
     columns: Pointer, unused: Pointer, coef: Pointer, outputs: Pointer, stride: int, size: int
 ) -> None:
+    """After the log density it writes the d residuals twice: to be added up, and to be multiplied
+    by those before them."""
     d = int(coef[0])
     factor, whitened, constant = zeros(lower(d, 0)), zeros(d * WIDTH), 0.0
     fill_factor(at(coef, SIZES + d), d, factor)
@@ -54,19 +56,18 @@ def complete_kernel(
         constant -= math.log(factor[lower(i, i)]) + LOG_ROOT_TWO_PI
         factor[lower(i, i)] = 1 / factor[lower(i, i)]
     for n in range(0, size, WIDTH):
-        density, residuals = repeat(constant), at(outputs, stride + n)
+        log_density, residuals = repeat(constant), at(outputs, stride + n)
         for i in range(d):
-            rest = own = load(columns, i * stride + n) - repeat(coef[SIZES + i])
-            row, products = at(factor, lower(i, 0)), at(residuals, (d + lower(i, 0)) * stride)
+            residual = load(columns, i * stride + n) - repeat(coef[SIZES + i])
+            row, remainder = at(factor, lower(i, 0)), residual
             for j in range(i):
-                rest -= repeat(row[j]) * load(whitened, j * WIDTH)
-                store(products, j * stride, own * load(residuals, j * stride))
-            z = rest * repeat(row[i])
-            density -= repeat(0.5) * z * z
+                remainder -= repeat(row[j]) * load(whitened, j * WIDTH)
+            z = remainder * repeat(row[i])
+            log_density -= repeat(0.5) * z * z
             store(whitened, i * WIDTH, z)
-            store(residuals, i * stride, own)
-            store(products, i * stride, own * own)
-        store(outputs, n, density)
+            store(residuals, i * stride, residual)
+            store(residuals, (d + i) * stride, residual)
+        store(outputs, n, log_density)
 
 
 @routine

@@ -2,11 +2,12 @@
 
 import math
 
+from pymixreg._compiled.em.cholesky import factorise
 from pymixreg._compiled.em.m_step import Coefficients
 from pymixreg._compiled.em.newton import Linear, expand, newton_step
 from pymixreg._compiled.em.normals import fill_covariance, lower, normal_scores
 from pymixreg._compiled.em.profiles import SIZES
-from pymixreg._compiled.em.regression_pass import Totals
+from pymixreg._compiled.em.regression_pass import OF_ROWS, Totals
 from pymixreg._compiled.toolchain.compiler import Pointer, routine
 from pymixreg._compiled.toolchain.memory import allocate, at, clear, is_allocated, release, zeros
 
@@ -15,17 +16,12 @@ LEAST_EIGENVALUE = 1e-9
 
 
 @routine
-def _factorise(matrix: Pointer, d: int, ridge: float, factor: Pointer) -> int:
-    """Whether the matrix is positive definite with a ridge added. If so, this is its factor."""
+def _factorise_with_ridge(packed: Pointer, d: int, ridge: float, factor: Pointer) -> int:
+    """Fill the d × d factor of a lower triangle plus a ridge. Is that positive definite?"""
     for i in range(d):
         for j in range(i + 1):
-            rest = matrix[lower(i, j)] + ridge * (i == j)
-            for m in range(j):
-                rest -= factor[lower(i, m)] * factor[lower(j, m)]
-            if i == j and not rest > 0:
-                return False
-            factor[lower(i, j)] = math.sqrt(rest) if i == j else rest / factor[lower(j, j)]
-    return True
+            factor[i * d + j] = packed[lower(i, j)] + ridge * (i == j)
+    return factorise(factor, d, zeros(d))
 
 
 @routine
@@ -43,20 +39,21 @@ def _set_coefficient(linear: Linear, entry: int, value: float, free: Pointer) ->
 @routine
 def _set_covariance(linear: Linear, first: int, d: int, cov: Pointer, free: Pointer) -> None:
     """Set the coefficients from `first` on to a covariance, which is kept from being singular."""
-    deviations, factor, ridge = zeros(d), zeros(lower(d, 0)), 0.0
+    deviations, factor, ridge = zeros(d), zeros(d * d), 0.0
     for i in range(d):
         wanted = 0.5 * math.log(abs(cov[lower(i, i)]))
         deviations[i] = math.exp(_set_coefficient(linear, first + lower(i, i), wanted, free))
         for j in range(i + 1):
             cov[lower(i, j)] = 1.0 if i == j else cov[lower(i, j)] / deviations[i] / deviations[j]
-    while ridge < 10 * d and not _factorise(cov, d, ridge - LEAST_EIGENVALUE, factor):
+    while ridge < 10 * d and not _factorise_with_ridge(cov, d, ridge - LEAST_EIGENVALUE, factor):
         ridge = max(2 * ridge, 2 * LEAST_EIGENVALUE)
-    _factorise(cov, d, ridge, factor)
+    _factorise_with_ridge(cov, d, ridge, factor)
     for i in range(d):
-        after = 0.0
-        for e in range(lower(i, i) - 1, lower(i, 0) - 1, -1):
-            after += factor[e + 1] * factor[e + 1]
-            _set_coefficient(linear, first + e, math.asinh(factor[e] / math.sqrt(after)), free)
+        row, later_squares = at(factor, i * d), 0.0
+        for j in range(i - 1, -1, -1):
+            later_squares += row[j + 1] * row[j + 1]
+            angle = math.asinh(row[j] / math.sqrt(later_squares))
+            _set_coefficient(linear, first + lower(i, j), angle, free)
 
 
 @routine
@@ -72,7 +69,7 @@ def _fill_scatter(
         if places[starts[j * width + SIZES + d]] != place:
             continue
         sums, move = at(at(totals.score, j), SIZES), at(moves, j * width + SIZES)
-        count = at(totals.members, 1)[j]
+        count = at(totals.members, OF_ROWS)[j]
         pooled += count
         for a in range(d):
             for b in range(a + 1):
@@ -111,7 +108,7 @@ def maximise_normals(
     (k, width), d, linear = totals.score.shape, int(coef[0]), coefficients.linear
     for j in range(k):
         for e in range(SIZES, SIZES + d):
-            move = at(totals.score, j)[e] / at(totals.members, 1)[j]
+            move = at(totals.score, j)[e] / at(totals.members, OF_ROWS)[j]
             _set_coefficient(linear, j * width + e, coef[j * width + e] + move, free)
     _update_covariances(linear, totals, coef, free)
 
@@ -127,7 +124,7 @@ def score_normals(coefficients: Coefficients, totals: Totals, coef: Pointer, fre
     for e in range(k * width):
         scores[e] = at(totals.score, 0)[e]
     for j in range(k):
-        first, count = j * width, at(totals.members, 1)[j]
+        first, count = j * width, at(totals.members, OF_ROWS)[j]
         normal_scores(at(coef, first), count, at(scores, first), at(information, first), width)
     newton_step(linear, scores, at(information, 0), 0, width, 0.0, free)
     release(information)

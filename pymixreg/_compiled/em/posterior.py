@@ -3,10 +3,10 @@
 import math
 
 from pymixreg._compiled.em.blocks import dot
-from pymixreg._compiled.em.engine import Engine, loglik_and_gradient
+from pymixreg._compiled.em.engine import Engine, em_step
 from pymixreg._compiled.em.newton import Linear, expand, pull_back
 from pymixreg._compiled.toolchain.compiler import Pointer, routine
-from pymixreg._compiled.toolchain.memory import at, zeros
+from pymixreg._compiled.toolchain.memory import at, nowhere, zeros
 from pymixreg._compiled.toolchain.structs import IndexMatrix, Matrix, Struct, Vector
 
 SIMPLEX, SPHERE, ALTERNATIVE = range(3)
@@ -142,7 +142,7 @@ def log_posterior(posterior: PosteriorDensity, free: Pointer, gradient: Pointer)
     """Return the log posterior density, with every constant, and add its gradient."""
     value = log_prior(posterior.priors, free, gradient)
     if value > -math.inf:
-        value += loglik_and_gradient(posterior.engine, free, gradient)
+        value += em_step(posterior.engine, free, nowhere(), nowhere(), gradient)
     return value if math.isfinite(value) else -math.inf
 
 

@@ -25,6 +25,9 @@ class Probabilities(Struct):
     """The M-step keeps each probability above this."""
 
 
+NO_PROBABILITIES = Probabilities(firsts=[], ends=[], fixed=[], least=0.0)
+
+
 @routine
 def normalise_logits(sets: Probabilities, logits: Pointer) -> None:
     """Turn the logits into log probabilities, in place."""

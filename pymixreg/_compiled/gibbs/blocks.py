@@ -2,6 +2,7 @@
 
 import math
 
+from pymixreg._compiled.em.cholesky import factorise, solve_lower, solve_upper
 from pymixreg._compiled.gibbs.conditional import conditional
 from pymixreg._compiled.gibbs.random import exponential, normal, uniform
 from pymixreg._compiled.gibbs.state import CoordinateBlock, GibbsChain
@@ -17,20 +18,16 @@ _MOST_SHRINKINGS = 60
 
 
 @routine
-def _factorise(matrix: Pointer, vector: Pointer, size: int) -> float:
-    """Put the Cholesky factor L in place, solve L x = vector, and return the log determinant."""
-    log_determinant = 0.0
+def _whiten(precision: Pointer, slope: Pointer, size: int) -> float:
+    """Put the Cholesky factor L in place, solve L x = slope, and return log det L."""
+    # A proposal need only be a function of the state, so any positive pivot is valid.
+    least_pivots, log_determinant = zeros(size), 0.0
     for i in range(size):
-        row = at(matrix, i * size)
-        for j in range(i + 1):
-            other, rest = at(matrix, j * size), row[j]
-            for m in range(j):
-                rest -= row[m] * other[m]
-            # A proposal need only be a function of the state, so any positive pivot is valid.
-            row[j] = rest / other[j] if j < i else math.sqrt(max(abs(rest), 1e-30))
-            vector[i] -= row[j] * vector[j] if j < i else 0.0
-        vector[i] /= row[i]
-        log_determinant += math.log(row[i])
+        least_pivots[i] = 1e-30
+    factorise(precision, size, least_pivots)
+    solve_lower(precision, slope, size)
+    for i in range(size):
+        log_determinant += math.log(precision[i * size + i])
     return log_determinant
 
 
@@ -49,18 +46,18 @@ def _newton_step(chain: GibbsChain, block: CoordinateBlock) -> None:
     spread = math.sqrt(length * (2 - length))
 
     log_ratio = -conditional(chain, block, slope)
-    log_ratio -= _factorise(factor, slope, size)
+    log_ratio -= _whiten(factor, slope, size)
     for i in range(size - 1, -1, -1):
         noise = normal(random)
         log_ratio += noise * noise / 2
-        move[i] = (move[i] + length * slope[i] + spread * noise) / factor[i * size + i]
-        for j in range(i):
-            move[j] -= factor[i * size + j] * move[i]
+        move[i] = length * slope[i] + spread * noise
+    solve_upper(factor, move, size)
+    for i in range(size):
         before[i] = free[places[i]]
         free[places[i]] += move[i]
 
     log_ratio += conditional(chain, block, slope)
-    log_ratio += _factorise(factor, slope, size)
+    log_ratio += _whiten(factor, slope, size)
     for j in range(size):
         back = length * slope[j]
         for i in range(j, size):

@@ -2,13 +2,21 @@
 
 import math
 
-from pymixreg._compiled.em.blocks import add_dots, add_products, combine, normalise, weigh
+from pymixreg._compiled.em.blocks import normalise, weigh
 from pymixreg._compiled.em.newton import Linear, add_information, expand, pull_back
 from pymixreg._compiled.em.posterior import log_prior, weight_of_tails
+from pymixreg._compiled.em.regression_pass import (
+    FIRST_COEFFICIENT,
+    N_TERMS,
+    PLACE_SIZE,
+    add_derivative,
+    add_logit_sums,
+    run_kernel,
+)
 from pymixreg._compiled.gibbs.labels import logits_by_unit
 from pymixreg._compiled.gibbs.state import CoordinateBlock, GibbsChain, interpreted_prior, linear_at
-from pymixreg._compiled.toolchain.compiler import Pointer, routine, run_at
-from pymixreg._compiled.toolchain.lanes import WIDTH, load, repeat, store, total
+from pymixreg._compiled.toolchain.compiler import Pointer, part, routine, run_at
+from pymixreg._compiled.toolchain.lanes import WIDTH, load, repeat, total
 from pymixreg._compiled.toolchain.memory import at, clear, is_given, nowhere, zeros
 
 
@@ -42,45 +50,46 @@ def gather_members(chain: GibbsChain) -> None:
             target[i] = source[rows[i]]
 
 
+@part
+def _has_no_coordinate(linear: Linear, place: Pointer) -> int:
+    """Whether none of the coefficients at a place moves with the block."""
+    starts = at(linear.starts, place[FIRST_COEFFICIENT])
+    return starts[0] == starts[max(place[N_TERMS], 1)]
+
+
 @routine
 def _of_component(chain: GibbsChain, j: int, linear: Linear, score: Pointer) -> float:
     """The log density of a component's rows. With `score`, take the sums that `linear` needs."""
-    model, members = chain.plan.model, chain.members
+    model, members, to_scores = chain.plan.model, chain.members, chain.plan.to_scores
     first, size, stride = at(members.firsts, j)[0], at(members.lengths, j)[0], len(members.weights)
-    own, weights = at(chain.coef, j * model.width), at(members.weights, first)
-    x, outputs, summed = at(at(members.x, 0), first), at(members.outputs, 0), repeat(0.0)
-    for s in range(len(model.predictors)):
-        where, result = at(model.predictors, s), at(members.predictors, s)
-        combine(at(own, where[0]), at(x, where[1] * stride), where[2], stride, size, result)
-    columns, predictors = at(at(members.columns, 0), first), at(members.predictors, 0)
-    run_at(at(model.kernels, j)[0], (columns, predictors, own, outputs, stride, size))
+    coef, weights = at(chain.coef, j * model.width), at(members.weights, first)
+    x, columns = at(at(members.x, 0), first), at(at(members.columns, 0), first)
+    outputs, log_density = at(members.outputs, 0), repeat(0.0)
+    run_kernel(model, j, coef, x, columns, at(members.predictors, 0), outputs, stride, size)
     for i in range(0, size, WIDTH):
-        summed += weigh(load(weights, i), load(outputs, i))
+        log_density += weigh(load(weights, i), load(outputs, i))
     if not is_given(score):
-        return total(summed)
+        return total(log_density)
 
-    weighted, ones = at(members.outputs, len(members.outputs) - 1), len(members.x) - 1
-    firsts, starts, width = at(model.firsts, j), at(linear.starts, 0), model.width
-    for d in range(firsts[0], firsts[1]):
-        where, values = at(model.derivatives, d), at(members.outputs, d - firsts[0] + 1)
-        a, n_left, b, n_right = where[0], max(where[2], 1), where[3], max(where[5], 1)
-        unused = starts[a] == starts[a + n_left] or (b >= 0 and starts[b] == starts[b + n_right])
+    x = at(members.outputs, 1) if model.terms_are_outputs else x
+    temporary, information = at(members.outputs, len(members.outputs) - 1), at(chain.information, 0)
+    firsts = at(model.firsts, j)
+    for number in range(firsts[0], firsts[1]):
+        left = at(model.derivatives, number)
+        right = at(left, PLACE_SIZE)
+        is_unused = _has_no_coordinate(linear, left) or (
+            right[FIRST_COEFFICIENT] >= 0 and _has_no_coordinate(linear, right)
+        )
         # Statistics that are not scores may bear on any coefficient, except for counts of cells.
-        if unused and (where[2] or not model.to_scores):
-            continue
-        for i in range(0, size, WIDTH):
-            store(weighted, i, weigh(load(weights, i), load(values, i)))
-        left = at(x, (where[1] if where[2] else ones) * stride)
-        right = at(x, (where[4] if where[5] else ones) * stride)
-        if b < 0:
-            add_dots(weighted, left, n_left, stride, size, at(score, a))
-        else:
-            sums = at(at(chain.information, 0), a * width + b)
-            add_products(weighted, left, n_left, right, n_right, a == b, stride, size, sums, width)
-    if model.to_scores:
-        count = at(members.totals, j)[0]
-        run_at(model.to_scores, (own, count, score, at(chain.information, 0), width))
-    return total(summed)
+        is_statistic = to_scores and (model.terms_are_outputs or not left[N_TERMS])
+        if is_statistic or not is_unused:
+            values = at(members.outputs, number - firsts[0] + 1)
+            add_derivative(
+                model, number, weights, values, x, temporary, stride, size, score, information
+            )
+    if to_scores:
+        run_at(to_scores, (coef, at(members.totals, j)[0], score, information, model.width))
+    return total(log_density)
 
 
 @routine
@@ -93,17 +102,10 @@ def _of_logits(chain: GibbsChain, score: Pointer) -> float:
     for i in range(0, k * stride, WIDTH):
         summed += weigh(load(at(chain.counts, 0), i), load(fitted, i))
     value = total(summed) - normalise(fitted, k, stride, n, weights, row)
-    for j in range(1, k if is_given(score) else 0):
-        own = at(fitted, j * stride)
-        for i in range(0, n, WIDTH):
-            store(row, i, load(at(chain.counts, j), i) - load(own, i))
-        add_dots(row, z, q, stride, n, at(score, j * q))
-        for m in range(1, j + 1):
-            for i in range(0, n, WIDTH):
-                other = load(fitted, m * stride + i) / load(weights, i)
-                store(row, i, weigh(load(own, i), repeat(1.0 * (m == j)) - other))
-            sums = at(at(chain.information, 0), (j * k * q + m) * q)
-            add_products(row, z, q, z, q, m == j, stride, n, sums, k * q)
+    if is_given(score):
+        # The information of all k × q coefficients, from the first that is not the reference's.
+        information, counts = at(at(chain.information, 0), (k * q + 1) * q), at(chain.counts, 0)
+        add_logit_sums(k, q, z, fitted, counts, weights, row, stride, n, score, information, k * q)
     return value
 
 

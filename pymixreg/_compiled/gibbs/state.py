@@ -79,6 +79,8 @@ class GibbsPlan(Struct):
     model: Model
     data: Data
     coefficients: Linear
+    to_scores: int
+    """As in `Coefficients`."""
     cells: Matrix
     """The counts, (cell, unit). Their log probabilities end each component's coefficients."""
     offsets: Matrix
@@ -108,7 +110,6 @@ class Members(Struct):
     totals: Vector
     """The weight of each component's rows."""
     x: Matrix
-    """The terms, and then a row of ones."""
     columns: Matrix
     predictors: Matrix
     outputs: Matrix

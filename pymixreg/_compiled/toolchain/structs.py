@@ -6,7 +6,7 @@ many arrays. A `Struct` solves both problems.
 
 import ctypes
 import inspect
-from functools import cache
+from collections.abc import Callable
 from typing import Annotated, Any, ClassVar, TypeAlias
 
 import numpy as np
@@ -29,11 +29,15 @@ Indices: TypeAlias = Annotated[np.ndarray, types.int64[::1]]
 IndexMatrix: TypeAlias = Annotated[np.ndarray, types.int64[:, ::1]]
 
 _WORD = ir.IntType(64)
+_NOTHING = ctypes.c_double()
+"""Where an empty array is said to lie. No address at all would mean that it was left out."""
 
 
 def start_of(values: np.ndarray) -> int:
     """The address of a contiguous array. ctypes finds it several times as fast as NumPy does."""
-    if values.flags.writeable and values.size:
+    if not values.size:
+        return ctypes.addressof(_NOTHING)
+    if values.flags.writeable:
         return ctypes.addressof(ctypes.c_char.from_buffer(values))
     return values.ctypes.data
 
@@ -48,6 +52,7 @@ class Struct:
     fields: ClassVar[dict[str, tuple[int, Any]]]
     """The first word and the numba type of each field."""
     n_words: ClassVar[int]
+    _encoders: ClassVar[dict[str, "_Encoder"]]
 
     def __init_subclass__(cls) -> None:
         cls.fields, cls.n_words = {}, 0
@@ -55,23 +60,14 @@ class Struct:
             kind = _numba_type(annotation)
             cls.fields[name] = cls.n_words, kind
             cls.n_words += 1 + getattr(kind, "ndim", 0)
+        cls._encoders = {name: _encoder(name, kind) for name, (_, kind) in cls.fields.items()}
 
     def __init__(self, **values: Any) -> None:
         words: list[int] = []
-        for name, (_, kind) in self.fields.items():
-            value = values[name]
-            if isinstance(kind, types.Array):
-                value = np.ascontiguousarray(value, _dtype(kind))
-                if value.ndim != kind.ndim:
-                    raise TypeError(f"{name} must have {kind.ndim} dimensions.")
-                words += (start_of(value), *value.shape)
-            elif isinstance(kind, StructType):
-                words.append(value.address)
-            elif kind is types.float64:
-                words.append(int(np.float64(value).view(np.int64)))
-            else:
-                words.append(value)
-            setattr(self, name, value)
+        for name, encode in self._encoders.items():
+            kept, its_words = encode(values[name])
+            setattr(self, name, kept)
+            words += its_words
         self.words = np.array(words, dtype=np.int64)
         self.address: int = start_of(self.words)
 
@@ -79,9 +75,27 @@ class Struct:
         raise TypeError("A struct holds addresses, which mean nothing to another process.")
 
 
-@cache
-def _dtype(kind: Any) -> Any:
-    return np.dtype(kind.dtype.name)
+_Encoder: TypeAlias = Callable[[Any], tuple[Any, tuple[int, ...]]]
+"""From what a field is given to the value that the struct keeps, and the words for it."""
+
+
+def _encoder(name: str, kind: Any) -> _Encoder:
+    """It is chosen once for a class, since questions about numba's types are slow."""
+    if isinstance(kind, StructType):
+        return lambda struct: (struct, (struct.address,))
+    if kind is types.float64:
+        return lambda number: (number, (int(np.float64(number).view(np.int64)),))
+    if not isinstance(kind, types.Array):
+        return lambda number: (number, (number,))
+    dtype, ndim = np.dtype(kind.dtype.name), kind.ndim
+
+    def encode_array(values: Any) -> tuple[Any, tuple[int, ...]]:
+        array = np.ascontiguousarray(values, dtype)
+        if array.ndim != ndim:
+            raise TypeError(f"{name} must have {ndim} dimensions.")
+        return array, (start_of(array), *array.shape)
+
+    return encode_array
 
 
 def _numba_type(annotation: Any) -> Any:

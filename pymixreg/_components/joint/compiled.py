@@ -138,6 +138,6 @@ def _joined(programs: Sequence[Program], k: int) -> JointProgram:
         derivatives=[place for own in derivatives for place, _ in own],
         firsts=np.cumsum([0, *map(len, derivatives)]),
         has_curvature=1,
-        to_scores=0,
+        terms_are_outputs=False,
     )
     return JointProgram(model, kernels, tuple(programs))

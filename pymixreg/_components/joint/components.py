@@ -9,7 +9,6 @@ import numpy as np
 
 from pymixreg._arrays import NUMPY, Array, Namespace, Params, Sums, Tensor
 from pymixreg._components.capabilities import (
-    Compiled,
     Continuous,
     FitChecks,
     GroupEffects,
@@ -35,7 +34,6 @@ _FEWEST_WEAK_RESPONSES = 3
 @dataclass(frozen=True, eq=False)
 class Joint(
     Components,
-    Compiled,
     Continuous,
     OwnStarts,
     Precisions,
@@ -120,18 +118,6 @@ class Joint(
         own, wanted = self._columns[member], sums.keys() & {"information"}
         return {"score": sums["score"][:, own]} | {n: sums[n][:, own, own] for n in wanted}
 
-    def statistics(self, rows: Rows, params: Params, weights: Array) -> Sums:
-        score = np.zeros(self.coefficients(params).shape)
-        information = np.zeros((*score.shape, score.shape[1]))
-        for member, at, own in self.answered(rows):
-            sums, columns = member.statistics(own, params, weights[:, at]), self._columns[member]
-            score[:, columns], information[:, columns, columns] = sums["score"], sums["information"]
-        return {"count": weights.sum(axis=1), "score": score, "information": information}
-
-    def gradient(self, params: Params, sums: Sums) -> Params:
-        each = (own.gradient(params, self._sums_of(own, sums)) for own in self.members.values())
-        return {name: value for own in each for name, value in own.items()}
-
     def log_precisions(self, params: Params, sums: Sums) -> dict[str, float]:
         return {
             name: value
@@ -144,9 +130,6 @@ class Joint(
         return JointPass(
             self, [(own.fast, self.portions[name]) for name, own in self.members.items()]
         )
-
-    def maximise(self, params: Params, sums: Sums) -> Params:
-        return self.fast.maximise(params, sums)
 
     def admissible(self, params: Params) -> Params:
         for member in self.members.values():

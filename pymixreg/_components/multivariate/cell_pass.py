@@ -9,14 +9,13 @@ from typing import Any
 
 import numpy as np
 
-from pymixreg._arrays import Array, Params, Sums
-from pymixreg._compiled.em.engine import Engine, Proportions
+from pymixreg._arrays import Array
 from pymixreg._compiled.em.m_step import Coefficients, coefficients_for
 from pymixreg._compiled.em.probabilities import Probabilities
 from pymixreg._compiled.em.regression_pass import Data, Model
 from pymixreg._compiled.toolchain.tracing import CompiledKernel, expression
 from pymixreg._components.contract import Components
-from pymixreg._components.passes import Pass, run_over_threads, unit_data
+from pymixreg._components.passes import Pass, unit_data
 from pymixreg._data.rows import Rows
 from pymixreg._parameters.linear import Piece, linear_form
 from pymixreg._parameters.simplex import Simplex
@@ -29,6 +28,8 @@ def _kernel() -> CompiledKernel:
 
 
 class CellPass(Pass):
+    is_compiled = True
+
     def __init__(
         self, components: Components, simplex: Simplex, cells: tuple[Array, ...], least: float
     ) -> None:
@@ -36,26 +37,8 @@ class CellPass(Pass):
         self._simplex, self._cells, self._least = simplex, cells, least
         self._in_cells: Any = (slice(None), *cells)
 
-    def sums(self, rows: Rows, params: Params, logits: Array, Z: Array | None) -> Sums:
-        sums = run_over_threads(self._model, self._data(rows, Z), self._logs(params), logits)
-        table = np.zeros(self._simplex.index.shape)
-        table[self._in_cells] = sums.pop("score")
-        return {name: sums[name] for name in sums if name != "count"} | {"table": table}
-
-    def engine(
-        self, rows: Rows, proportions: Proportions, Z: Array | None, curvature: bool
-    ) -> Engine:
-        coefficients, sets = self._logits
-        return Engine(
-            model=self._model,
-            data=self._data(rows, Z),
-            proportions=proportions,
-            coefficients=coefficients,
-            cells=sets,
-        )
-
-    def _logs(self, params: Params) -> Array:
-        return np.log(params["probs"][self._in_cells] + 1e-300, order="C")
+    def model_and_data(self, rows: Rows, Z: Array | None, curvature: bool) -> tuple[Model, Data]:
+        return self._model, self._data(rows, Z)
 
     @cached_property
     def _model(self) -> Model:
@@ -67,7 +50,7 @@ class CellPass(Pass):
             derivatives=[[0, 0, width, -1, 0, 0]] * k,
             firsts=np.arange(k + 1),
             has_curvature=0,
-            to_scores=0,
+            terms_are_outputs=False,
         )
 
     @cached_property
@@ -91,8 +74,8 @@ class CellPass(Pass):
         )
 
     @cached_property
-    def _logits(self) -> tuple[Coefficients, Probabilities]:
-        return coefficients_for(None, linear_form([self.piece])), self.sets_after(0)
+    def m_step(self) -> Coefficients:
+        return coefficients_for(None, linear_form([self.piece]), cells=self.sets_after(0))
 
     def _data(self, rows: Rows, Z: Array | None) -> Data:
         """A group's counts are added up first, so that each unit is one row."""

@@ -6,8 +6,7 @@ from typing import ClassVar
 
 import numpy as np
 
-from pymixreg._arrays import NUMPY, Array, Namespace, Params, Sums, Tensor
-from pymixreg._components.capabilities import Compiled
+from pymixreg._arrays import NUMPY, Array, Namespace, Params, Tensor
 from pymixreg._components.contract import Components, Traits
 from pymixreg._components.multivariate.cell_pass import CellPass
 from pymixreg._data.rows import Rows
@@ -20,7 +19,7 @@ _LEAST_PROBABILITY = 1e-12
 
 
 @dataclass(frozen=True, eq=False)
-class Cells(Components, Compiled):
+class Cells(Components):
     possible: Array
     """Which entries of one component's `probs` are cells."""
     cells: tuple[Array, ...]
@@ -47,18 +46,6 @@ class Cells(Components, Compiled):
     def log_density(self, rows: Rows, params: Params, xp: Namespace = NUMPY) -> Tensor:
         return xp.log(self.by_cell(params)) @ rows.y
 
-    def statistics(self, rows: Rows, params: Params, weights: Array) -> Sums:
-        return {"table": self.as_table(weights @ rows.y.T)}
-
-    def as_table(self, by_cell: Array) -> Array:
-        table: Tensor = np.zeros((self.k, *self.possible.shape))
-        table[(slice(None), *self.cells)] = by_cell
-        return table
-
-    def maximise(self, params: Params, sums: Sums) -> Params:
-        probs = self._simplex.most_likely(sums["table"], params["probs"])
-        return self.admissible({"probs": probs})
-
     @property
     def _simplex(self) -> Simplex:
         constraint = self.parameters[0].constraint
@@ -68,9 +55,6 @@ class Cells(Components, Compiled):
     def admissible(self, params: Params) -> Params:
         least = _LEAST_PROBABILITY * self._simplex.possible
         return params | {"probs": np.maximum(params["probs"], least) * self.possible}
-
-    def gradient(self, params: Params, sums: Sums) -> Params:
-        return {"probs": sums["table"] / (params["probs"] + ~self._simplex.possible)}
 
     def mean(self, rows: Rows, params: Params) -> Array:
         probs = self.by_cell(params)

@@ -5,7 +5,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from pymixreg._arrays import NUMPY, Array, Namespace, Params, Sums, Tensor
+from pymixreg._arrays import NUMPY, Array, Namespace, Params, Tensor
 from pymixreg._components.multivariate.measures import is_seen
 from pymixreg._components.multivariate.normals import MultivariateNormals
 from pymixreg._data.rows import Rows
@@ -92,20 +92,6 @@ class IncompleteNormals(MultivariateNormals):
     def _residuals(self, rows: Rows, params: Params, xp: Namespace) -> Tensor:
         seen = is_seen(rows.y)
         return (xp.where(seen, rows.y, 0.0) - params["location"][:, :, None]) * seen
-
-    def statistics(self, rows: Rows, params: Params, weights: Array) -> Sums:
-        """The sums of complete rows, as expected from what was seen (Little and Rubin, 2002)."""
-        patterns, cov, count = Patterns.of(rows), params["cov"], weights.sum(axis=1)
-        precisions = patterns.precisions(cov)[0]
-        pulls = patterns.times(precisions, self._residuals(rows, params, NUMPY))
-        weighted = pulls * weights[:, None, :]
-        by_pattern = NUMPY.sum_groups(weights, patterns.of_row, len(patterns.seen))
-        surplus = weighted @ pulls.mT - np.einsum("kp,kpij->kij", by_pattern, precisions)
-        return {
-            "count": count,
-            "cross": (cov @ weighted.sum(axis=2, keepdims=True))[..., 0],
-            "scatter": cov @ surplus @ cov + count[:, None, None] * cov,
-        }
 
     def draw(self, rows: Rows, params: Params, labels: Array, rng: np.random.Generator) -> Rows:
         complete = super().draw(rows, params, labels, rng).y

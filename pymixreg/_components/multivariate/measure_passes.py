@@ -1,7 +1,6 @@
-"""Latent profiles and multivariate normals, in the form that the compiled loop takes.
+"""Latent profiles and multivariate normals, in the form that the engine takes.
 
-`_compiled/em/profiles.py` and `normals.py` describe their coefficients. A single pass, and so EM on
-large data, stays with the definitions in NumPy.
+`_compiled/em/profiles.py` and `normals.py` describe their coefficients.
 """
 
 from collections.abc import Sequence
@@ -11,11 +10,10 @@ from typing import Any
 
 import numpy as np
 
-from pymixreg._arrays import Array
+from pymixreg._arrays import Array, Sums
 from pymixreg._compiled.em import normals, normals_m_step, profiles
-from pymixreg._compiled.em.engine import Engine, Proportions
 from pymixreg._compiled.em.m_step import Coefficients, coefficients_for
-from pymixreg._compiled.em.probabilities import Probabilities
+from pymixreg._compiled.em.probabilities import NO_PROBABILITIES
 from pymixreg._compiled.em.profiles import SIZES
 from pymixreg._compiled.em.regression_pass import Data, Model
 from pymixreg._compiled.toolchain.compiler import address_of
@@ -25,12 +23,10 @@ from pymixreg._components.passes import Pass, unit_data
 from pymixreg._data.rows import Rows
 from pymixreg._parameters.constraints import Fixed
 from pymixreg._parameters.covariance import CovarianceMatrix
-from pymixreg._parameters.linear import NO_PROBABILITIES, Piece, linear_form
+from pymixreg._parameters.linear import Piece, linear_form
 from pymixreg._parameters.restrictions import Restricted
 
-MOST_CORRELATED = 24
-"""With more measures than this, NumPy's matrix products are as fast as the compiled pass."""
-LONGEST_STEP = 2.0
+_LONGEST_STEP = 2.0
 """In free coordinates. Scoring from a poor start overshoots if it goes further."""
 
 
@@ -38,6 +34,7 @@ class ProfilePass(Pass):
     """`diagonal` tells where the deviations lie in one component's second parameter."""
 
     components: NormalMeasures
+    is_compiled = True
 
     def __init__(
         self,
@@ -49,16 +46,13 @@ class ProfilePass(Pass):
         self._diagonal, self._items = diagonal, items
         self._n_cells = 0 if items is None else items.piece.origin.shape[1]
 
-    def engine(
-        self, rows: Rows, proportions: Proportions, Z: Array | None, curvature: bool
-    ) -> Engine:
-        return Engine(
-            model=self._model,
-            data=_data(self.components, rows, Z),
-            proportions=proportions,
-            coefficients=self._coefficients,
-            cells=self._sets,
-        )
+    def model_and_data(self, rows: Rows, Z: Array | None, curvature: bool) -> tuple[Model, Data]:
+        return self._model, _data(self.components, rows, Z)
+
+    @staticmethod
+    def counts_by_measure(sums: Sums, d: int) -> Array:
+        """(component, measure): the weight of the rows that have each of the d measures."""
+        return np.asarray(sums["score"][:, SIZES + 2 * d : SIZES + 3 * d])
 
     @property
     def _first_cell(self) -> int:
@@ -66,51 +60,50 @@ class ProfilePass(Pass):
 
     @cached_property
     def _model(self) -> Model:
-        cells = [[self._first_cell, 0, self._n_cells]] * bool(self._n_cells)
-        routines = profiles.profile_kernel, profiles.profile_scores
-        return _model(self.components.k, self._first_cell, cells, *routines)
+        """The kernel writes what is added up for each plain coefficient, and 1 for the cells."""
+        cells = [(self._first_cell, 0, self._n_cells)] if self._n_cells else []
+        places = [*_single_places(self._first_cell), *cells]
+        return _model(self.components.k, profiles.profile_kernel, places, predictors=cells)
 
     @cached_property
-    def _coefficients(self) -> Coefficients:
+    def m_step(self) -> Coefficients:
         own, d = self.components, len(self.components.centre)
         deviations = _piece(own, 1, self._diagonal, np.log(own.floor))
         pieces = [_constants(own.k, [d, self._n_cells]), _piece(own, 0), deviations]
         pieces += [_constants(own.k, [0] * d), *([self._items.piece] if self._items else [])]
-        return coefficients_for(profiles.maximise_profiles, linear_form(pieces))
-
-    @cached_property
-    def _sets(self) -> Probabilities:
-        return self._items.sets_after(self._first_cell) if self._items else NO_PROBABILITIES
+        return coefficients_for(
+            profiles.maximise_profiles,
+            linear_form(pieces),
+            cells=self._items.sets_after(self._first_cell) if self._items else NO_PROBABILITIES,
+            to_scores=profiles.profile_scores,
+        )
 
 
 class NormalPass(Pass):
     components: NormalMeasures
+    is_compiled = True
 
-    def engine(
-        self, rows: Rows, proportions: Proportions, Z: Array | None, curvature: bool
-    ) -> Engine:
-        own, d = self.components, len(self.components.centre)
-        data = _data(own, rows, Z)
-        kernel = normals.complete_kernel if data.columns[d:].all() else normals.incomplete_kernel
-        return Engine(
-            model=_model(own.k, SIZES + d + d * (d + 1) // 2, [], kernel, normals.normal_scores),
-            data=data,
-            proportions=proportions,
-            coefficients=self._coefficients,
-            cells=NO_PROBABILITIES,
-        )
+    def model_and_data(self, rows: Rows, Z: Array | None, curvature: bool) -> tuple[Model, Data]:
+        data, k, d = _data(self.components, rows, Z), self.components.k, len(self.components.centre)
+        if _has_gaps(rows):
+            places = _single_places(SIZES + d + d * (d + 1) // 2)
+            return _model(k, normals.incomplete_kernel, places), data
+        products = [(SIZES + d + i * (i + 1) // 2, 0, i + 1) for i in range(d)]
+        places = [*_single_places(SIZES + d), *products]
+        return _model(k, normals.complete_kernel, places, terms_are_outputs=True), data
 
     @cached_property
-    def _coefficients(self) -> Coefficients:
+    def m_step(self) -> Coefficients:
         own, d = self.components, len(self.components.centre)
         triangle = np.flatnonzero(np.tri(d))
         floors = np.where(np.eye(d), np.log(own.floor), -np.inf).ravel()[triangle]
         location, cov = _piece(own, 0), _piece(own, 1, triangle, floors)
         scored = isinstance(cov.constraint, Restricted)
-        cov = replace(cov, reach=LONGEST_STEP * scored)
+        cov = replace(cov, reach=_LONGEST_STEP * scored)
         scored = scored or location.constraint.size < location.origin.size
         step = normals_m_step.score_normals if scored else normals_m_step.maximise_normals
-        return coefficients_for(step, linear_form([_constants(own.k, [d, 0]), location, cov]))
+        linear = linear_form([_constants(own.k, [d, 0]), location, cov])
+        return coefficients_for(step, linear, to_scores=normals.normal_scores)
 
 
 def _constants(k: int, values: Sequence[int]) -> Piece:
@@ -129,18 +122,35 @@ def _piece(
     return Piece(constraint, origin, np.inf, (low, np.inf), entries=entries)
 
 
-def _model(k: int, n_plain: int, cells: list[list[int]], kernel: Any, to_scores: Any) -> Model:
-    """The kernel writes what is added up for each plain coefficient, and a one for the cells."""
-    places = [[column, 0, 0] for column in range(SIZES, n_plain)] + cells
+def _single_places(end: int) -> list[tuple[int, int, int]]:
+    """A place without terms for each coefficient after the sizes, up to `end`."""
+    return [(coefficient, 0, 0) for coefficient in range(SIZES, end)]
+
+
+def _model(
+    k: int,
+    kernel: Any,
+    places: Sequence[tuple[int, int, int]],
+    predictors: Sequence[tuple[int, int, int]] = (),
+    terms_are_outputs: bool = False,
+) -> Model:
+    """The kernel writes one output for each of the `places`, which is added up there."""
+    last_coefficient, _, n_terms = places[-1]
     return Model(
         kernels=[address_of(kernel)] * k,
-        width=n_plain + sum(each[2] for each in cells),
-        predictors=np.reshape(cells, (-1, 3)),
+        width=last_coefficient + max(n_terms, 1),
+        predictors=np.reshape(predictors, (-1, 3)),
         derivatives=[[*place, -1, 0, 0] for place in places] * k,
         firsts=len(places) * np.arange(k + 1),
-        has_curvature=0,
-        to_scores=address_of(to_scores),
+        has_curvature=False,
+        terms_are_outputs=terms_are_outputs,
     )
+
+
+def _has_gaps(rows: Rows) -> bool:
+    if _has_gaps not in rows.memo:
+        rows.memo[_has_gaps] = not is_seen(rows.y).all()
+    return bool(rows.memo[_has_gaps])
 
 
 def _data(components: NormalMeasures, rows: Rows, Z: Array | None) -> Data:

@@ -8,7 +8,6 @@ import numpy as np
 from pymixreg._arrays import Array, Tensor
 from pymixreg._components.capabilities import (
     Collapsible,
-    Compiled,
     Continuous,
     OwnStarts,
     Precisions,
@@ -65,7 +64,7 @@ class Measures(Components, Continuous, OwnStarts, SeveralResponses):
 
 
 @dataclass(frozen=True, eq=False)
-class NormalMeasures(Measures, Collapsible, Precisions, Compiled):
+class NormalMeasures(Measures, Collapsible, Precisions):
     """Their first parameter is the location, and their second holds the deviations."""
 
     floor: Array

@@ -11,8 +11,6 @@ from pymixreg._compiled.em.normals_m_step import LEAST_EIGENVALUE
 from pymixreg._components import precisions
 from pymixreg._components.contract import Traits
 from pymixreg._components.multivariate.measure_passes import (
-    LONGEST_STEP,
-    MOST_CORRELATED,
     NormalPass,
     ProfilePass,
 )
@@ -23,7 +21,7 @@ from pymixreg._data.table import Table
 from pymixreg._parameters import defaults
 from pymixreg._parameters.constraints import Real, places
 from pymixreg._parameters.covariance import CovarianceMatrix
-from pymixreg._parameters.layout import Layout, Parameter
+from pymixreg._parameters.layout import Parameter
 from pymixreg._parameters.restrictions import Restricted
 
 
@@ -53,7 +51,7 @@ class MultivariateNormals(NormalMeasures):
     def fast(self) -> Pass:
         if self.diagonal:
             return ProfilePass(self, np.flatnonzero(np.eye(len(self.centre))))
-        return NormalPass(self) if len(self.centre) <= MOST_CORRELATED else Pass(self)
+        return NormalPass(self)
 
     def log_density(self, rows: Rows, params: Params, xp: Namespace = NUMPY) -> Tensor:
         d, factor = len(self.centre), xp.cholesky(params["cov"])
@@ -62,52 +60,9 @@ class MultivariateNormals(NormalMeasures):
         log_constant = -log_volume - 0.5 * d * math.log(2 * math.pi)
         return log_constant[:, None] - 0.5 * (whitened**2).sum(axis=1)
 
-    def statistics(self, rows: Rows, params: Params, weights: Array) -> Sums:
-        residuals = rows.y - params["location"][:, :, None]
-        weighted = residuals * weights[:, None, :]
-        return {
-            "count": weights.sum(axis=1),
-            "cross": weighted.sum(axis=2),
-            "scatter": weighted @ residuals.swapaxes(1, 2),
-        }
-
-    def maximise(self, params: Params, sums: Sums) -> Params:
-        if self._is_restricted:
-            return self._scoring_step(params, sums)
-        count, cross = sums["count"][:, None, None], sums["cross"][:, :, None]
-        step = cross / count
-        if self.shared_location:
-            precision = np.linalg.inv(params["cov"])
-            pooled = np.linalg.solve((count * precision).sum(0), (precision @ cross).sum(0))
-            step = np.broadcast_to(pooled, step.shape)
-        shift = step @ (cross - count * step / 2).swapaxes(1, 2)
-        scatter = sums["scatter"] - shift - shift.swapaxes(1, 2)
-        cov = scatter / count
-        if self.shared_cov:
-            cov = np.broadcast_to(scatter.sum(axis=0) / count.sum(), cov.shape)
-        if self.diagonal:
-            cov = cov * np.eye(len(self.centre))
-        return self.admissible({"location": params["location"] + step[:, :, 0], "cov": cov})
-
     @property
     def _is_restricted(self) -> bool:
         return any(isinstance(each.constraint, Restricted) for each in self.parameters)
-
-    def _scoring_step(self, params: Params, sums: Sums) -> Params:
-        """Restrictions leave the M-step no closed form, so take a step of Fisher's scoring."""
-        layout, precision = Layout(self.parameters), np.linalg.inv(params["cov"])
-        free = layout.pack(params)
-        moved = layout.unpack(free + 1e-30j * np.eye(layout.size))
-        shifts, stretches = moved["location"].imag * 1e30, precision @ moved["cov"].imag * 1e30
-        count = sums["count"]
-        information = np.einsum(
-            "j,aju,juv,bjv->ab", count, shifts, precision, shifts, optimize=True
-        )
-        information += np.einsum("j,ajuv,bjvu->ab", count / 2, stretches, stretches, optimize=True)
-        gradient = layout.pullback(free, params, self.gradient(params, sums))
-        step = np.linalg.solve(information + 1e-12 * np.eye(layout.size), gradient)
-        longest = np.abs(step).max(initial=LONGEST_STEP)
-        return self.admissible(layout.unpack(free + step * LONGEST_STEP / longest))
 
     def admissible(self, params: Params) -> Params:
         deviations, correlation = self._split(params["cov"])
@@ -120,14 +75,6 @@ class MultivariateNormals(NormalMeasures):
         deviations = np.sqrt(np.maximum(cov.diagonal(axis1=1, axis2=2), self.floor**2))
         correlation = cov / deviations[:, :, None] / deviations[:, None, :]
         return deviations, np.where(np.eye(len(self.floor)), 1.0, correlation.clip(-1, 1))
-
-    def gradient(self, params: Params, sums: Sums) -> Params:
-        precision = np.linalg.inv(params["cov"])
-        spread = precision @ sums["scatter"] @ precision
-        return {
-            "location": (precision @ sums["cross"][:, :, None])[:, :, 0],
-            "cov": (spread - sums["count"][:, None, None] * precision) / 2,
-        }
 
     def mean(self, rows: Rows, params: Params) -> Array:
         return self.each_row(params["location"], rows)

@@ -72,36 +72,9 @@ class Profiles(NormalMeasures):
             total + self.items.log_density(self._cells(rows), params, xp) if self.items else total
         )
 
-    def statistics(self, rows: Rows, params: Params, weights: Array) -> Sums:
-        seen, z = self._standardised(rows, params, NUMPY)
-        sums = {
-            "count": weights @ seen.T,
-            "cross": (z @ weights[:, :, None])[..., 0],
-            "squares": (z * z @ weights[:, :, None])[..., 0],
-        }
-        return (
-            sums | self.items.statistics(self._cells(rows), params, weights) if self.items else sums
-        )
-
-    def maximise(self, params: Params, sums: Sums) -> Params:
-        """The best locations for the present scales, and then the best scales for those."""
-        location, scale = (each.constraint.index for each in self.parameters[:2])
-        count, cross, width = sums["count"], sums["cross"], params["scale"]
-        step = _pooled_ratio(cross / width, count / width**2, location, 0.0)
-        squares = width**2 * sums["squares"] - step * (2 * width * cross - count * step)
-        variance = _pooled_ratio(squares, count, scale, width**2)
-        found = {"location": params["location"] + step, "scale": np.sqrt(np.maximum(variance, 0))}
-        return self.admissible(found | (self.items.maximise(params, sums) if self.items else {}))
-
     def admissible(self, params: Params) -> Params:
         params = params | {"scale": np.maximum(params["scale"], self.floor)}
         return self.items.admissible(params) if self.items else params
-
-    def gradient(self, params: Params, sums: Sums) -> Params:
-        return {
-            "location": sums["cross"] / params["scale"],
-            "scale": (sums["squares"] - sums["count"]) / params["scale"],
-        } | (self.items.gradient(params, sums) if self.items else {})
 
     def mean(self, rows: Rows, params: Params) -> Array:
         of_items = [self.items.by_cell(params)] if self.items else []
@@ -149,21 +122,13 @@ class Profiles(NormalMeasures):
 
     def log_precisions(self, params: Params, sums: Sums) -> dict[str, float]:
         location, scale = (parameter.constraint for parameter in self.parameters[:2])
-        of_locations = sums["count"] * (self.scale / params["scale"]) ** 2
+        counts = ProfilePass.counts_by_measure(sums, len(self.centre))
+        of_locations = counts * (self.scale / params["scale"]) ** 2
         return {
             "location": precisions.log_precision_of_entries(
                 location, of_locations, precisions.OF_A_LOCATIONS_PRIOR
             ),
             "scale": precisions.log_precision_of_entries(
-                scale, 2 * sums["count"], precisions.OF_A_WIDTHS_PRIOR
+                scale, 2 * counts, precisions.OF_A_WIDTHS_PRIOR
             ),
         }
-
-
-def _pooled_ratio(above: Array, below: Array, index: Array, otherwise: Array | float) -> Array:
-    """Divide sums over the entries that share a place. A fixed or unseen one gets `otherwise`."""
-    above, below = (
-        np.bincount(index.ravel() + 1, each.ravel())[index + 1] for each in (above, below)
-    )
-    known = (index >= 0) & (below > 0)
-    return np.where(known, above / np.where(known, below, 1.0), otherwise)

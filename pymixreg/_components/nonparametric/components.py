@@ -94,8 +94,8 @@ class Nonparametric(Measures):
             total[j] += np.log(densities).sum(axis=0)
         return total
 
-    def statistics(self, rows: Rows, params: Params, weights: Array) -> Sums:
-        return {"count": weights.sum(axis=1), "row_weights": weights}
+    def statistics(self, weights: Array) -> Sums:
+        return {"row_weights": weights}
 
     def mean(self, rows: Rows, params: Params) -> Array:
         return self.each_row(self.column_means(self.y, params["row_weights"]), rows)

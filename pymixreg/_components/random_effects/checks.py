@@ -3,7 +3,8 @@
 import numpy as np
 
 from pymixreg._arrays import Array
-from pymixreg._components.passes import Pass
+from pymixreg._compiled.em.calls import accumulate
+from pymixreg._components.passes import no_proportions
 from pymixreg._components.random_effects.structure import EffectsStructure
 from pymixreg._data.table import Table
 from pymixreg._diagnoses import Diagnosis
@@ -55,13 +56,14 @@ def about_the_fit(components: EffectsStructure, cov: Array) -> list[Diagnosis]:
     ]
 
 
-def about_the_data(components: EffectsStructure, fast: Pass, table: Table) -> list[Diagnosis]:
+def about_the_data(components: EffectsStructure, table: Table) -> list[Diagnosis]:
     """Sigma and the covariance are identified if their expected information has full rank."""
     rows, layout = table.rows.thinned(_MOST_GROUPS), Layout(components.parameters)
     params = layout.unpack(np.zeros(layout.size))
     # With errors as large as the effects, neither can hide the other.
     params[components.sigma] = np.full(components.k, components.lines.scales.scale)
-    sums = fast.statistics(rows, params, np.ones((components.k, rows.n_units)))
+    engine = components.fast.engine(rows, no_proportions(components.k))
+    sums = accumulate(engine, layout.pack(params), np.ones((components.k, rows.n_units)))
     sigma, cov = (each.constraint for each in components.parameters[1:])
     slopes = np.zeros((components.k, 1 + cov.index[0].size, sigma.size + cov.size))
     slopes[:, 0, : sigma.size] = sigma.dense_slopes

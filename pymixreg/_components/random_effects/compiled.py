@@ -57,11 +57,6 @@ class RandomEffectsPass(RegressionPass):
         ]
 
 
-def columns_of_parameters(p: int, q: int) -> list[int]:
-    """Where log sigma and the coordinates of the covariance lie among the coefficients."""
-    return [p, *(p + 1 + i * q + j for i in range(q) for j in range(i + 1))]
-
-
 @cache
 def _program(k: int, p: int, q: int, curvature: bool) -> Program:
     columns = [expression("getitem", expression("data", "y"), i) for i in range(q + q * q + 1)]
@@ -71,7 +66,8 @@ def _program(k: int, p: int, q: int, curvature: bool) -> Program:
 
     # All the rows of a block have the same coefficients, each with terms of its own.
     means = [(0, i * p, p) for i in range(q)]
-    places = means + [(column, 0, 0) for column in columns_of_parameters(p, q)]
+    of_covariance = [p + 1 + i * q + j for i in range(q) for j in range(i + 1)]
+    places = means + [(coefficient, 0, 0) for coefficient in (p, *of_covariance)]
     wanted = {(*place, -1, 0, 0): score for place, score in zip(places, terms.scores, strict=True)}
     if curvature:
         wanted |= {(*places[a], *places[b]): value for (a, b), value in terms.information.items()}
@@ -83,6 +79,6 @@ def _program(k: int, p: int, q: int, curvature: bool) -> Program:
         derivatives=list(wanted) * k,
         firsts=len(wanted) * np.arange(k + 1),
         has_curvature=1,
-        to_scores=0,
+        terms_are_outputs=False,
     )
     return Program(model, (kernel,) * k)

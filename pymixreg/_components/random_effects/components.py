@@ -10,7 +10,6 @@ import numpy as np
 from pymixreg._arrays import NUMPY, Array, Namespace, Params, Sums, Tensor
 from pymixreg._components.capabilities import (
     Collapsible,
-    Compiled,
     Continuous,
     FitChecks,
     GroupEffects,
@@ -21,12 +20,7 @@ from pymixreg._components.capabilities import (
 from pymixreg._components.contract import Components, Traits
 from pymixreg._components.random_effects import checks
 from pymixreg._components.random_effects import small_matrices as small
-from pymixreg._components.random_effects.compiled import RandomEffectsPass, columns_of_parameters
-from pymixreg._components.random_effects.group_blocks import (
-    GroupBlock,
-    factor_and_directions,
-    terms_of,
-)
+from pymixreg._components.random_effects.compiled import RandomEffectsPass
 from pymixreg._components.random_effects.structure import EffectsStructure
 from pymixreg._data.rows import Rows
 from pymixreg._data.table import Table
@@ -37,7 +31,6 @@ from pymixreg._parameters.effects_covariance import RIDGE
 @dataclass(frozen=True, eq=False)
 class RandomEffects(
     EffectsStructure,
-    Compiled,
     Univariate,
     Continuous,
     Collapsible,
@@ -101,47 +94,6 @@ class RandomEffects(
     def fast(self) -> RandomEffectsPass:
         return RandomEffectsPass(self)  # type: ignore[arg-type]
 
-    def statistics(self, rows: Rows, params: Params, weights: Array) -> Sums:
-        blocks, p, q = self.blocks(rows), len(rows.X), len(self.design.terms)
-        by_unit = rows.by_unit(weights) / rows.by_unit(np.ones((1, rows.n_rows)))
-        weights, X = blocks.by_row(by_unit), blocks.X.reshape(q, p, -1)
-        block = GroupBlock.of(list(blocks.y), [params[self.coef] @ each for each in X])
-        coordinates = np.moveaxis(self.coordinates(params), 0, -1)[..., None]
-        terms = terms_of(NUMPY, block, np.log(params[self.sigma])[:, None], list(coordinates))
-
-        others = columns_of_parameters(p, q)
-        designs = [*X, *[np.ones((1, blocks.n_rows))] * len(others)]
-        places = [slice(0, p)] * q + [slice(column, column + 1) for column in others]
-        score = np.zeros((self.k, p + 1 + q * q))
-        information = np.zeros((*score.shape, score.shape[1]))
-        for place, design, value in zip(places, designs, terms.scores, strict=True):
-            score[:, place] += (weights * value) @ design.T
-        for (a, b), value in terms.information.items():
-            weighted = designs[a] * (weights * value)[:, None, :]
-            information[:, places[a], places[b]] += weighted @ designs[b].T
-        information = np.tril(information) + np.tril(information, -1).mT
-        return {"count": weights.sum(axis=1), "score": score, "information": information}
-
-    def maximise(self, params: Params, sums: Sums) -> Params:
-        return self.fast.maximise(params, sums)
-
-    def gradient(self, params: Params, sums: Sums) -> Params:
-        """The sums hold the scores of the covariance's coordinates, which determine its own."""
-        q, (i, j) = len(self.design.terms), np.tril_indices(len(self.design.terms))
-        coordinates = np.moveaxis(self.coordinates(params), 0, -1)
-        slopes = np.zeros((self.k, len(i), q, q))
-        for a, (row, direction) in enumerate(factor_and_directions(NUMPY, list(coordinates))[1]):
-            slopes[:, a, row] = np.transpose([each + np.zeros(self.k) for each in direction])
-        slopes = (slopes + slopes.mT)[..., i, j]
-        sizes = np.abs(slopes).max(axis=2, keepdims=True)
-        scores = sums["score"][:, -q * q :].reshape(-1, q, q)[:, i, j, None]
-        lower = np.zeros((self.k, q, q))
-        lower[:, i, j] = np.linalg.solve(slopes / sizes, scores / sizes)[..., 0]
-        back = np.linalg.inv(self.covariance.frame)
-        return self.lines.gradient(params, sums) | {
-            self.cov: back.T @ (lower + lower.mT) @ back / 2
-        }
-
     def admissible(self, params: Params) -> Params:
         return self.regression.admissible(params)
 
@@ -153,7 +105,7 @@ class RandomEffects(
         ]
 
     def data_warnings(self, table: Table) -> list[Diagnosis]:
-        return self.regression.data_warnings(table) + checks.about_the_data(self, self.fast, table)
+        return self.regression.data_warnings(table) + checks.about_the_data(self, table)
 
     # Predictions. Those that do not see a group's responses average over its effects.
 

@@ -6,20 +6,18 @@ from typing import Any, TypeAlias
 
 import numpy as np
 
-from pymixreg._arrays import NUMPY, Array, Params, Sums
-from pymixreg._compiled.em import m_step
-from pymixreg._compiled.em.engine import Engine, Proportions
-from pymixreg._compiled.em.newton import expand
-from pymixreg._compiled.em.regression_pass import Data, Model, Totals, log_densities
+from pymixreg._arrays import NUMPY, Array, Params
+from pymixreg._compiled.em.m_step import Coefficients, coefficients_for, maximise
+from pymixreg._compiled.em.regression_pass import Data, Model, log_densities
 from pymixreg._compiled.toolchain import tracing
 from pymixreg._compiled.toolchain.tracing import TRACING, CompiledKernel, Traced, expression
-from pymixreg._components.passes import Pass, run_over_threads, unit_data
+from pymixreg._components.passes import Pass, unit_data
 from pymixreg._components.regression.distribution import Observed
 from pymixreg._components.regression.parts import Slot
 from pymixreg._components.regression.structure import LinearPredictors
 from pymixreg._data.rows import OBSERVED, Rows
 from pymixreg._parameters.layout import Layout
-from pymixreg._parameters.linear import NO_PROBABILITIES, Piece, linear_form
+from pymixreg._parameters.linear import Piece, linear_form
 
 _NO_MATRIX = np.empty((0, 0))
 Place: TypeAlias = tuple[int, ...]
@@ -45,6 +43,7 @@ class Program:
 
 class RegressionPass(Pass):
     components: LinearPredictors
+    is_compiled = True
 
     def __init__(self, components: LinearPredictors) -> None:
         super().__init__(components)
@@ -57,44 +56,9 @@ class RegressionPass(Pass):
         log_densities(program.model, data, coef, len(coef) // self.components.k, result)
         return result
 
-    def statistics(self, rows: Rows, params: Params, weights: Array) -> Sums:
-        sums = self._run(rows, params, np.zeros(self.components.k), None, weights)
-        return {name: sums[name] for name in ("count", "score", "information")}
-
-    def sums(self, rows: Rows, params: Params, logits: Array, Z: Array | None) -> Sums:
-        return self._run(rows, params, logits, Z, None)
-
-    def _run(self, rows: Rows, params: Params, logits: Array, Z: Array | None, given: Any) -> Sums:
-        program = self.program(rows)
-        data = self.data(rows, program, Z)
-        return run_over_threads(program.model, data, self.coefficients(params), logits, given)
-
-    def maximise(self, params: Params, sums: Sums) -> Params:
-        score, free = sums["score"], self._layout.pack(params)
-        totals = Totals(
-            members=np.tile(sums["count"], (2, 1)),
-            score=score,
-            information=sums["information"].reshape(score.size, -1),
-            mixing_score=_NO_MATRIX,
-            mixing_information=_NO_MATRIX,
-        )
-        before = np.empty(score.size)
-        expand(self._m_step.linear, free, before)
-        m_step.maximise(self._m_step, totals, before, free)
-        return self._layout.unpack(free)
-
-    def engine(
-        self, rows: Rows, proportions: Proportions, Z: Array | None, curvature: bool
-    ) -> Engine:
+    def model_and_data(self, rows: Rows, Z: Array | None, curvature: bool) -> tuple[Model, Data]:
         program = self.program(rows, curvature)
-        data = self.data(rows, program, Z)
-        return Engine(
-            model=program.model,
-            data=data,
-            proportions=proportions,
-            coefficients=self._m_step,
-            cells=NO_PROBABILITIES,
-        )
+        return program.model, self.data(rows, program, Z)
 
     def data(self, rows: Rows, program: Program, Z: Array | None) -> Data:
         return data_of(rows, program.columns, Z, self.components.k)
@@ -118,14 +82,14 @@ class RegressionPass(Pass):
         ]
 
     @cached_property
-    def _m_step(self) -> m_step.Coefficients:
+    def m_step(self) -> Coefficients:
         regression, pieces = self.components, self.pieces()
         if not (isinstance(regression, LinearPredictors) and regression.least_squares):
-            return m_step.coefficients_for(m_step.maximise, linear_form(pieces))
+            return coefficients_for(maximise, linear_form(pieces))
         # Least squares needs no safeguard, and sigma is then set by its own formula.
         pieces[:2] = replace(pieces[0], reach=np.inf), replace(pieces[1], reach=0.0)
         n_terms, ratio = regression.predictors[0].width, regression.min_ratio
-        return m_step.coefficients_for(m_step.maximise, linear_form(pieces), n_terms, ratio)
+        return coefficients_for(maximise, linear_form(pieces), sigma=n_terms, min_ratio=ratio)
 
     def program(self, rows: Rows, curvature: bool = True, precomputed: bool = True) -> Program:
         """Unless `precomputed`, the kernels read the data as they are, and so they may change."""
@@ -167,7 +131,7 @@ def _compile(
         derivatives=[where for j in order for where in derivatives[j]],
         firsts=np.cumsum([0, *(len(derivatives[j]) for j in order)]),
         has_curvature=1,
-        to_scores=0,
+        terms_are_outputs=False,
     )
     return Program(model, kernels)
 

@@ -9,7 +9,7 @@ from typing import Any, Self
 import numpy as np
 
 from pymixreg._arrays import NUMPY, Array, Namespace, Params, Sums, Tensor
-from pymixreg._components.capabilities import Compiled, Continuous, FitChecks, OwnStarts, Univariate
+from pymixreg._components.capabilities import Continuous, FitChecks, OwnStarts, Univariate
 from pymixreg._components.contract import Components, Traits
 from pymixreg._components.regression import censoring_checks, checks
 from pymixreg._components.regression.compiled import RegressionPass
@@ -35,7 +35,7 @@ class HasRegression(ABC):
 
 
 @dataclass(frozen=True, eq=False)
-class Regression(Widths, Compiled, Univariate, Continuous, OwnStarts, FitChecks, HasRegression):
+class Regression(Widths, Univariate, Continuous, OwnStarts, FitChecks, HasRegression):
     @classmethod
     def bind(cls, distributions: Sequence[Distribution], table: Table) -> Self:
         """Scale one distribution for each component to the data."""
@@ -118,33 +118,9 @@ class Regression(Widths, Compiled, Univariate, Continuous, OwnStarts, FitChecks,
         row = Observed.of(rows)
         return self._by_part(rows, params, lambda d, *eta: d.log_density(xp, row, *eta), xp)
 
-    def statistics(self, rows: Rows, params: Params, weights: Array) -> Sums:
-        coef = self.coefficients(params)
-        score, information = np.zeros(coef.shape), np.zeros((*coef.shape, coef.shape[1]))
-        for part in self.parts:
-            mine, slots = part.components, part.slots
-            found = part.derivatives(NUMPY, Observed.of(rows), part.eta(rows, coef[mine]))
-            designs = [slot.design(rows) for slot in slots]
-            for slot, X, value in zip(slots, designs, found.scores, strict=True):
-                score[mine, slot.columns] = (weights[mine] * value) @ X.T
-            for (a, b), value in found.curvatures.items():
-                block = (designs[a] * (weights[mine] * value)[:, None, :]) @ designs[b].T
-                information[mine, slots[a].columns, slots[b].columns] = block
-                information[mine, slots[b].columns, slots[a].columns] = block.swapaxes(1, 2)
-        return {"count": weights.sum(axis=1), "score": score, "information": information}
-
-    def gradient(self, params: Params, sums: Sums) -> Params:
-        return {
-            predictor.parameter.name: predictor.gradient(params, sums["score"][:, columns])
-            for predictor, columns in zip(self.predictors, self.columns, strict=True)
-        }
-
     @cached_property
     def fast(self) -> RegressionPass:
         return RegressionPass(self)
-
-    def maximise(self, params: Params, sums: Sums) -> Params:
-        return self.fast.maximise(params, sums)
 
     def mean(self, rows: Rows, params: Params) -> Array:
         return self._by_part(rows, params, lambda d, *eta: d.mean(*eta))

@@ -130,10 +130,7 @@ class Part:
 
     def derivatives(self, xp: Namespace, row: Observed, eta: Sequence[Tensor]) -> Derivatives:
         """The distribution's, but zero in a value that has been clipped."""
-        if xp is NUMPY:
-            found = self.distribution.derivatives_at(row, *eta)
-        else:
-            found = self.distribution.derivatives(xp, row, *eta)
+        found = self.distribution.derivatives(xp, row, *eta)
 
         def masked(derivative: Tensor, *which: int) -> Tensor:
             for i in set(which):

@@ -66,11 +66,6 @@ class Predictor:
         values = self.link.apply(xp, params[self.parameter.name])
         return values if self.parameter.dims else values[:, None]
 
-    def gradient(self, params: Params, score: Array) -> Array:
-        """Carry a (component, coefficient) score to the parameter's values."""
-        values = params[self.parameter.name]
-        return self.link.pull(values, score.reshape(values.shape))
-
 
 def linked_bounds(auxiliary: AuxiliaryParameter) -> tuple[float, float]:
     if auxiliary.bounds is None:

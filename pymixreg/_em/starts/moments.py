@@ -7,12 +7,13 @@ from functools import cache
 import numpy as np
 
 from pymixreg._arrays import Array, Params, normalise, weighted_quantile
+from pymixreg._compiled.em.calls import CompiledStep
 from pymixreg._components.regression.components import Regression
 from pymixreg._components.regression.distribution import AuxiliaryParameter, Scales
 from pymixreg._components.regression.parts import Family
 from pymixreg._data.design import Design
 from pymixreg._data.rows import Rows
-from pymixreg._em.loop import FAILED, CompiledStep, Stopping, iterate
+from pymixreg._em.loop import FAILED, Stopping, iterate
 from pymixreg._em.starts.pearson import solve_moments
 from pymixreg._model.specification import Specification
 from pymixreg._parameters import defaults
@@ -164,7 +165,6 @@ def _refine(
 ) -> tuple[Array, Array, Array]:
     """EM within one bin, whose responsibilities weight the adjusted variances."""
     engine = _two_normals().engine(Rows(z, np.ones((1, len(z))), weights=counts))
-    assert engine is not None
     state = np.array([np.log(proportions[1] / proportions[0]), *means, *np.log(variances) / 2])
     state, _, status = iterate(CompiledStep(engine), state, _WITHIN_BIN)
     if status == FAILED:
