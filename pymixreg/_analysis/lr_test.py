@@ -97,12 +97,11 @@ class LikelihoodRatioTest(Printable):
 def correlation(problem: Problem, params: Params) -> float:
     spec, rows = problem.spec, problem.table.rows.thinned(5000)
     assert spec.integrated is not None and isinstance(spec.components, Univariate)
-    nodes = spec.integrated.prior.nodes @ spec.integrated.vertices
-    probabilities = spec.integrated.prior.probabilities
+    mean, covariance = spec.integrated.prior_moments()
     means = spec.components.mean(rows, params) * (1 if rows.trials is None else rows.trials)
-    mean, variances = probabilities @ nodes, spec.components.variance(rows, params)
+    variances = spec.components.variance(rows, params)
     means = means - mean @ means
-    between = (means * (np.cov(nodes.T, aweights=probabilities, ddof=0) @ means)).sum(axis=0)
+    between = (means * (covariance @ means)).sum(axis=0)
     return float(np.average(between / (mean @ (variances + means**2)), weights=rows.frequencies))
 
 
@@ -140,15 +139,13 @@ def run_test(
     progressbar: bool,
 ) -> LikelihoodRatioTest:
     support.require(problem, "A likelihood-ratio test")
-    integrated, n_boot = problem.spec.integrated is not None, repetitions("n_boot", n_boot)
+    nested, n_boot = problem.spec.mixing.nested_ks, repetitions("n_boot", n_boot)
     if problem.k == 1:
         raise ValueError("The model must have k of 2 or more to be tested against fewer.")
-    null_k = (
-        (1 if integrated else problem.k - 1) if null_k is None else whole_number("null_k", null_k)
-    )
+    null_k = nested[-1] if null_k is None else whole_number("null_k", null_k)
     if null_k >= problem.k:
         raise ValueError(f"null_k must be below the model's k={problem.k}, not {null_k}.")
-    if integrated and null_k != 1:
+    if null_k not in nested:
         raise ValueError(
             "With integrated proportions null_k must be 1. Models with more components have "
             "priors of their own, and are not nested."

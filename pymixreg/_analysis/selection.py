@@ -4,6 +4,7 @@ import itertools
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from contextlib import suppress
 from dataclasses import dataclass, field
+from itertools import pairwise
 from typing import Any
 
 import numpy as np
@@ -338,9 +339,10 @@ def _test_upwards(
 ) -> tuple[int, pd.DataFrame, list[Diagnosis]]:
     """Each row of the table tests the supported k before it against its own."""
     chosen, *larger = fits
-    if any(fit._problem.spec.integrated for fit in fits.values()) and list(fits) != [1, 2]:
+    if any(small not in fits[k]._problem.spec.mixing.nested_ks for small, k in pairwise(fits)):
         raise ValueError(
-            "With integrated proportions by='lr_test' takes k=[1, 2]: others are not nested."
+            "With integrated proportions by='lr_test' takes k=[1, 2], or 1 and another k: "
+            "others are not nested."
         )
     tests, diagnoses = pd.DataFrame(columns=["statistic", "pvalue"], dtype=float), list[Diagnosis]()
     for k in larger:

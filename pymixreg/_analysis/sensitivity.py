@@ -23,7 +23,7 @@ from pymixreg._model.specification import Specification
 from pymixreg._plots import analyses
 from pymixreg._plots.style import Axes, OptionalAxes
 from pymixreg._results.printing import Line, Printable
-from pymixreg.mixing._capabilities import Varying
+from pymixreg.mixing._independent import Varying
 from pymixreg.mixing._integrated import IntegratedBeta
 
 _SHAPES = (0.5, 1.0, 1.5, 2.0, 2.5, 3.0)

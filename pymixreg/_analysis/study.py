@@ -31,7 +31,7 @@ from pymixreg._parallel import replicate
 from pymixreg._parameters.layout import as_draws
 from pymixreg._results.fit import Fit
 from pymixreg.families._options import RegressionOptions
-from pymixreg.mixing._capabilities import Varying
+from pymixreg.mixing._independent import Varying
 
 _ROWS_FOR_TRUTH = 200_000
 """Rows from a design that is a function. A mean proportion over them is right to about 0.001."""

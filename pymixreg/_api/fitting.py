@@ -23,7 +23,7 @@ from pymixreg._model.problem import Problem
 from pymixreg._parameters.layout import PAIRS, as_draws
 from pymixreg._progress import progress
 from pymixreg._results.fit import Fit
-from pymixreg.mixing._capabilities import Smoothed
+from pymixreg.mixing._independent import Smoothed
 
 
 def fit(

@@ -1,23 +1,17 @@
 """What only some kinds of components can do. A kind has each capability that it inherits."""
 
 from abc import ABC, abstractmethod
-from typing import Any, Self
+from typing import Any
 
 import numpy as np
 
 from pymixreg._arrays import Array, Params, Sums
 from pymixreg._components.contract import Components
 from pymixreg._data.rows import Rows
-from pymixreg._data.table import Table
-from pymixreg._diagnoses import Diagnosis
 
 
 class Univariate(ABC):
     """The response is one number with a predictive distribution. Arrays are (component, row)."""
-
-    @abstractmethod
-    def prediction(self, rows: Rows, params: Params) -> Array:
-        """What `predict` gives: the mean, or for ordered levels their probabilities."""
 
     @abstractmethod
     def distribution(self, rows: Rows, params: Params) -> Any:
@@ -35,26 +29,8 @@ class Univariate(ABC):
         return np.sqrt(self.variance(rows, params))
 
 
-class Continuous(ABC):
-    @abstractmethod
-    def count_densities(self, rows: Rows) -> Array:
-        """How many of each row's responses have a density, and not a probability.
-
-        A density depends on the units of the response, and a probability does not.
-        """
-
-
 class Collapsible(ABC):
     """The components have widths, and one may narrow onto a few rows."""
-
-    @property
-    @abstractmethod
-    def unbounded(self) -> bool:
-        """Whether one component can raise the likelihood without limit by narrowing."""
-
-    @abstractmethod
-    def collapsed(self, rows: Rows, params: Params) -> Array:
-        """Which components have narrowed to the floor."""
 
     @abstractmethod
     def relative_width(
@@ -70,41 +46,6 @@ class Collapsible(ABC):
         return np.ones(rows.n_rows, dtype=bool)
 
 
-class Precisions(ABC):
-    """The sums of a pass tell how precisely the rows determine the lines and their widths."""
-
-    @abstractmethod
-    def log_precisions(self, params: Params, sums: Sums) -> dict[str, float]:
-        """By parameter, the log determinant of the information in its free coordinates.
-
-        The information is taken as if each row's component were known.
-        """
-
-
-class BoundedRatio(ABC):
-    """The components' widths may be kept within a ratio of each other (Hathaway, 1985)."""
-
-    @property
-    @abstractmethod
-    def takes_min_sigma_ratio(self) -> bool: ...
-
-    @abstractmethod
-    def with_min_sigma_ratio(self, ratio: float) -> Self: ...
-
-    @abstractmethod
-    def held_by_bounds(self, params: Params) -> dict[str, Array]:
-        """Mark the entries that the bound keeps from their best values."""
-
-
-class OwnStarts(ABC):
-    @abstractmethod
-    def features(self, rows: Rows) -> Array:
-        """Coordinates, (feature, row), in which rows of one component tend to lie close.
-
-        Without this, starts cluster the responses as they are.
-        """
-
-
 class GroupEffects(ABC):
     @abstractmethod
     def group_effects(self, rows: Rows, params: Params) -> Array:
@@ -117,12 +58,6 @@ class GroupEffects(ABC):
     @abstractmethod
     def for_a_prior_on_effects(self) -> Components:
         """The same components, in coordinates in which a user's prior on `random_cov` is simple."""
-
-
-class FitChecks(ABC):
-    @abstractmethod
-    def fit_warnings(self, table: Table, params: Params, sums: Sums) -> list[Diagnosis]:
-        """What the user should know about a fit that ended here."""
 
 
 class Ordered(ABC):

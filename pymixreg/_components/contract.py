@@ -1,4 +1,4 @@
-"""What every kind of components provides. `capabilities` has what only some kinds can do."""
+"""What callers ask of any components. `capabilities` has the questions that suit only some."""
 
 from abc import ABC, abstractmethod
 from dataclasses import dataclass, field, fields, replace
@@ -101,6 +101,10 @@ class Components(ABC):
     def mean(self, rows: Rows, params: Params) -> Array:
         """Each component's expected response: (component, row), or (component, column, row)."""
 
+    def prediction(self, rows: Rows, params: Params) -> Array:
+        """What `predict` gives: the mean, or for ordered levels their probabilities."""
+        return self.mean(rows, params)
+
     @abstractmethod
     def draw(self, rows: Rows, params: Params, labels: Array, rng: np.random.Generator) -> Rows:
         """The rows with new responses, each from the component that its label names."""
@@ -115,6 +119,48 @@ class Components(ABC):
     def data_warnings(self, table: Table) -> list[Diagnosis]:
         """What the user should know about these data, whatever the fit."""
         return []
+
+    def fit_warnings(self, table: Table, params: Params, sums: Sums) -> list[Diagnosis]:
+        """What the user should know about a fit that ended here."""
+        return []
+
+    def features(self, rows: Rows) -> Array:
+        """(feature, row): coordinates in which rows of one component lie close, for the starts."""
+        return rows.y
+
+    def count_densities(self, rows: Rows) -> Array:
+        """(row,): how many responses have a density, which depends on their units."""
+        return np.zeros(rows.n_rows)
+
+    # Widths. By default the components have none.
+
+    @property
+    def unbounded(self) -> bool:
+        """Whether one component can raise the likelihood without limit by narrowing."""
+        return False
+
+    def collapsed(self, rows: Rows, params: Params) -> Array:
+        """(component,): which have narrowed to the floor."""
+        return np.zeros(self.k, dtype=bool)
+
+    def log_precisions(self, params: Params, sums: Sums) -> dict[str, float]:
+        """For each line and width, the log determinant of the information in its free coordinates.
+
+        The information is taken from the sums of a pass, as if each row's component were known.
+        """
+        return {}
+
+    @property
+    def takes_min_sigma_ratio(self) -> bool:
+        """Whether the widths can be kept within a ratio of each other (Hathaway, 1985)."""
+        return False
+
+    def with_min_sigma_ratio(self, ratio: float) -> Self:
+        raise ValueError(f"min_sigma_ratio does not apply to the {self.name} family.")
+
+    def held_by_bounds(self, params: Params) -> dict[str, Array]:
+        """Mark the entries that such a bound keeps from their best values."""
+        return {}
 
     def __getstate__(self) -> dict[str, Any]:
         """What was derived from the fields may hold compiled code, so it is derived anew."""

@@ -34,7 +34,7 @@ def about_the_end(problem: Problem, solution: Solution, settings: Settings) -> l
     params = spec.layout.unpack(best.free)
     if best.verdict is not None:
         remedies = {"lower k": spec.k > 1, "share the width": spec.unbounded}
-        remedies["set min_sigma_ratio"] = spec.k > 1 and spec.takes_min_sigma_ratio
+        remedies["set min_sigma_ratio"] = spec.k > 1 and spec.components.takes_min_sigma_ratio
         diagnoses.append(
             Diagnosis(
                 "unsupported_k",

@@ -110,7 +110,7 @@ class Estimate:
         diagnoses += spec.fit_warnings(problem.table, self.params, self.sums)
         diagnoses += unseen_levels(problem, self.params)
         plain = spec.all_alike and not spec.restrictions
-        has_evidence = spec.parametric and (spec.separable or spec.markov)
+        has_evidence = spec.parametric and spec.stand_in is spec
         comparable = has_evidence and plain and not settings.trim
         best = self.solution.best
         if (
@@ -189,7 +189,7 @@ def bounded_if_degenerate(
 ) -> tuple[Estimate, list[Diagnosis]]:
     """If the best maximum was set aside or is outdone, search under Hathaway's bound and say so."""
     spec, verdict = result.problem.spec, result.solution.best.verdict
-    if not spec.takes_min_sigma_ratio:
+    if not spec.components.takes_min_sigma_ratio:
         return result, []
     bounded = spec.with_min_sigma_ratio(NARROW)
     if verdict is None and not _is_outdone(result, bounded):

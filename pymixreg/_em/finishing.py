@@ -7,14 +7,14 @@ import numpy as np
 
 from pymixreg._arrays import Array
 from pymixreg._data.rows import Rows, Source
-from pymixreg._em.fitting import Solution, is_tuned, require_components, run_on, tuned
+from pymixreg._em.fitting import Solution, require_components, run_on, tuned
 from pymixreg._em.m_step import states_from, translate
 from pymixreg._em.optima import Optimum, merged, ranked, retained, same
 from pymixreg._em.screening import Screen
 from pymixreg._em.starts.varied import draw_cuts, draw_starts
 from pymixreg._em.steps import Settings, runner
 from pymixreg._model.specification import Specification
-from pymixreg.mixing._capabilities import Smoothed, Varying
+from pymixreg.mixing._independent import Varying
 
 _MOST_CARRIED = 6
 """The optima of a round that are continued under the user's mixing. Each costs a slow run."""
@@ -37,11 +37,11 @@ class Finishing:
 
     def after(self, screen: Screen, found: list[Optimum]) -> "Finishing":
         """Finish what a round has added. A bandwidth that is still to be chosen must wait."""
-        return self._advance(screen, found) if is_tuned(self.spec) else self
+        return self._advance(screen, found) if self.spec.mixing.is_tuned else self
 
     def solution(self, screen: Screen, found: list[Optimum]) -> Solution:
         last = self
-        if not is_tuned(self.spec):
+        if not self.spec.mixing.is_tuned:
             spec = tuned(self.spec, self.source, found[0].free)
             last = replace(self, spec=spec)._advance(screen, found)._retuned(self.spec)
         optima: list[Optimum] = []
@@ -123,7 +123,7 @@ class Finishing:
         if best.verdict or not (carried.verdict or best.objective > carried.objective + 1):
             return self
         rows = self.source
-        assert isinstance(rows, Rows) and isinstance(untuned.mixing, Smoothed)
+        assert isinstance(rows, Rows)
         responsibilities = self.spec.infer(
             rows, self.spec.layout.unpack(best.free)
         ).responsibilities
@@ -135,7 +135,7 @@ class Finishing:
 def _carry_over(own: Screen, optimum: Optimum) -> list[Optimum]:
     """Continue from a fit with constant proportions, in each order where the order matters."""
     spec, ordinary, states = own.spec, own.spec.ordinary, optimum.free[None]
-    if spec.integrated:
+    if not np.array_equal(spec.alike_sets, ordinary.alike_sets):
         orders = np.array(list(itertools.permutations(range(spec.k))))
         orders = orders[
             (ordinary.exchangeable_sets[orders] == ordinary.exchangeable_sets).all(axis=1)

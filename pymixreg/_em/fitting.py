@@ -12,7 +12,6 @@ from pymixreg._em.starts import moments, quantiles, weights
 from pymixreg._em.steps import Settings, runner
 from pymixreg._messages import UnsupportedError
 from pymixreg._model.specification import Specification
-from pymixreg.mixing._capabilities import Smoothed
 
 NAMED_STARTS = ("auto", "moments", "quantiles", "random")
 _RANDOM_STARTS = 10
@@ -96,15 +95,11 @@ def named_states(
     return moments.states(ordinary, moments.analyse(ordinary, rows, bins))
 
 
-def is_tuned(spec: Specification) -> bool:
-    return not isinstance(spec.mixing, Smoothed) or spec.mixing.is_tuned
-
-
 def tuned(spec: Specification, source: Source, ordinary_state: Array) -> Specification:
     """Let the mixing settle what it left to be chosen from a fit with constant proportions."""
-    if is_tuned(spec):
+    if spec.mixing.is_tuned:
         return spec
-    assert isinstance(source, Rows) and isinstance(spec.mixing, Smoothed)
+    assert isinstance(source, Rows)
     responsibilities = spec.ordinary.infer(
         source, spec.ordinary.layout.unpack(ordinary_state)
     ).responsibilities

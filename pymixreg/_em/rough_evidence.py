@@ -10,7 +10,6 @@ from dataclasses import replace
 import numpy as np
 
 from pymixreg._arrays import Array, Params, Sums, normalise
-from pymixreg._components.capabilities import Precisions
 from pymixreg._data.rows import Rows
 from pymixreg._em.m_step import states_from
 from pymixreg._em.steps import Settings, runner
@@ -33,7 +32,7 @@ def rough_log_evidence(spec: Specification, rows: Rows, free: Array, sums: Sums)
     """
     params, components = spec.layout.unpack(free), spec.components
     log_precisions: dict[str, float] = {}
-    if isinstance(components, Precisions) and not spec.collapsed(rows, params).any():
+    if not spec.collapsed(rows, params).any():
         log_precisions = components.log_precisions(params, sums)
     total, members = sums["loglik"] + spec.log_relabellings, sums["members"]
     for parameter, part in spec.layout.parts:

@@ -65,7 +65,7 @@ def search(
     )
     if spec.k == 1 and not settings.trim:
         return replace(_fit_one_component(spec, source, settings, rows), sample=unmerged)
-    stand_in = spec if spec.separable or spec.markov else spec.ordinary
+    stand_in = spec.stand_in
     is_final = rows is source and stand_in is spec
     rough = replace(settings, tol=1e-4, max_iter=min(settings.max_iter, 300))
     screen = Screen(stand_in, rows, settings if is_final else rough, rows)
@@ -79,7 +79,8 @@ def search(
         if (
             number == 0
             and rows is not source
-            and not (settings.trim or spec.markov)
+            and stand_in.separable
+            and not settings.trim
             and retained(new)
         ):
             screen, new = screen.with_worst_rows(source, new)

@@ -59,9 +59,9 @@ def judge(spec: Specification, rows: Rows, params: Params) -> Verdict | None:
     members = memberships(spec, rows, params)
     if verdict := degeneracy(spec, rows, params, members):
         return verdict
-    if isinstance(spec.components, Ordered) and spec.integrated:
+    if isinstance(spec.components, Ordered):
         # The wider component is the outliers by definition, so the labels cannot be exchanged.
-        outliers, allowed = members[1] > members[0], spec.integrated.vertices[:, 1].max()
+        outliers, allowed = members[1] > members[0], spec.mixing.greatest_proportions[1]
         if (count := rows.frequencies @ outliers) > allowed * rows.total_weight:
             return Verdict("spurious", f"{count:g} rows are outliers, which the prior rules out")
     for narrow in narrow_components(spec, rows, params, members):
@@ -134,9 +134,9 @@ def _pays_for_itself(
     """Whether a maximum has more rough evidence than the fit without component j."""
     if j in spec.restrictions.labelled:
         return True
-    if not (spec.separable or spec.markov):
+    if spec.stand_in is not spec:
         # Integrated and local proportions have no parameters to charge, and are slow to fit.
-        spec, params = spec.ordinary, params | {"proportions": members.sum(axis=1) / members.sum()}
+        spec, params = spec.stand_in, params | {"proportions": members.sum(axis=1) / members.sum()}
     with np.errstate(all="ignore"):
         evidence = evidence_at(spec, rows, spec.layout.pack(params))
         return not evidence < _evidence_without(spec, rows, params, j)

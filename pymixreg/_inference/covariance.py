@@ -135,7 +135,7 @@ def covariance(estimate: Estimate, kind: str) -> Covariance:
 
     collapsed = spec.collapsed(problem.table.rows, estimate.params)
     edges = {n: c.at_boundary(estimate.params[n]) for n, c in problem.constraints.items()}
-    edges |= spec.held_by_bounds(estimate.params)
+    edges |= spec.components.held_by_bounds(estimate.params)
     held = np.zeros(len(free), dtype=bool)
     for parameter, part in spec.layout.parts:
         if parameter.name != "proportions":
@@ -156,8 +156,8 @@ def covariance(estimate: Estimate, kind: str) -> Covariance:
     unknown = _leans_on(flat, slopes) & ~on_edge
     result = slopes.T @ inverse @ slopes
     result[on_edge | unknown] = result[:, on_edge | unknown] = np.nan
-    if spec.integrated:
-        nodes, probabilities = proportion_draws(estimate)
+    if posterior := proportion_draws(estimate):
+        nodes, probabilities = posterior
         result[: spec.k, : spec.k] = np.cov(nodes.T, aweights=probabilities, ddof=0)
     if on_edge.any():
         diagnoses.append(
@@ -230,12 +230,10 @@ def unflatten_draws(problem: Problem, flat: Array) -> Params:
     return {name: padded[:, at.astype(int)] for name, at in places.items()}
 
 
-def proportion_draws(estimate: Estimate) -> tuple[Array, Array]:
-    """The posterior of integrated proportions, as (node, component) values and probabilities."""
-    spec, rows = estimate.problem.spec, estimate.problem.table.rows
-    support.require(estimate.problem, "proportions_posterior()")
-    assert spec.integrated is not None
-    return spec.integrated.posterior_nodes(rows, spec.log_density(rows, estimate.params))
+def proportion_draws(estimate: Estimate) -> tuple[Array, Array] | None:
+    """The posterior of any integrated proportions: (node, component) values and probabilities."""
+    spec = estimate.problem.spec
+    return spec.mixing.posterior_nodes(estimate.problem.source, estimate.params, spec.log_density)
 
 
 def intervals(
@@ -249,8 +247,8 @@ def intervals(
     values = problem.spec.layout.to_user(estimate.params)
     with np.errstate(all="ignore"):
         ends = {n: c.interval(values[n], z * errors[n]) for n, c in problem.constraints.items()}
-    if problem.spec.integrated:
-        nodes, probabilities = posterior or proportion_draws(estimate)
+    if posterior := posterior or proportion_draws(estimate):
+        nodes, probabilities = posterior
         levels = [(1 - prob) / 2, (1 + prob) / 2]
         ends["proportions"] = tuple(
             np.transpose([weighted_quantile(v, levels, probabilities) for v in nodes.T])

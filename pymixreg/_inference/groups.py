@@ -53,7 +53,9 @@ def predict(
     spec, own = problem.spec, problem.table
     table = own if data is None else problem.encode(data, design=True)
     sources = [own] if data is None else [*_responses_in(problem, data), own]
-    values, has_medians = predictions.means(spec, table.rows, draws, by_component, spec.prediction)
+    values, has_medians = predictions.means(
+        spec, table.rows, draws, by_component, spec.components.prediction
+    )
     names, pending = table.group_names, np.ones(table.rows.n_units, dtype=bool)
     for source in sources:
         units = np.where(pending, source.group_names.get_indexer(names), -1)
@@ -100,7 +102,7 @@ def _given(
             assert some.group is not None
             each = spec.components.prediction_in_groups(some, fold(piece), own, some.group)
         else:
-            each = spec.prediction(some, fold(piece))
+            each = spec.components.prediction(some, fold(piece))
         each = each.reshape(-1, spec.k, *each.shape[1:])
         if by_component:
             return each

@@ -16,7 +16,7 @@ from pymixreg._model import support
 from pymixreg._model.problem import Problem
 from pymixreg._model.specification import Specification
 from pymixreg._parameters.layout import batches, count_draws, fold, select_draws
-from pymixreg.mixing._capabilities import Varying
+from pymixreg.mixing._independent import Varying
 
 _MOST_CELLS = 20_000
 """Rows times draws, at each value of the response."""

@@ -16,7 +16,7 @@ from pymixreg._em.estimate import Estimate
 from pymixreg._inference import information
 from pymixreg._model.problem import Problem
 from pymixreg._model.specification import Specification
-from pymixreg._parameters.layout import batches, fold
+from pymixreg._parameters.layout import batches
 
 _MOST_UNITS = 2000
 """Two models that agree on so many units agree on all."""
@@ -100,7 +100,7 @@ def _log_joint(spec: Specification, rows: Rows, states: Array) -> Array:
     draws = spec.layout.unpack(states)
     pieces = batches(draws, spec.k * rows.y.size)
     with np.errstate(all="ignore"):
-        each = [spec.log_density(rows, fold(p)).reshape(-1, spec.k, rows.n_units) for p in pieces]
+        each = [spec.log_densities(rows, p) for p in pieces]
         return np.concatenate(each) + (
             0 if spec.integrated else spec.mixing.log_proportions(rows, draws)
         )

@@ -10,7 +10,6 @@ from pymixreg._arrays import Array, Params, Sums, indicators
 from pymixreg._components.capabilities import Univariate
 from pymixreg._data.censoring import central
 from pymixreg._data.rows import Rows, Source, total_over
-from pymixreg._inference import states
 from pymixreg._inference.centres import centres
 from pymixreg._model.problem import Problem
 from pymixreg._model.specification import Specification
@@ -56,10 +55,7 @@ def pointwise_loglik(spec: Specification, rows: Rows, draws: Params) -> Array:
 
 def proportions_by_draw(spec: Specification, rows: Rows, draws: Params) -> Array:
     """(draw, component, row), before the row's response is seen but after the earlier ones."""
-    if spec.markov and rows.steps is not None:
-        return states.probabilities(spec, rows, rows.steps, draws, "predicted")[..., rows.step]
-    values = np.exp(spec.mixing.log_proportions(rows, draws))
-    return rows.by_row(np.broadcast_to(values, (*values.shape[:2], rows.n_units)))
+    return rows.by_row(spec.mixing.predicted(rows, draws, spec.log_density))
 
 
 def proportions(spec: Specification, rows: Rows, draws: Params) -> Array:

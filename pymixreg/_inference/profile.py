@@ -77,7 +77,7 @@ class Profile:
     @cached_property
     def surface(self) -> Surface:
         problem = self.estimate.problem
-        return Surface(problem, bool(problem.spec.held_by_bounds(self.estimate.params)))
+        return Surface(problem, bool(problem.spec.components.held_by_bounds(self.estimate.params)))
 
     @cached_property
     def labelling(self) -> Labelling:

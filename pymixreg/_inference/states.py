@@ -11,6 +11,7 @@ from pymixreg._data.rows import Rows
 from pymixreg._data.steps import Steps
 from pymixreg._model.specification import Specification
 from pymixreg._parameters.layout import count_draws, fold, select_draws
+from pymixreg.mixing._markov import MarkovMixing
 from pymixreg.mixing._recursions import HiddenChain
 
 _MOST_CELLS = 10_000_000
@@ -31,12 +32,8 @@ def chains(
     spec: Specification, rows: Rows | None, steps: Steps, draws: Params
 ) -> Iterator[HiddenChain]:
     """One for each draw. Without `rows`, no step gives any evidence."""
-    assert spec.markov is not None
-    for params in (select_draws(draws, d) for d in range(count_draws(draws))):
-        if rows is None or rows.step is None:
-            yield spec.markov.chain(steps, np.empty(0, dtype=int), params, np.empty((spec.k, 0)))
-        else:
-            yield spec.markov.chain(steps, rows.step, params, spec.log_density(rows, params))
+    assert isinstance(spec.mixing, MarkovMixing)
+    return spec.mixing.chains(rows, steps, draws, spec.log_density)
 
 
 def probabilities(

@@ -14,11 +14,7 @@ from pymixreg._arrays import (
 )
 from pymixreg._compiled.em.engine import Engine, Proportions
 from pymixreg._components.capabilities import (
-    BoundedRatio,
-    Collapsible,
-    FitChecks,
     Ordered,
-    Univariate,
 )
 from pymixreg._components.contract import Components
 from pymixreg._components.joint.components import Joint
@@ -29,11 +25,11 @@ from pymixreg._data.table import Table
 from pymixreg._diagnoses import Diagnosis
 from pymixreg._parameters.layout import Layout, Parameter, as_draws, batches, fold
 from pymixreg._parameters.restrictions import Restrictions
-from pymixreg.mixing._capabilities import Independent, Smoothed
 from pymixreg.mixing._constant import ConstantMixing
 from pymixreg.mixing._contract import LabelPosterior, Mixing
+from pymixreg.mixing._independent import Independent, Smoothed
 from pymixreg.mixing._integrated import IntegratedMixing
-from pymixreg.mixing._markov import MarkovMixing, steps_of
+from pymixreg.mixing._markov import MarkovMixing
 
 
 @dataclass(frozen=True, eq=False)
@@ -51,7 +47,7 @@ class Specification:
     def layout(self) -> Layout:
         return Layout((*self.mixing.parameters, *self.components.parameters))
 
-    # What the two parts can do. Code above this should ask here, and not of the parts' classes.
+    # What kind of model this is.
 
     @property
     def parametric(self) -> bool:
@@ -125,62 +121,45 @@ class Specification:
     @property
     def derived(self) -> tuple[Parameter, ...]:
         """What results show besides the parameters, as means over the rows."""
-        return tuple(
-            each for own in (self.markov, *self.regressions) if own for each in own.derived
-        )
+        parts: list[Mixing | Regression] = [self.mixing, *self.regressions]
+        return tuple(parameter for part in parts for parameter in part.derived)
 
     def collapsed(self, rows: Rows, params: Params) -> Array:
-        found = np.zeros(self.k, dtype=bool)
-        for own, _, some in self.with_own_rows(rows):
-            if isinstance(own.components, Collapsible):
-                found |= own.components.collapsed(some, params)
-        return found
+        """(component,): which have narrowed to the floor, in any of their responses."""
+        collapsed = np.zeros(self.k, dtype=bool)
+        for response, _, response_rows in self.with_own_rows(rows):
+            collapsed |= response.components.collapsed(response_rows, params)
+        return collapsed
 
     @property
     def unbounded(self) -> bool:
-        each = (own.components for own in self.by_response)
-        return any(isinstance(own, Collapsible) and own.unbounded for own in each)
-
-    @property
-    def takes_min_sigma_ratio(self) -> bool:
-        return isinstance(self.components, BoundedRatio) and self.components.takes_min_sigma_ratio
+        return any(response.components.unbounded for response in self.by_response)
 
     def with_min_sigma_ratio(self, ratio: float) -> "Specification":
-        components = self.components
-        if not isinstance(components, BoundedRatio):
-            raise ValueError(f"min_sigma_ratio does not apply to the {components.name} family.")
-        return replace(self, components=components.with_min_sigma_ratio(ratio))
-
-    def held_by_bounds(self, params: Params) -> dict[str, Array]:
-        components = self.components
-        return components.held_by_bounds(params) if isinstance(components, BoundedRatio) else {}
-
-    def prediction(self, rows: Rows, params: Params) -> Array:
-        """What `predict` gives for each component."""
-        if isinstance(self.components, Univariate):
-            return self.components.prediction(rows, params)
-        return self.components.mean(rows, params)
+        return replace(self, components=self.components.with_min_sigma_ratio(ratio))
 
     def fit_warnings(self, table: Table, params: Params, sums: Sums) -> list[Diagnosis]:
-        components = self.components
-        own = (
-            components.fit_warnings(table, params, sums)
-            if isinstance(components, FitChecks)
-            else []
-        )
-        return own + self.mixing.fit_warnings(params, sums)
+        of_components = self.components.fit_warnings(table, params, sums)
+        return of_components + self.mixing.fit_warnings(params, sums)
 
     # Related models.
 
     @cached_property
     def given_proportions(self) -> "Specification":
         """The model in which any integrated proportions are parameters, as in a posterior draw."""
-        return replace(self, mixing=ConstantMixing(self.k)) if self.integrated else self
+        mixing = self.mixing.given_proportions
+        return self if mixing is self.mixing else replace(self, mixing=mixing)
 
     @property
     def unit_by_unit(self) -> "Specification":
         """A model in which each unit has a likelihood of its own, given the derived proportions."""
-        return self.ordinary if self.markov else self.given_proportions
+        given = self.given_proportions
+        return given if isinstance(given.mixing, Independent) else self.ordinary
+
+    @property
+    def stand_in(self) -> "Specification":
+        """The model on which maxima are sought and compared."""
+        return self.ordinary if self.mixing.needs_stand_in else self
 
     def with_k(self, k: int) -> "Specification":
         return replace(self, components=self.components.with_k(k), mixing=self.mixing.with_k(k))
@@ -228,8 +207,9 @@ class Specification:
     @cached_property
     def alike_sets(self) -> Array:
         """The same for the likelihood alone, whatever priors the user gives."""
-        if self.integrated:
-            return np.arange(self.k)
+        return self.mixing.exchangeable_sets(self._alike_under_restrictions())
+
+    def _alike_under_restrictions(self) -> Array:
         families = self.components.traits.families
         if not self.restrictions:
             return families
@@ -278,14 +258,17 @@ class Specification:
         """Each component's log density of each unit."""
         return self.fast.log_density(rows, params)
 
+    def log_densities(self, rows: Rows, draws: Params) -> Array:
+        """The same for many draws: (draw, component, unit)."""
+        return self.log_density(rows, fold(draws)).reshape(-1, self.k, rows.n_units)
+
     def infer(self, rows: Rows, params: Params) -> LabelPosterior:
         """The E-step."""
         return self.mixing.infer(rows, params, self.log_density(rows, params))
 
     def infer_each(self, rows: Rows, draws: Params) -> LabelPosterior:
         """The E-step for many draws at once. Each has its own value of integrated proportions."""
-        log_density = self.log_density(rows, fold(draws)).reshape(-1, self.k, rows.n_units)
-        return self.given_proportions.mixing.infer(rows, draws, log_density)
+        return self.mixing.given_proportions.infer(rows, draws, self.log_densities(rows, draws))
 
     def log_joint(self, rows: Rows, params: Params) -> Array:
         """Log proportion plus log density, from which starts are built."""
@@ -331,10 +314,7 @@ class Specification:
 
     def complete(self, source: Source, params: Params) -> Params:
         """Add what is derived from the parameters: means over the rows, and `proportions`."""
-        if self.integrated:
-            assert isinstance(source, Rows)
-            found = self.integrated.posterior_mean(source, self.log_density(source, params))
-            params = {"proportions": found} | params
+        params = self.mixing.completed(source, params, self.log_density)
         if "proportions" in params and not self.derived:
             return params
         totals = total_over(source, partial(_weighted_means, self, params))
@@ -343,7 +323,7 @@ class Specification:
 
     def with_row_means(self, rows: Rows, draws: Params) -> Params:
         """Add the means over the rows to each of many draws, which may be complex."""
-        if not self.derived and ("proportions" in draws or self.integrated):
+        if not self.derived and "proportions" in draws:
             return draws
         pieces = [self._row_means(rows, piece) for piece in batches(draws, self.k * rows.n_rows)]
         return draws | {name: np.concatenate([each[name] for each in pieces]) for name in pieces[0]}
@@ -353,22 +333,11 @@ class Specification:
         for own, _, some in self.with_own_rows(rows):
             means |= own.regression.row_means(some, fold(draws)) if own.regression else {}
         means = {name: each.reshape(-1, self.k) for name, each in means.items()}
-        if "proportions" in draws or self.integrated:
-            return means
-        if self.markov:
-            return means | self.markov.row_means(rows, draws, partial(self.log_density, rows))
-        each = np.exp(self.mixing.log_proportions(rows, draws))
-        each = np.broadcast_to(each, (*each.shape[:-1], rows.n_units))
-        return means | {"proportions": np.average(each, -1, rows.weights)}
+        return means | self.mixing.row_means(rows, draws, self.log_density)
 
     def simulate(self, rows: Rows, params: Params, rng: np.random.Generator) -> tuple[Rows, Array]:
         """The same rows with new responses, and each row's component."""
-        if self.markov:
-            steps, step = steps_of(rows)
-            steps = self.markov.drawn(steps, params, rng)
-            rows, by_unit = replace(rows, steps=steps, step=step), np.take(steps.path, step)  # type: ignore[arg-type]
-        else:
-            by_unit = self.mixing.draw(rows, params, rng)
+        rows, by_unit = self.mixing.simulate(rows, params, rng)
         if rows.labels is not None:
             # The same units have a label as before, and it tells their new component.
             rows = replace(rows, labels=np.where(rows.labels < 0, -1, by_unit))

@@ -9,13 +9,13 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from pymixreg._components.capabilities import Continuous, GroupEffects, SeveralResponses, Univariate
+from pymixreg._components.capabilities import GroupEffects, SeveralResponses, Univariate
 from pymixreg._data.request import GROUP
 from pymixreg._data.responses import Items
 from pymixreg._data.rows import Rows
 from pymixreg._model.problem import Problem
 from pymixreg.families._bins import NO_RULE
-from pymixreg.mixing._capabilities import Independent
+from pymixreg.mixing._independent import Independent
 
 
 @dataclass(frozen=True)
@@ -32,17 +32,13 @@ def _has_whole_weights(problem: Problem) -> bool:
     return weights is None or bool((weights == np.round(weights)).all())
 
 
-def _count_sequences(problem: Problem) -> float:
-    if not (problem.spec.markov and problem.has_rows):
-        return np.inf if problem.spec.markov else 0
-    return problem.table.rows.as_blocks.total_weight
+def _count_blocks(problem: Problem) -> float:
+    return problem.spec.mixing.count_blocks(problem.table.rows if problem.has_rows else None)
 
 
 def _has_comparable_units(problem: Problem) -> bool:
     """Whether the order of the units' likelihoods is the same in any units of the response."""
     components, rows = problem.spec.components, problem.table.rows
-    if not isinstance(components, Continuous):
-        return True
     return not np.ptp(rows.by_unit(1.0 * components.count_densities(rows)[None]))
 
 
@@ -80,7 +76,7 @@ _FEWEST_SEQUENCES = 10
 """The spread among fewer blocks than this is far too rough a guide to the errors."""
 _BLOCKS = Need(
     f"independent labels or {_FEWEST_SEQUENCES} sequences",
-    lambda p: _INDEPENDENT.is_met(p) or _count_sequences(p) >= _FEWEST_SEQUENCES,
+    lambda p: _INDEPENDENT.is_met(p) or _count_blocks(p) >= _FEWEST_SEQUENCES,
     "needs labels that are independent, and those of {mixing} proportions are not; or else a "
     f"Markov chain with {_FEWEST_SEQUENCES} sequences or more. The default errors, "
     "bootstrap(kind='parametric'), BIC and the evidence need neither.",
@@ -103,7 +99,7 @@ _ONE_PATH = Need(
 )
 _EXPRESSED = Need(
     "independent labels or a Markov chain",
-    lambda p: _INDEPENDENT.is_met(p) or p.spec.markov,
+    lambda p: p.spec.mixing.has_graph,
     _INDEPENDENT.reason,
 )
 _OWN_LIKELIHOODS = Need(

@@ -159,7 +159,7 @@ def _drawn_lines(scene: Scene, ax: Axes, rows: Rows, where: Array) -> None:
     """A prior's bands may fill the panel, and single draws then show what it holds possible."""
     spec, draws = scene.problem.spec, select_draws(scene.draws, slice(_PRIOR_LINES))
     with np.errstate(over="ignore"):
-        means = spec.prediction(rows, fold(draws)).reshape(-1, spec.k, rows.n_rows)
+        means = spec.components.prediction(rows, fold(draws)).reshape(-1, spec.k, rows.n_rows)
     for j in _with_lines(spec.components):
         lines = np.where(np.abs(means[:, j]) < LARGEST, means[:, j], np.nan)
         ax.plot(where, lines.T, color=style.colour(j), linewidth=0.5, alpha=0.5, scaley=False)

@@ -489,7 +489,9 @@ def _proportions(spec: Specification, draws: Params, table: Table) -> pd.DataFra
 
 
 def _predictions(spec: Specification, draws: Params, by_component: bool, table: Table) -> Any:
-    values, has_medians = predictions.means(spec, table.rows, draws, by_component, spec.prediction)
+    values, has_medians = predictions.means(
+        spec, table.rows, draws, by_component, spec.components.prediction
+    )
     warn(about_medians(has_medians, "some predictions"))
     return _labelled(spec, values, by_component, table)
 

@@ -74,7 +74,7 @@ class Fit(Checks, OtherVariables, Uncertainty, Criteria, Diagnostics, Shapes, Cl
         if data:
             return "Fit", record
         names = dict(stored.FROM_ROWS)
-        if not self._problem.spec.integrated:
+        if self._proportion_draws is None:
             del names["proportion_draws"]
         if not theory.obstacle_to_errors(estimate):
             self._covariance(None, quiet=True)
@@ -176,6 +176,8 @@ class Fit(Checks, OtherVariables, Uncertainty, Criteria, Diagnostics, Shapes, Cl
         Returns:
             Sets of proportions, one a row and one column a component, with their `probability`.
         """
+        support.require(self._problem, "proportions_posterior()")
+        assert self._proportion_draws is not None
         nodes, probabilities = self._proportion_draws
         return (
             pd.DataFrame(nodes).assign(probability=probabilities).sort_values(0, ignore_index=True)
@@ -188,9 +190,7 @@ class Fit(Checks, OtherVariables, Uncertainty, Criteria, Diagnostics, Shapes, Cl
         It is a bound for two components, and a standard error for more.
         """
         spec, rows = self._problem.spec, self._problem.table.rows
-        if spec.integrated is None:
-            return 0.0
-        return spec.integrated.error(rows, spec.log_density(rows, self._estimate.params))
+        return spec.mixing.integration_error(rows, self._estimate.params, spec.log_density)
 
     def reorder(self, order: Sequence[int]) -> "Fit":
         """Number the components in another order.

@@ -35,7 +35,7 @@ class Uncertainty(Profiled):
         return as_draws(self._estimate.params)
 
     @cached_property
-    def _proportion_draws(self) -> tuple[Array, Array]:
+    def _proportion_draws(self) -> tuple[Array, Array] | None:
         return theory.proportion_draws(self._estimate)
 
     def _covariance(self, kind: str | None, quiet: bool = False) -> theory.Covariance:
@@ -124,9 +124,8 @@ class Uncertainty(Profiled):
         self, level: Level, kind: str | None = None, tests: bool = False
     ) -> tuple[pd.DataFrame, list[Diagnosis]]:
         problem, covariance = self._problem, self._covariance(kind, quiet=True)
-        posterior = self._proportion_draws if problem.spec.integrated else None
         errors = problem.unflatten(covariance.errors)
-        ends = theory.intervals(self._estimate, errors, level.prob, posterior)
+        ends = theory.intervals(self._estimate, errors, level.prob, self._proportion_draws)
         lower, upper = map(problem.flatten, ends)
         table = self._estimates().assign(sd=covariance.errors, lower=lower, upper=upper)
         if tests:

@@ -104,7 +104,7 @@ def one_step_ahead(problem: Problem, data: Any, draws: Params) -> tuple[Table, A
     draws = states.affordable(draws, problem.k * max(timeline.steps.count, table.rows.y.size))
     weights = states.probabilities(problem.spec, rows, timeline.steps, draws, "predicted")
     weights = weights[..., timeline.step[table.kept]]
-    return table, _mixed(problem, table.rows, draws, weights, problem.spec.prediction)
+    return table, _mixed(problem, table.rows, draws, weights, problem.spec.components.prediction)
 
 
 def _frame_of_future(problem: Problem, future: Any, names: pd.Index | None) -> pd.DataFrame:

@@ -18,7 +18,7 @@ from pymixreg._parameters.priors import DirichletPrior
 from pymixreg._parameters.simplex import Simplex
 from pymixreg._parameters.terms import PriorTerms
 from pymixreg._sampling.target import Target
-from pymixreg.mixing._capabilities import Varying
+from pymixreg.mixing._independent import Varying
 
 _STARTS = 6
 """The draws from which the smaller model's peaks are sought. Each costs a climb."""

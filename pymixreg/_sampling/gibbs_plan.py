@@ -31,7 +31,6 @@ from pymixreg._parameters.simplex import Simplex
 from pymixreg._parameters.terms import as_linear
 from pymixreg._sampling.peaks import Gaussian
 from pymixreg._sampling.target import Target
-from pymixreg.mixing._capabilities import CompiledForm
 
 _POINTER = ctypes.POINTER(ctypes.c_double)
 _KERNEL = ctypes.CFUNCTYPE(None, *[_POINTER] * 4, ctypes.c_int64, ctypes.c_int64)
@@ -44,7 +43,7 @@ _DEFAULT_PRECISION = 1 / 9
 def obstacle_to_gibbs(target: Target) -> str | None:
     """Why the labels of this posterior cannot be drawn, if they cannot."""
     spec, weights = target.spec, target.rows.weights
-    if not isinstance(spec.mixing, CompiledForm):
+    if not (spec.separable and spec.is_compiled):
         return f"it does not serve {spec.mixing.name} proportions"
     components = spec.components
     is_correlated = isinstance(components, MultivariateNormals) and not components.diagonal
@@ -121,8 +120,7 @@ class Sweeper:
 def sweeper(target: Target, peaks: list[Gaussian]) -> Sweeper:
     """`peaks` are those around which a chain makes independence proposals."""
     spec, rows, k = target.spec, target.rows, target.spec.k
-    assert isinstance(spec.mixing, CompiledForm)
-    proportions, z = spec.mixing.compiled, spec.mixing.terms(rows)
+    proportions, z = spec.proportions, spec.mixing.terms(rows)
     padding, last = (0, -rows.n_units % WIDTH), len(spec.layout.parts) - 1
 
     def padded(by_unit: Array | None) -> Array:

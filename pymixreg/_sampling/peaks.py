@@ -133,7 +133,7 @@ def in_best_orders(target: Target, states: list[Array], all_modes: bool) -> list
     """Where the priors tell components apart, the orders of some optima that suit them best."""
     spec, layout = target.spec, target.spec.layout
     # A mixing that tells components apart does so by a prior of its own.
-    exchangeable_sets = (spec.ordinary if spec.integrated else spec).alike_sets
+    exchangeable_sets = spec.given_proportions.alike_sets
     if count_orders(exchangeable_sets) <= math.factorial(_MOST_ENUMERATED):
         orders = list(every_order(exchangeable_sets))
     elif all_modes:

@@ -65,10 +65,7 @@ class ChosenPriors:
         if spec.layout.to_priors is not None:
             states = np.linalg.solve(spec.layout.to_priors, states.T).T
         with np.errstate(over="ignore", invalid="ignore"):
-            draws = spec.layout.unpack(states)
-            if spec.integrated:
-                draws["proportions"] = spec.integrated.draw_prior(rng, count)
-            return draws
+            return spec.layout.unpack(states) | spec.mixing.draw_integrated(rng, count)
 
     def _with_row_means(self, draws: Params) -> Params:
         rows = self.problem.table.rows.thinned(_ROWS_FOR_MEANS)

@@ -16,7 +16,7 @@ from pymixreg._em.starts.weights import other_roles
 from pymixreg._messages import counted, listing
 from pymixreg._model.problem import Problem
 from pymixreg._model.relabelling import Labelling
-from pymixreg._parameters.layout import count_draws, select_draws
+from pymixreg._parameters.layout import count_draws
 from pymixreg._sampling.against_the_fit import about_conflict
 from pymixreg._sampling.arrangements import by_arrangement
 from pymixreg._sampling.bridge import combine, mode_evidence
@@ -92,7 +92,7 @@ def _setting(
 ) -> _Setting:
     spec, everywhere = problem.spec, options.modes == "all"
     sets, labelling = target.exchangeable_sets(states[0]), None
-    is_symmetric = np.array_equal(sets, spec.alike_sets) and not spec.integrated
+    is_symmetric = np.array_equal(sets, spec.given_proportions.alike_sets)
     if not is_symmetric:
         target = replace(target, spec=replace(spec, sets_by_priors=tuple(sets.tolist())))
     if target.spec.log_relabellings:
@@ -325,11 +325,7 @@ def with_proportions(problem: Problem, draws: Params, rng: np.random.Generator) 
     """Add the means over rows, and `proportions` where the sampler had none."""
     spec, rows = problem.spec, problem.table.rows
     draws = spec.with_row_means(rows, draws)
-    if "proportions" in draws or spec.integrated is None:
-        return draws
-    densities = (spec.log_density(rows, select_draws(draws, i)) for i in range(count_draws(draws)))
-    values = [spec.integrated.draw_posterior(rows, each, rng) for each in densities]
-    return draws | {"proportions": np.array(values)}
+    return spec.mixing.completed_draws(rows, draws, spec.log_density, rng)
 
 
 def _draws_of(problem: Problem, mode: Mode, rng: np.random.Generator) -> ModeDraws:

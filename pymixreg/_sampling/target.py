@@ -150,12 +150,13 @@ class Target:
         return values
 
     def _in_numpy(self, states: Array) -> Array:
-        """All at once, unless one is singular or the proportions must be integrated for each."""
-        if not self.spec.integrated:
-            with np.errstate(all="ignore"), suppress(np.linalg.LinAlgError):
-                values = self.spec.infer_each(self.rows, self.spec.layout.unpack(states)).loglik
-                values = values + sum(self.log_priors(states).values())
-                return np.where(np.isfinite(values), values, -np.inf)
+        """All at once, unless one is singular."""
+        spec, rows = self.spec, self.rows
+        with np.errstate(all="ignore"), suppress(np.linalg.LinAlgError):
+            draws = spec.layout.unpack(states)
+            logliks = spec.mixing.infer(rows, draws, spec.log_densities(rows, draws)).loglik
+            values = logliks + sum(self.log_priors(states).values())
+            return np.where(np.isfinite(values), values, -np.inf)
         return np.array([self(state)[0] for state in states])
 
     @property

@@ -28,7 +28,7 @@ from pymixreg.bayes._namespace import PYTENSOR
 from pymixreg.bayes._rows import VARIABLES, GraphRows, arrays_of, read_new
 from pymixreg.bayes._symmetry import Probe, sets_under
 from pymixreg.bayes._variables import one_event, under_prior
-from pymixreg.mixing._capabilities import Varying
+from pymixreg.mixing._independent import Varying
 
 Model: TypeAlias = pm.Model
 

@@ -2,6 +2,7 @@
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
+from functools import singledispatch
 
 import numpy as np
 import pytensor.tensor as pt
@@ -15,13 +16,16 @@ from pymixreg._compat.pytensor import graph_inputs, uncompiled
 from pymixreg._components.regression.compiled import RegressionPass, data_columns
 from pymixreg._data.rows import Rows
 from pymixreg._model.specification import Specification
+from pymixreg._parameters.layout import select_draws
 from pymixreg.bayes._chain import logliks
 from pymixreg.bayes._fused import Form, fused_total, summing_to
 from pymixreg.bayes._given import in_range
 from pymixreg.bayes._integral import Integral
 from pymixreg.bayes._namespace import PYTENSOR
 from pymixreg.bayes._rows import SOURCES, GraphRows, has_blocks, rows_to_draw
-from pymixreg.mixing._capabilities import CompiledForm
+from pymixreg.mixing._contract import Mixing
+from pymixreg.mixing._integrated import IntegratedMixing
+from pymixreg.mixing._markov import MarkovMixing
 
 _NO_RESPONSES = Assert(
     "The rows that set_data gave this mixture lack responses, so they have no likelihood."
@@ -30,6 +34,29 @@ _STALE_BLOCKS = Assert(
     "The data of a mixture with random effects or several formulas changed after this function "
     "was compiled. Change them with Mixture.set_data, or compile it again."
 )
+
+
+@singledispatch
+def _by_block(
+    mixing: Mixing, rows: GraphRows, params: Params, log_density: Tensor
+) -> tuple[Tensor, Tensor | None]:
+    """Each independent block's log-likelihood, and any weights that are still to be applied."""
+    joint = log_density + mixing.log_proportions(rows, params, PYTENSOR)
+    return PYTENSOR.logsumexp(joint, 0)[0], rows.weights
+
+
+@_by_block.register
+def _by_sequence(
+    mixing: MarkovMixing, rows: GraphRows, params: Params, log_density: Tensor
+) -> tuple[Tensor, Tensor | None]:
+    return logliks(mixing, rows, params, log_density), rows.step_weights
+
+
+@_by_block.register
+def _as_one_block(
+    mixing: IntegratedMixing, rows: GraphRows, params: Params, log_density: Tensor
+) -> tuple[Tensor, Tensor | None]:
+    return Integral(mixing)(log_density, rows.weighted(pt.ones((rows.n_units,))))[0], None
 
 
 @dataclass(frozen=True, eq=False)
@@ -54,9 +81,7 @@ class Likelihood:
 
     def draw(self, rng: np.random.Generator, *inputs: Array) -> Array:
         arrays, values = self._split(inputs)
-        params = self.working(values)
-        if self.spec.integrated:
-            params["proportions"] = self.spec.integrated.draw_prior(rng, 1)[0]
+        params = self.working(values) | select_draws(self.spec.mixing.draw_integrated(rng, 1), 0)
         with np.errstate(over="ignore", divide="ignore"):
             return self.spec.simulate(rows_to_draw(arrays), params, rng)[0].y.T
 
@@ -74,14 +99,7 @@ class Likelihood:
         joint = rows.by_unit(spec.components.log_density(rows, params, PYTENSOR), PYTENSOR)
         if rows.labels is not None:
             joint += rows.log_allowed(spec.k)
-        if spec.integrated:
-            total = Integral(spec.integrated)(joint, rows.weighted(pt.ones((rows.n_units,))))[0]
-            return check_parameters(total, *valid, msg=message) if valid else total
-        if spec.markov:
-            by_block, weights = logliks(spec.markov, rows, params, joint), data.get("step_weights")
-        else:
-            joint += spec.mixing.log_proportions(rows, params, PYTENSOR)
-            by_block, weights = PYTENSOR.logsumexp(joint, 0)[0], rows.weights
+        by_block, weights = _by_block(spec.mixing, rows, params, joint)
         terms = by_block if weights is None else by_block * weights
         total = self._by_the_pass(data | {"y": y}, rows, params)
         total = terms.sum() if total is None else total
@@ -99,7 +117,8 @@ class Likelihood:
     def _by_the_pass(self, data: Mapping[str, Tensor], rows: GraphRows, params: Params) -> Tensor:
         """The total, if the compiled pass can give it."""
         fast, mixing = self.spec.fast, self.spec.mixing
-        if not (isinstance(fast, RegressionPass) and isinstance(mixing, CompiledForm)):
+        logits = mixing.logits(params, PYTENSOR)
+        if logits is None or not isinstance(fast, RegressionPass):
             return None
         components, program = (
             fast.components,
@@ -123,7 +142,7 @@ class Likelihood:
             by_unit = [rows.in_pass_order(each) for each in by_unit]
         model, prepared = program.model, data.get("prepared")
         quicker = () if prepared is None else fast.program(self.example, False).kernels
-        logits = pt.as_tensor(mixing.logits(rows, params, PYTENSOR))
+        logits = pt.as_tensor(logits)
         return fused_total(
             Form(program.kernels, tuple(map(tuple, model.predictors.tolist())), quicker),
             [model.predictors, model.derivatives, model.firsts, starts, order],

@@ -121,6 +121,7 @@ class GraphRows(Rows):
 
     order: Tensor = None
     starts: Tensor = None
+    step_weights: Tensor = None
 
     @classmethod
     def of(cls, tensors: Mapping[str, Tensor]) -> "GraphRows":

@@ -7,14 +7,13 @@ import numpy as np
 from pymixreg._arrays import NUMPY, Array, Namespace, Params, Tensor
 from pymixreg._compiled.em.engine import Proportions, independent
 from pymixreg._compiled.em.probabilities import Probabilities
-from pymixreg._data.rows import Rows
 from pymixreg._data.table import Table
 from pymixreg._parameters.layout import Parameter
 from pymixreg._parameters.linear import Piece, linear_form
 from pymixreg._parameters.priors import DirichletPrior
 from pymixreg._parameters.simplex import ProportionsSimplex, Simplex
-from pymixreg.mixing._capabilities import CompiledForm, Independent
 from pymixreg.mixing._contract import Mixing, MixingOptions
+from pymixreg.mixing._independent import Independent
 
 
 class Constant(MixingOptions):
@@ -22,7 +21,7 @@ class Constant(MixingOptions):
         return ConstantMixing(k)
 
 
-class ConstantMixing(Independent, CompiledForm):
+class ConstantMixing(Independent):
     name = "constant"
 
     def describe(self) -> tuple[Parameter, ...]:
@@ -38,7 +37,7 @@ class ConstantMixing(Independent, CompiledForm):
     def start(self, proportions: Array) -> Params:
         return {"proportions": proportions}
 
-    def logits(self, rows: Rows, params: Params, xp: Namespace = NUMPY) -> Tensor:
+    def logits(self, params: Params, xp: Namespace = NUMPY) -> Tensor:
         return xp.log(params["proportions"])
 
     @cached_property

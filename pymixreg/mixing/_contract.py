@@ -1,21 +1,24 @@
-"""What every mixing provides. `_capabilities` has what only some can do."""
+"""What callers ask of a mixing. Most members have defaults, which suit constant proportions."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Collection, Hashable
+from collections.abc import Callable, Collection, Hashable
 from dataclasses import dataclass, field, fields, replace
 from functools import cached_property
-from typing import Any, ClassVar
+from typing import Any, ClassVar, TypeAlias
 
 import numpy as np
 
 from pymixreg._arrays import NUMPY, Array, Namespace, Params, Sums, Tensor
 from pymixreg._compiled.em.chain_pass import Sequences
 from pymixreg._compiled.em.engine import NO_SEQUENCES, Proportions
-from pymixreg._data.rows import Rows
+from pymixreg._data.rows import Rows, Source
 from pymixreg._data.table import Table
 from pymixreg._diagnoses import Diagnosis
 from pymixreg._parameters.layout import Parameter
 from pymixreg._parameters.restrictions import Restrictions
+
+LogDensity: TypeAlias = Callable[[Rows, Params], Array]
+"""Gives the components' (component, unit) log densities, for one set of parameters."""
 
 
 class MixingOptions(ABC):
@@ -80,6 +83,10 @@ class Mixing(ABC):
     name: ClassVar[str]
     exact_m_step: ClassVar[bool] = True
     """Whether one M-step reaches the maximum for fixed weights."""
+    needs_stand_in: ClassVar[bool] = True
+    """Whether the search for maxima puts constant proportions in its place until the end."""
+    has_graph: ClassVar[bool] = False
+    """Whether `bayes/_likelihood.py` can write its likelihood for PyMC."""
 
     @abstractmethod
     def describe(self) -> tuple[Parameter, ...]:
@@ -131,6 +138,10 @@ class Mixing(ABC):
         """The (term, unit) predictors that the engine's logits multiply, if they have any."""
         return None
 
+    def logits(self, params: Params, xp: Namespace = NUMPY) -> Tensor | None:
+        """For independent labels in the engine: the log proportions, or their coefficients."""
+        return None
+
     def sequences(self, rows: Rows) -> Sequences:
         """How the rows follow one another, if the engine must know that."""
         return NO_SEQUENCES
@@ -153,11 +164,99 @@ class Mixing(ABC):
         """The gradient of the labels' expected log probability, in the parameters' own values."""
         raise NotImplementedError
 
+    # What results show.
+
+    @property
+    def derived(self) -> tuple[Parameter, ...]:
+        """What results show besides the parameters and the proportions."""
+        return ()
+
+    def row_means(self, rows: Rows, draws: Params, log_density: LogDensity) -> Params:
+        """By draw, what is `derived`, and the mean `proportions` if those are no parameter."""
+        if "proportions" in draws:
+            return {}
+        by_unit = np.exp(self.log_proportions(rows, draws))
+        by_unit = np.broadcast_to(by_unit, (*by_unit.shape[:-1], rows.n_units))
+        return {"proportions": np.average(by_unit, -1, rows.weights)}
+
+    def predicted(self, rows: Rows, draws: Params, log_density: LogDensity) -> Array:
+        """(draw, component, unit): each label's probability, given only the earlier responses."""
+        by_unit = np.exp(self.log_proportions(rows, draws))
+        return np.broadcast_to(by_unit, (*by_unit.shape[:2], rows.n_units))
+
+    # What has been integrated out of the likelihood. By default nothing has.
+
+    @property
+    def given_proportions(self) -> "Mixing":
+        """The mixing in which it is a parameter again, as it is in a draw."""
+        return self
+
+    def completed(self, source: Source, params: Params, log_density: LogDensity) -> Params:
+        """Add its posterior mean to an estimate."""
+        return params
+
+    def completed_draws(
+        self, rows: Rows, draws: Params, log_density: LogDensity, rng: np.random.Generator
+    ) -> Params:
+        """Add a draw of it to each draw from the posterior."""
+        return draws
+
+    def draw_integrated(self, rng: np.random.Generator, count: int) -> Params:
+        """Draws of it from its prior."""
+        return {}
+
+    def posterior_nodes(
+        self, source: Source, params: Params, log_density: LogDensity
+    ) -> tuple[Array, Array] | None:
+        """Its posterior, as (node, component) proportions and their probabilities."""
+        return None
+
+    def integration_error(self, rows: Rows, params: Params, log_density: LogDensity) -> float:
+        """In the log-likelihood."""
+        return 0.0
+
+    # What the search needs.
+
+    def features(self, rows: Rows) -> Array:
+        """The predictors along which classes may be cut, as standardised (feature, unit) values."""
+        return np.empty((0, rows.n_units))
+
+    @property
+    def is_tuned(self) -> bool:
+        """Whether nothing, such as a bandwidth, is left to be chosen."""
+        return True
+
+    def tuned(self, rows: Rows, responsibilities: Array) -> "Mixing":
+        """Choose what was left open, from a fit with constant proportions."""
+        return self
+
     # Simulation, restrictions and checks.
 
     @abstractmethod
     def draw(self, rows: Rows, params: Params, rng: np.random.Generator) -> Array:
         """A new label for each unit."""
+
+    def simulate(self, rows: Rows, params: Params, rng: np.random.Generator) -> tuple[Rows, Array]:
+        """The same, with the rows holding whatever else was drawn on the way."""
+        return rows, self.draw(rows, params, rng)
+
+    @property
+    def greatest_proportions(self) -> Array:
+        """The most that each component's proportion can be."""
+        return np.ones(self.k)
+
+    def count_blocks(self, rows: Rows | None) -> float:
+        """How many independent blocks dependent labels form. `rows` is None if none were saved."""
+        return 1
+
+    @property
+    def nested_ks(self) -> range:
+        """The smaller numbers of components whose models are special cases of this one."""
+        return range(1, self.k)
+
+    def exchangeable_sets(self, of_components: Array) -> Array:
+        """For each component the first that is like it, given those that the components allow."""
+        return of_components
 
     def with_k(self, k: int) -> "Mixing":
         return replace(self, k=k)

@@ -12,13 +12,13 @@ import numpy as np
 
 from pymixreg._arguments import number_between
 from pymixreg._arrays import Array, Params, draw_labels
-from pymixreg._data.rows import Rows
+from pymixreg._data.rows import Rows, Source
 from pymixreg._data.table import Table
 from pymixreg._messages import UnsupportedError
-from pymixreg._parameters.layout import Parameter
-from pymixreg.mixing._capabilities import IndependentLabels
+from pymixreg._parameters.layout import Parameter, count_draws, select_draws
 from pymixreg.mixing._constant import ConstantMixing
-from pymixreg.mixing._contract import LabelPosterior, Mixing, MixingOptions
+from pymixreg.mixing._contract import LabelPosterior, LogDensity, Mixing, MixingOptions
+from pymixreg.mixing._independent import IndependentLabels
 from pymixreg.mixing._quadrature import (
     SOBOL_POINTS,
     Integrand,
@@ -118,6 +118,7 @@ class IntegratedMixing(Mixing):
     powers: Array
 
     name = "integrated"
+    has_graph = True
 
     def describe(self) -> tuple[Parameter, ...]:
         return ()
@@ -127,6 +128,25 @@ class IntegratedMixing(Mixing):
 
     def with_k(self, k: int) -> Mixing:
         return replace(self.options._for_k(k), restrictions=self.restrictions)
+
+    @cached_property
+    def given_proportions(self) -> Mixing:
+        return ConstantMixing(self.k)
+
+    @property
+    def greatest_proportions(self) -> Array:
+        return self.vertices.max(axis=0)
+
+    @property
+    def nested_ks(self) -> range:
+        """A model with more than one component has a prior of its own."""
+        return range(1, 2)
+
+    def exchangeable_sets(self, of_components: Array) -> Array:
+        return np.arange(self.k)
+
+    def row_means(self, rows: Rows, draws: Params, log_density: LogDensity) -> Params:
+        return {}
 
     def _integrand(self, densities: Array, weights: Array | None) -> Integrand:
         """Each power of a proportion in the prior acts as a row that only its component has."""
@@ -161,43 +181,66 @@ class IntegratedMixing(Mixing):
 
     def infer(self, rows: Rows, params: Params, log_density: Array) -> LabelPosterior:
         """The M-step needs only each label's margin, and SEM draws from those."""
-        loglik, responsibilities = self.integrate(log_density, rows.weights)
-        return IndependentLabels(loglik, np.array([loglik]), responsibilities, self, rows, params)
+        by_draw = log_density.reshape(-1, *log_density.shape[-2:])
+        logliks, shares = zip(*(self.integrate(one, rows.weights) for one in by_draw), strict=True)
+        loglik = np.reshape(logliks, log_density.shape[:-2])
+        responsibilities = np.reshape(shares, log_density.shape)
+        return IndependentLabels(
+            loglik[()], loglik[..., None], responsibilities, self, rows, params
+        )
 
     def draw(self, rows: Rows, params: Params, rng: np.random.Generator) -> Array:
-        return ConstantMixing(self.k).draw(rows, params, rng)
+        return self.given_proportions.draw(rows, params, rng)
 
     def _posterior(self, rows: Rows, log_density: Array) -> Integrand:
         return self._integrand(np.exp(log_density - log_density.max(axis=0)), rows.weights)
 
-    def posterior_mean(self, rows: Rows, log_density: Array) -> Array:
-        rule = integrate(self._posterior(rows, log_density))
-        return rule.probabilities @ rule.nodes @ self.vertices
+    def completed(self, source: Source, params: Params, log_density: LogDensity) -> Params:
+        assert isinstance(source, Rows)
+        rule = integrate(self._posterior(source, log_density(source, params)))
+        return {"proportions": rule.probabilities @ rule.nodes @ self.vertices} | params
 
-    def posterior_nodes(self, rows: Rows, log_density: Array) -> tuple[Array, Array]:
-        """Their equation 15, as many (node, component) proportions and their probabilities."""
-        rule = sobol_rule(self._posterior(rows, log_density))
+    def completed_draws(
+        self, rows: Rows, draws: Params, log_density: LogDensity, rng: np.random.Generator
+    ) -> Params:
+        if "proportions" in draws:
+            return draws
+        densities = (log_density(rows, select_draws(draws, i)) for i in range(count_draws(draws)))
+        proportions = [self._draw_posterior(rows, of_draw, rng) for of_draw in densities]
+        return draws | {"proportions": np.array(proportions)}
+
+    def prior_moments(self) -> tuple[Array, Array]:
+        """The mean of the proportions, and their covariance."""
+        nodes, probabilities = self.prior.nodes @ self.vertices, self.prior.probabilities
+        return probabilities @ nodes, np.cov(nodes.T, aweights=probabilities, ddof=0)
+
+    def posterior_nodes(
+        self, source: Source, params: Params, log_density: LogDensity
+    ) -> tuple[Array, Array]:
+        """Their equation 15."""
+        assert isinstance(source, Rows)
+        rule = sobol_rule(self._posterior(source, log_density(source, params)))
         return rule.nodes @ self.vertices, rule.probabilities
 
-    def draw_prior(self, rng: np.random.Generator, count: int) -> Array:
+    def draw_integrated(self, rng: np.random.Generator, count: int) -> Params:
         """(draw, component), resampled from all the Sobol' points."""
         rule = self._prior_points
-        return rng.choice(rule.nodes, count, p=rule.probabilities) @ self.vertices
+        return {"proportions": rng.choice(rule.nodes, count, p=rule.probabilities) @ self.vertices}
 
     @cached_property
     def _prior_points(self) -> Rule:
         return sobol_rule(self._integrand(np.empty((self.k, 0)), None))
 
-    def draw_posterior(self, rows: Rows, log_density: Array, rng: np.random.Generator) -> Array:
+    def _draw_posterior(self, rows: Rows, log_density: Array, rng: np.random.Generator) -> Array:
         """Resample from a run of the Sobol' points, which is itself evenly spread."""
         size = 128 if self.k == 2 else 1024
         first = size * int(rng.integers(SOBOL_POINTS // size))
         rule = sobol_rule(self._posterior(rows, log_density), slice(first, first + size))
         return rule.nodes[draw_labels(rule.probabilities[:, None], rng)[0]] @ self.vertices
 
-    def error(self, rows: Rows, log_density: Array) -> float:
+    def integration_error(self, rows: Rows, params: Params, log_density: LogDensity) -> float:
         """The standard error of the log-likelihood, or its bound for two components."""
         if self.k == 2:
             return 1e-6
-        rule = sobol_rule(self._posterior(rows, log_density))
+        rule = sobol_rule(self._posterior(rows, log_density(rows, params)))
         return float(np.hypot(sobol_error(rule), sobol_error(self.prior)))

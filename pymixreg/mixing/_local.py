@@ -12,8 +12,8 @@ from pymixreg._data.rows import Rows
 from pymixreg._data.table import Table
 from pymixreg._parameters.constraints import Fixed, Real, places
 from pymixreg._parameters.layout import Parameter
-from pymixreg.mixing._capabilities import Smoothed
 from pymixreg.mixing._contract import Mixing, MixingOptions
+from pymixreg.mixing._independent import Smoothed
 from pymixreg.mixing._local_linear import KERNELS, Knots, smoother
 
 _LEAST_PROPORTION = 1e-12

@@ -16,8 +16,8 @@ from pymixreg._parameters import defaults
 from pymixreg._parameters.constraints import Contrast
 from pymixreg._parameters.layout import Parameter
 from pymixreg._parameters.linear import Piece, linear_form
-from pymixreg.mixing._capabilities import CompiledForm, Varying
 from pymixreg.mixing._contract import Mixing, MixingOptions
+from pymixreg.mixing._independent import Varying
 
 _LONGEST_STEP = 3.0
 """Of a logit. A longer Newton step can overshoot where the classes are nearly separated."""
@@ -41,7 +41,7 @@ class Logistic(MixingOptions):
 
 
 @dataclass(frozen=True, eq=False)
-class LogisticMixing(Varying, CompiledForm):
+class LogisticMixing(Varying):
     design: Design
     constant: Array
     """The working coefficients that come nearest to adding 1 for every unit."""
@@ -65,7 +65,7 @@ class LogisticMixing(Varying, CompiledForm):
         logits = params["mixing_coef"] @ rows.Z
         return logits - xp.logsumexp(logits, -2)
 
-    def logits(self, rows: Rows, params: Params, xp: Namespace = NUMPY) -> Tensor:
+    def logits(self, params: Params, xp: Namespace = NUMPY) -> Tensor:
         return params["mixing_coef"]
 
     def terms(self, rows: Rows) -> Array | None:

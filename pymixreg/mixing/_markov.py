@@ -1,6 +1,6 @@
 """Labels that follow a hidden Markov chain: a switching regression (Hamilton, 1989)."""
 
-from collections.abc import Callable, Collection, Hashable
+from collections.abc import Callable, Collection, Hashable, Iterator
 from dataclasses import KW_ONLY, dataclass, replace
 from functools import cached_property
 from typing import Any
@@ -25,7 +25,7 @@ from pymixreg._parameters.layout import PAIRS, Parameter, count_draws, select_dr
 from pymixreg._parameters.linear import Piece, linear_form
 from pymixreg._parameters.priors import DirichletPrior
 from pymixreg._parameters.simplex import Simplex
-from pymixreg.mixing._contract import LabelPosterior, Mixing, MixingOptions
+from pymixreg.mixing._contract import LabelPosterior, LogDensity, Mixing, MixingOptions
 from pymixreg.mixing._recursions import HiddenChain, sequences_of
 from pymixreg.mixing._transitions import (
     ConstantTransitions,
@@ -153,6 +153,8 @@ class MarkovMixing(Mixing):
     has_initial: bool
 
     name = "Markov"
+    needs_stand_in = False
+    has_graph = True
 
     @cached_property
     def transitions(self) -> Transitions:
@@ -197,7 +199,6 @@ class MarkovMixing(Mixing):
 
     @property
     def derived(self) -> tuple[Parameter, ...]:
-        """What results show besides the parameters and the proportions."""
         return (self._mean_transitions,) if self.varies else ()
 
     def can_fix_derived(self, name: str, value: float) -> bool:
@@ -313,8 +314,32 @@ class MarkovMixing(Mixing):
         return np.ones(1) if rows.steps is None else rows.as_blocks.frequencies
 
     def draw(self, rows: Rows, params: Params, rng: np.random.Generator) -> Array:
+        return self.simulate(rows, params, rng)[1]
+
+    def simulate(self, rows: Rows, params: Params, rng: np.random.Generator) -> tuple[Rows, Array]:
         steps, step = steps_of(rows)
-        return self.drawn(steps, params, rng).path[step]  # type: ignore[index]
+        steps = self.drawn(steps, params, rng)
+        assert steps.path is not None
+        return replace(rows, steps=steps, step=step), steps.path[step]
+
+    def count_blocks(self, rows: Rows | None) -> float:
+        return np.inf if rows is None else rows.as_blocks.total_weight
+
+    def chains(
+        self, rows: Rows | None, steps: Steps, draws: Params, log_density: LogDensity
+    ) -> Iterator[HiddenChain]:
+        """One for each draw. Without `rows`, no step gives any evidence."""
+        for params in (select_draws(draws, d) for d in range(count_draws(draws))):
+            if rows is None or rows.step is None:
+                yield self.chain(steps, np.empty(0, dtype=int), params, np.empty((self.k, 0)))
+            else:
+                yield self.chain(steps, rows.step, params, log_density(rows, params))
+
+    def predicted(self, rows: Rows, draws: Params, log_density: LogDensity) -> Array:
+        if rows.steps is None:
+            return super().predicted(rows, draws, log_density)
+        chains = self.chains(rows, rows.steps, draws, log_density)
+        return np.array([chain.states().predicted[rows.step].T for chain in chains])
 
     def drawn(self, steps: Steps, params: Params, rng: np.random.Generator) -> Steps:
         """The same steps on a new path. Those that had a label have one again."""
@@ -323,16 +348,16 @@ class MarkovMixing(Mixing):
         labels = None if steps.labels is None else np.where(steps.labels < 0, -1, path)
         return replace(steps, labels=labels, path=path)
 
-    def row_means(
-        self, rows: Rows, draws: Params, log_density: Callable[[Params], Array]
-    ) -> Params:
+    def row_means(self, rows: Rows, draws: Params, log_density: LogDensity) -> Params:
         """The `proportions`, and what is `derived`. The draws may hold complex steps of 1e-30."""
+        if "proportions" in draws:
+            return {}
         if not (self.varies or self.has_initial):
             return {"proportions": stationary(draws["transitions"], self.k)}
         steps, step = steps_of(rows)
 
         def predicted(params: Params) -> Array:
-            states = self.chain(steps, step, params, log_density(params)).states()
+            states = self.chain(steps, step, params, log_density(rows, params)).states()
             return np.asarray(np.average(states.predicted[step], 0, rows.weights))
 
         each = (select_draws(draws, d) for d in range(count_draws(draws)))

@@ -1,4 +1,4 @@
-"""The contracts stay small, and a mixing whose labels are dependent needs nothing beyond them."""
+"""A mixing whose labels are dependent needs nothing beyond the contract."""
 
 import itertools
 from dataclasses import dataclass

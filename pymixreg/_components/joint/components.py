@@ -9,11 +9,7 @@ import numpy as np
 
 from pymixreg._arrays import NUMPY, Array, Namespace, Params, Sums, Tensor
 from pymixreg._components.capabilities import (
-    Continuous,
-    FitChecks,
     GroupEffects,
-    OwnStarts,
-    Precisions,
     SeveralResponses,
 )
 from pymixreg._components.contract import Components, Traits
@@ -34,10 +30,6 @@ _FEWEST_WEAK_RESPONSES = 3
 @dataclass(frozen=True, eq=False)
 class Joint(
     Components,
-    Continuous,
-    OwnStarts,
-    Precisions,
-    FitChecks,
     GroupEffects,
     SeveralResponses,
 ):

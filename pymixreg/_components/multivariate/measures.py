@@ -8,9 +8,6 @@ import numpy as np
 from pymixreg._arrays import Array, Tensor
 from pymixreg._components.capabilities import (
     Collapsible,
-    Continuous,
-    OwnStarts,
-    Precisions,
     SeveralResponses,
 )
 from pymixreg._components.contract import Components
@@ -23,7 +20,7 @@ from pymixreg._diagnoses import Diagnosis
 
 
 @dataclass(frozen=True, eq=False)
-class Measures(Components, Continuous, OwnStarts, SeveralResponses):
+class Measures(Components, SeveralResponses):
     centre: Array
     scale: Array
 
@@ -64,7 +61,7 @@ class Measures(Components, Continuous, OwnStarts, SeveralResponses):
 
 
 @dataclass(frozen=True, eq=False)
-class NormalMeasures(Measures, Collapsible, Precisions):
+class NormalMeasures(Measures, Collapsible):
     """Their first parameter is the location, and their second holds the deviations."""
 
     floor: Array

@@ -10,11 +10,7 @@ import numpy as np
 from pymixreg._arrays import NUMPY, Array, Namespace, Params, Sums, Tensor
 from pymixreg._components.capabilities import (
     Collapsible,
-    Continuous,
-    FitChecks,
     GroupEffects,
-    OwnStarts,
-    Precisions,
     Univariate,
 )
 from pymixreg._components.contract import Components, Traits
@@ -32,12 +28,8 @@ from pymixreg._parameters.effects_covariance import RIDGE
 class RandomEffects(
     EffectsStructure,
     Univariate,
-    Continuous,
     Collapsible,
-    Precisions,
     GroupEffects,
-    OwnStarts,
-    FitChecks,
 ):
     @cached_property
     def traits(self) -> Traits:
@@ -111,9 +103,6 @@ class RandomEffects(
 
     def mean(self, rows: Rows, params: Params) -> Array:
         return self.lines.mean(rows, params)
-
-    def prediction(self, rows: Rows, params: Params) -> Array:
-        return self.mean(rows, params)
 
     def group_effects(self, rows: Rows, params: Params) -> Array:
         return np.stack(self._integrate(rows, params, self._residuals(rows, params), NUMPY)[0], 1)

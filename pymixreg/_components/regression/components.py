@@ -9,7 +9,7 @@ from typing import Any, Self
 import numpy as np
 
 from pymixreg._arrays import NUMPY, Array, Namespace, Params, Sums, Tensor
-from pymixreg._components.capabilities import Continuous, FitChecks, OwnStarts, Univariate
+from pymixreg._components.capabilities import Univariate
 from pymixreg._components.contract import Components, Traits
 from pymixreg._components.regression import censoring_checks, checks
 from pymixreg._components.regression.compiled import RegressionPass
@@ -35,7 +35,7 @@ class HasRegression(ABC):
 
 
 @dataclass(frozen=True, eq=False)
-class Regression(Widths, Univariate, Continuous, OwnStarts, FitChecks, HasRegression):
+class Regression(Widths, Univariate, HasRegression):
     @classmethod
     def bind(cls, distributions: Sequence[Distribution], table: Table) -> Self:
         """Scale one distribution for each component to the data."""

@@ -8,7 +8,7 @@ import numpy as np
 
 from pymixreg._arrays import Array, Params, Sums
 from pymixreg._components import precisions
-from pymixreg._components.capabilities import BoundedRatio, Collapsible, Precisions
+from pymixreg._components.capabilities import Collapsible
 from pymixreg._components.regression.distribution import AuxiliaryParameter, Observed
 from pymixreg._components.regression.parts import Part, Slot
 from pymixreg._components.regression.predictor import linked_bounds
@@ -58,7 +58,7 @@ class Width:
         return linked_bounds(self.auxiliary)[self.auxiliary.width_power < 0]
 
 
-class Widths(LinearPredictors, Collapsible, Precisions, BoundedRatio):
+class Widths(LinearPredictors, Collapsible):
     @cached_property
     def widths(self) -> tuple[Width, ...]:
         return tuple(filter(None, map(Width.of, self.parts)))

@@ -10,7 +10,6 @@ from pymixreg._em.m_step import states_from, translate
 from pymixreg._em.starts import moments, quantiles, weights
 from pymixreg._em.verdicts import POINT_MASS_SHARE
 from pymixreg._model.specification import Specification
-from pymixreg.mixing._capabilities import Varying
 
 _CELLS_A_BATCH = 4_000_000
 """The weights of starts are made so many at a time, which takes 32 MB."""
@@ -28,7 +27,7 @@ def draw_starts(
     states = [translate(ordinary, spec, fixed)]
     for done in range(len(fixed), count, batch):
         size = min(batch, count - done)
-        n_cuts = size // 2 if _predictors_of_proportions(spec, rows).size else 0
+        n_cuts = size // 2 if spec.mixing.features(rows).size else 0
         if n_cuts:
             states.append(states_from(spec, rows, draw_cuts(spec, rows, n_cuts, rng)))
         if spec.markov:
@@ -56,18 +55,13 @@ def _fixed_starts(spec: Specification, rows: Rows) -> Array:
     return np.concatenate(states)
 
 
-def _predictors_of_proportions(spec: Specification, rows: Rows) -> Array:
-    mixing = spec.mixing
-    return mixing.features(rows) if isinstance(mixing, Varying) else np.empty((0, rows.n_units))
-
-
 def draw_cuts(spec: Specification, rows: Rows, count: int, rng: np.random.Generator) -> Array:
     """Weights for classes that are cut along the predictors of the proportions.
 
     Half are slices across a random direction, and half are clusters in those predictors and the
     response together.
     """
-    k, along = spec.k, _predictors_of_proportions(spec, rows)
+    k, along = spec.k, spec.mixing.features(rows)
     positions = rng.normal(size=(count - count // 2, len(along))) @ along
     ranks = (positions + 1e-6 * rng.random(positions.shape)).argsort(axis=1).argsort(axis=1)
     edges = rng.dirichlet(np.full(k, 3.0), len(ranks)).cumsum(axis=1)[:, :-1] * rows.n_units

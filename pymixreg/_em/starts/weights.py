@@ -6,7 +6,6 @@ from collections.abc import Iterator
 import numpy as np
 
 from pymixreg._arrays import Array, indicators
-from pymixreg._components.capabilities import OwnStarts
 from pymixreg._components.regression.components import Regression
 from pymixreg._data.rows import Rows
 from pymixreg._model.specification import Specification
@@ -37,8 +36,7 @@ def few_rows(
 
 
 def unit_features(spec: Specification, rows: Rows) -> Array:
-    components = spec.components
-    features = components.features(rows) if isinstance(components, OwnStarts) else rows.y
+    features = spec.components.features(rows)
     if rows.group is None:
         return features
     return np.array([np.bincount(rows.group, f) for f in features]) / np.bincount(rows.group)

@@ -1,11 +1,10 @@
-"""What only some mixings can do. A mixing has each capability that it inherits."""
+"""Mixings that draw each unit's label on its own."""
 
-from abc import ABC, abstractmethod
 from dataclasses import dataclass
 
 import numpy as np
 
-from pymixreg._arrays import NUMPY, Array, Namespace, Params, Sums, Tensor, draw_labels, normalise
+from pymixreg._arrays import Array, Params, Sums, draw_labels, normalise
 from pymixreg._data.rows import Rows
 from pymixreg.mixing._contract import LabelPosterior, Mixing
 
@@ -29,6 +28,9 @@ class IndependentLabels(LabelPosterior):
 class Independent(Mixing):
     """Given the parameters, each unit's label is drawn apart from all the others."""
 
+    needs_stand_in = False
+    has_graph = True
+
     def infer(self, rows: Rows, params: Params, log_density: Array) -> LabelPosterior:
         by_unit, responsibilities = normalise(log_density + self.log_proportions(rows, params))
         loglik = rows.weighted(by_unit).sum(axis=-1)
@@ -43,7 +45,6 @@ class Varying(Independent):
     """The proportions vary with the predictors `Rows.Z`."""
 
     def features(self, rows: Rows) -> Array:
-        """Those that are not constant, as standardised (feature, unit) values."""
         assert rows.Z is not None
         centred = rows.Z - rows.Z.mean(axis=1, keepdims=True)
         spread = centred.std(axis=1)
@@ -54,19 +55,4 @@ class Varying(Independent):
 class Smoothed(Varying):
     """The proportions are a kernel estimate, and so have no finite set of parameters."""
 
-    @property
-    @abstractmethod
-    def is_tuned(self) -> bool:
-        """Whether the bandwidth has been chosen."""
-
-    @abstractmethod
-    def tuned(self, rows: Rows, responsibilities: Array) -> Mixing:
-        """Choose any bandwidth that was left open, from an ordinary fit."""
-
-
-class CompiledForm(ABC):
-    """The log proportions are linear in the free coordinates, so a compiled pass can serve."""
-
-    @abstractmethod
-    def logits(self, rows: Rows, params: Params, xp: Namespace = NUMPY) -> Tensor:
-        """The log proportions, or their coefficients."""
+    needs_stand_in = True
