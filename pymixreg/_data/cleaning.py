@@ -11,7 +11,8 @@ from pymixreg._data import text
 from pymixreg._data.columns import LARGEST, Reading
 from pymixreg._data.limits import MOST_LEVELS_OF_TEXT
 from pymixreg._data.reading import Columns
-from pymixreg._data.request import LABELS, MEAN, RESPONSE, UNTIL, Plan, base_of, owner_of
+from pymixreg._data.request import MEAN, RESPONSE, UNTIL, Plan, base_of, owner_of
+from pymixreg._data.roles import MAY_BE_MISSING
 from pymixreg._diagnoses import Diagnosis
 from pymixreg._messages import counted, listing
 
@@ -87,7 +88,7 @@ def _has_response(plan: Plan, frame: pd.DataFrame) -> Array:
 
 def _needed_keys(plan: Plan, parts: Iterable[str]) -> list[Hashable]:
     """Those that a row must have, besides a response. A missing label is an unknown component."""
-    return plan.keys_for(part for part in parts if part not in (LABELS, RESPONSE, UNTIL))
+    return plan.keys_for(part for part in parts if part not in (RESPONSE, *MAY_BE_MISSING))
 
 
 def usable_for(plan: Plan, frame: pd.DataFrame, parts: Collection[str]) -> Array:

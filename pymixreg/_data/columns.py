@@ -14,7 +14,7 @@ from pymixreg._diagnoses import Diagnosis
 from pymixreg._messages import listing
 from pymixreg._signals import reraise_if_from_signal
 
-Role: TypeAlias = Literal[
+ReadAs: TypeAlias = Literal[
     "number",
     "bound",
     "binary",
@@ -30,7 +30,7 @@ Role: TypeAlias = Literal[
 A bound is a number that may be infinite. An ordered column is a factor whose order is known.
 A binary column is a number, or else has two labels.
 """
-OF_MOVES: dict[Role, Role] = {"predictor": "predictor of moves", "factor": "factor of moves"}
+OF_MOVES: dict[ReadAs, ReadAs] = {"predictor": "predictor of moves", "factor": "factor of moves"}
 """A chain with an estimated start reads no first row, so its factors may have fewer levels."""
 
 LARGEST = 1e100
@@ -179,7 +179,7 @@ class Reading:
         return elapsed if self.kind == "duration" else self.origin + elapsed
 
 
-def learn_reading(name: Hashable, column: pd.Series, role: Role) -> Reading:
+def learn_reading(name: Hashable, column: pd.Series, role: ReadAs) -> Reading:
     column = _with_categories(column)
     if role == "ordered":
         _require_order(name, column)

@@ -16,7 +16,6 @@ from pymixreg._data.formula.learning import Training
 from pymixreg._data.formula.matrices import Coding, learn_coding
 from pymixreg._data.limits import MOST_COMPONENTS
 from pymixreg._data.request import (
-    CLUSTER,
     COLUMNS,
     EVENT,
     GROUP,
@@ -41,19 +40,12 @@ from pymixreg._data.responses import (
     OrderedLevels,
     Response,
 )
+from pymixreg._data.roles import ARGUMENTS, ROLES
 from pymixreg._data.rows import Rows
 from pymixreg._messages import listing
 
 _ROUNDINGS = 4
 """A change of units and a logarithm make no more than so many."""
-_BY_UNIT = {
-    MIXING: "The predictors of the proportions",
-    WEIGHTS: WEIGHTS,
-    SAMPLING_WEIGHTS: SAMPLING_WEIGHTS,
-    LABELS: LABELS,
-    CLUSTER: "Groups must nest within clusters, so the values of cluster",
-}
-"""The parts that belong to a whole group, as an error names them."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -213,9 +205,11 @@ def response_of(
 def assemble(encoder: Encoder, values: Mapping[str, Any], n_rows: int) -> Rows:
     """Put each part's values in their place. What belongs to a group is taken once for it."""
     y = values[RESPONSE] if RESPONSE in values else encoder.response.placeholder(n_rows)
-    by_unit = {name: values[name] for name in _BY_UNIT if name in values}
-    if CLUSTER in by_unit:
-        by_unit[CLUSTER] = text.factorize(by_unit[CLUSTER])[0]
+    by_unit = {
+        name: text.factorize(values[name])[0] if role.read_as == "label" else values[name]
+        for name, role in ARGUMENTS.items()
+        if role.of_unit and name in values
+    }
     if LABELS in by_unit:
         by_unit[LABELS] = as_labels(by_unit[LABELS], encoder.plan.request.columns[LABELS])
     group = None
@@ -223,27 +217,25 @@ def assemble(encoder: Encoder, values: Mapping[str, Any], n_rows: int) -> Rows:
         group, names = text.factorize(values[GROUP])
         if LABELS in by_unit:
             by_unit[LABELS] = _spread_in_groups(by_unit[LABELS], group)
-        by_unit = {n: _by_group(v, group, names, _BY_UNIT[n]) for n, v in by_unit.items()}
+        by_unit = {
+            n: _by_group(v, group, names, str(ARGUMENTS[n].of_unit)) for n, v in by_unit.items()
+        }
     if SAMPLING_WEIGHTS in by_unit:
         # They then total the number of units, so that their own scale is lost.
-        by_unit[SAMPLING_WEIGHTS] = by_unit[SAMPLING_WEIGHTS] / by_unit[SAMPLING_WEIGHTS].mean()
+        by_unit[WEIGHTS] = by_unit[SAMPLING_WEIGHTS] / by_unit[SAMPLING_WEIGHTS].mean()
     # New data lack the designs that their question does not need.
     others = [
         values[part] if part in values else np.zeros((len(encoder.designs[part].terms), n_rows))
         for part in encoder.plan.request.row_designs
     ]
-    return Rows(
-        y=y,
-        X=values.get(MEAN, np.empty((0, n_rows))),
-        Z=by_unit.get(MIXING),
-        W=np.concatenate(others) if others else None,
-        trials=y.sum(axis=0) if encoder.plan.request.kind == "counts" else values.get(TRIALS),
-        weights=by_unit.get(WEIGHTS, by_unit.get(SAMPLING_WEIGHTS)),
-        group=group,
-        labels=by_unit.get(LABELS),
-        cluster=by_unit.get(CLUSTER),
-        **{name: values.get(name) for name in (OFFSET, LOWER, UPPER, EVENT, UNTIL)},
-    )
+    by_part = {**values, **by_unit}
+    arrays: dict[str, Any] = {
+        name: by_part.get(role.argument or name) for name, role in ROLES.items()
+    }
+    arrays["W"] = np.concatenate(others) if others else None
+    if encoder.plan.request.kind == "counts":
+        arrays[TRIALS] = y.sum(axis=0)
+    return Rows(y, values.get(MEAN, np.empty((0, n_rows))), group=group, **arrays)
 
 
 def as_labels(values: Array, column: Hashable) -> Array:

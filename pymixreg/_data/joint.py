@@ -21,11 +21,9 @@ from pymixreg._data.formula.learning import Training
 from pymixreg._data.formula.matrices import Coding
 from pymixreg._data.request import (
     GROUP,
-    LOWER,
     MEAN,
     OUTCOMES,
     RESPONSE,
-    UPPER,
     Plan,
     base_of,
     owned,
@@ -33,10 +31,9 @@ from pymixreg._data.request import (
     seen_by,
 )
 from pymixreg._data.responses import Response
-from pymixreg._data.rows import OBSERVED, Rows
+from pymixreg._data.roles import BY_RESPONSE, CONDITIONS, OBSERVED
+from pymixreg._data.rows import Rows
 from pymixreg._data.subjects import once_a_group
-
-_BY_RESPONSE = (*OBSERVED, "offset")
 
 
 @dataclass(frozen=True, eq=False)
@@ -52,7 +49,7 @@ class Portion:
     def of(self, rows: Rows) -> Rows:
         """All the rows, as a model of this response alone would have them."""
         own: dict[str, Any] = {
-            name: getattr(rows, name) if name in self.arrays else None for name in _BY_RESPONSE
+            name: getattr(rows, name) if name in self.arrays else None for name in BY_RESPONSE
         }
         own = {name: None if each is None else each[self.position] for name, each in own.items()}
         W = None if rows.W is None or self.W is None else rows.W[self.W]
@@ -82,7 +79,7 @@ def with_drawn(rows: Rows, drawn: Sequence[tuple[Array, Rows]]) -> Rows:
 def stacked(common: Rows, each: Sequence[Mapping[str, Any]]) -> Rows:
     """Join the arrays by row of each response to what belongs to the units."""
     arrays, gaps = dict[str, Any](), np.full(common.n_rows, np.nan)
-    for name in _BY_RESPONSE:
+    for name in BY_RESPONSE:
         if any(own.get(name) is not None for own in each):
             arrays[name] = np.array([gaps if own.get(name) is None else own[name] for own in each])
     for name in ("X", "W"):
@@ -130,7 +127,7 @@ class JointEncoder(Encoder):
         for position, (name, plan) in enumerate(self.plan.members.items()):
             others = [self.place_of(owned(part, name)) for part in plan.request.row_designs]
             W = slice(others[0].start, others[-1].stop) if others else None
-            arrays = "y", *(each for each in _BY_RESPONSE if each in plan.uses)
+            arrays = "y", *(each for each in BY_RESPONSE if each in plan.uses)
             found[name] = Portion(position, self.place_of(owned(MEAN, name)), W, arrays)
         return found
 
@@ -173,12 +170,12 @@ def _arrays_of(
         own = member.values_of(part, frame[known]) if known.any() else np.empty(shape)
         values[part] = _spread(own, known)
     rows = assemble(member, values, len(frame))
-    arrays = {name: getattr(rows, name) for name in (*_BY_RESPONSE, "X", "W")}
+    arrays = {name: getattr(rows, name) for name in (*BY_RESPONSE, "X", "W")}
     arrays["y"] = np.where(usable, rows.y, np.nan)
     if RESPONSE in parts:
         arrays |= {part: np.full(len(frame), np.nan) for part in OUTCOMES[1:] if part in parts}
     if RESPONSE in parts and usable.any():
-        seen = member.rows_of(frame[usable], [p for p in (*OUTCOMES, LOWER, UPPER) if p in parts])
+        seen = member.rows_of(frame[usable], [p for p in (*OUTCOMES, *CONDITIONS) if p in parts])
         drawn = ["y", *(part for part in OUTCOMES[1:] if part in parts)]
         arrays |= {name: _spread(getattr(seen, name), usable) for name in drawn}
     return arrays

@@ -22,6 +22,7 @@ from pymixreg._data.formula.learning import Training
 from pymixreg._data.limits import MOST_TERMS
 from pymixreg._data.reading import learn_readings, read, require_used_columns
 from pymixreg._data.request import LABELS, RESPONSE, UNTIL, Plan
+from pymixreg._data.roles import MAY_BE_MISSING
 from pymixreg._data.rows import Rows, concatenate
 from pymixreg._data.table import Table, learn_table, new_table, training_of
 from pymixreg._diagnoses import Diagnosis
@@ -116,7 +117,7 @@ def learn_partitions(
 
 
 def _sample(plan: Plan, share: float, piece: pd.DataFrame, position: int) -> pd.DataFrame:
-    optional = [LABELS, UNTIL, *[RESPONSE] * (UNTIL in plan.uses)]
+    optional = [*MAY_BE_MISSING, RESPONSE] if UNTIL in plan.uses else MAY_BE_MISSING
     piece = piece.dropna(subset=plan.columns_for(p for p in plan.uses if p not in optional))
     if plan.weights_part is not None:
         piece = piece[piece[plan.request.columns[plan.weights_part]] != 0]

@@ -6,7 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 import pandas as pd
 
-from pymixreg._data.columns import LARGEST, Reading, Role, epsilon_of, learn_reading
+from pymixreg._data.columns import LARGEST, ReadAs, Reading, epsilon_of, learn_reading
 from pymixreg._data.formula.scope import MISSING, callers_value
 from pymixreg._data.frames import require_columns
 from pymixreg._diagnoses import Diagnosis
@@ -48,7 +48,7 @@ def require_used_columns(frame: pd.DataFrame, names: Iterable[Hashable]) -> None
 
 
 def learn_readings(
-    frame: pd.DataFrame, sources: Mapping[Hashable, tuple[Hashable, Role]]
+    frame: pd.DataFrame, sources: Mapping[Hashable, tuple[Hashable, ReadAs]]
 ) -> dict[Hashable, Reading]:
     """`sources` gives the column and the role for each key."""
     require_used_columns(frame, [name for name, _ in sources.values()])

@@ -2,7 +2,7 @@
 
 A model has *parts*, each with a name: the response, the designs, and the columns that arguments
 name. Another design is one more entry in `Request.designs`, and another named column is one more
-entry in `COLUMNS`; `encoding.assemble` then says where its values go.
+field in `roles.py`.
 
 Two parts may read one column in different ways, as a factor and as a number. Each way then has a
 *key* of its own in the clean frame, so that no part sees what another has made of the column.
@@ -15,8 +15,9 @@ from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import Any, Literal, TypeAlias, TypeVar
 
-from pymixreg._data.columns import OF_MOVES, Role
+from pymixreg._data.columns import OF_MOVES, ReadAs
 from pymixreg._data.formula.parsing import Side, quote, side_of, single_side, split
+from pymixreg._data.roles import ARGUMENTS
 from pymixreg._messages import listing
 
 ResponseKind: TypeAlias = Literal["regression", "measures", "counts", "items", "joint"]
@@ -26,21 +27,14 @@ RESPONSE, MEAN, MIXING, OFFSET = "response", "mean", "mixing", "offset"
 GROUP, TRIALS, WEIGHTS, LABELS = "group", "trials", "freq_weights", "labels"
 CLUSTER, SAMPLING_WEIGHTS = "cluster", "sampling_weights"
 LOWER, UPPER, EVENT, UNTIL = "lower", "upper", "event", "until"
-OUTCOMES = RESPONSE, EVENT, UNTIL
+OUTCOMES = RESPONSE, *(name for name, role in ARGUMENTS.items() if role.is_outcome)
 """The parts that tell what was observed, and that a simulation draws anew."""
 RANDOM = "random"
 SEQUENCE, TIME = "sequence", "time"
 STEPS = "steps"
 """It has no column. Among the parts to read, it asks for the rows as sequences."""
-COLUMNS: dict[str, Role] = {
-    GROUP: "label",
-    CLUSTER: "label",
-    SEQUENCE: "label",
-    TIME: "label",
-    LOWER: "bound",
-    UPPER: "bound",
-    UNTIL: "bound",
-    **dict.fromkeys((TRIALS, OFFSET, WEIGHTS, SAMPLING_WEIGHTS, LABELS, EVENT), "number"),
+COLUMNS: dict[str, ReadAs] = {
+    name: role.read_as for name, role in ARGUMENTS.items() if role.read_as is not None
 }
 """The arguments that name one column, and how it is read. The offset may be an expression."""
 
@@ -130,7 +124,7 @@ class Plan:
     request: Request
     sides: dict[str, Side]
     """The parts that a formula computes."""
-    uses: dict[str, dict[Hashable, Role]]
+    uses: dict[str, dict[Hashable, ReadAs]]
     """The columns of every part."""
     columns: tuple[Hashable, ...] = ()
     """All the columns of the data, in the order that `.` gives them."""
@@ -156,12 +150,12 @@ class Plan:
         each = ([part, *(p for p in owned_parts if base_of(p) == part)] for part in parts)
         return list(dict.fromkeys(part for own in each for part in own))
 
-    def _roles(self, parts: Iterable[str]) -> dict[Hashable, Role]:
+    def _roles(self, parts: Iterable[str]) -> dict[Hashable, ReadAs]:
         used = (self.uses.get(part, {}) for part in self.parts_for(parts))
         return {name: role for each in used for name, role in each.items()}
 
     @property
-    def responses(self) -> dict[Hashable, Role]:
+    def responses(self) -> dict[Hashable, ReadAs]:
         return self._roles([RESPONSE])
 
     def has_responses(self, columns: Collection[Hashable]) -> bool:
@@ -170,11 +164,11 @@ class Plan:
         return any(all(name in columns for name in each.responses) for each in plans)
 
     @property
-    def predictors(self) -> dict[Hashable, Role]:
+    def predictors(self) -> dict[Hashable, ReadAs]:
         return self._roles([MEAN, *self.request.in_mean])
 
     @property
-    def mixing_predictors(self) -> dict[Hashable, Role]:
+    def mixing_predictors(self) -> dict[Hashable, ReadAs]:
         return self.uses.get(MIXING, {})
 
     @property
@@ -187,12 +181,12 @@ class Plan:
         return next((part for part in (WEIGHTS, SAMPLING_WEIGHTS) if part in self.uses), None)
 
     @cached_property
-    def _key_of(self) -> dict[tuple[Hashable, Role], Hashable]:
+    def _key_of(self) -> dict[tuple[Hashable, ReadAs], Hashable]:
         """A column keeps its own name in the form that a plot would show: that of a predictor."""
         if self.whole is not None:
             return self.whole._key_of
         first = [MEAN, *self.request.in_mean, *self.request.designs, OFFSET, RESPONSE]
-        keys: dict[tuple[Hashable, Role], Hashable] = {}
+        keys: dict[tuple[Hashable, ReadAs], Hashable] = {}
         names, taken = set(self.columns_for(self.uses)), set[Hashable]()
         parts = [*self.parts_for(first), *self.uses]
         sources = dict.fromkeys(use for part in parts for use in self.uses.get(part, {}).items())
@@ -216,7 +210,7 @@ class Plan:
         return self.keys_for([argument])[0]
 
     @property
-    def sources(self) -> dict[Hashable, tuple[Hashable, Role]]:
+    def sources(self) -> dict[Hashable, tuple[Hashable, ReadAs]]:
         """For each key, the column that it comes from and the way in which that is read."""
         by_key = {key: source for source, key in self._key_of.items()}
         order = self.keys_for([GROUP, CLUSTER, *self.request.designs, MEAN, RESPONSE, *self.uses])

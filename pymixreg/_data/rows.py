@@ -6,21 +6,18 @@ A *unit* is what belongs to one component: a row, or a whole group of rows.
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, fields, replace
 from functools import cached_property
-from typing import Any, Protocol, TypeVar
+from typing import Any, Protocol, TypeVar, cast
 
 import numpy as np
 
 from pymixreg._arrays import NUMPY, Array, Namespace, Sums, Tensor, add_sums
 from pymixreg._data.limits import require_room_for_rows
+from pymixreg._data.roles import BY_ROW, BY_UNIT, CENSORING, OF_BLOCKS, Arrays
 from pymixreg._data.steps import Steps
 
 T = TypeVar("T")
 _ROWS_A_BLOCK = 32_768
 """NumPy's temporaries for so many rows stay in the cache."""
-OBSERVED = ("y", "trials", "lower", "upper", "event", "until")
-"""What a distribution may read of a row."""
-_BY_ROW = (*OBSERVED, "X", "W", "offset")
-_BY_UNIT = ("Z", "weights", "labels", "cluster", "step")
 
 
 class Source(Protocol):
@@ -45,35 +42,11 @@ class Source(Protocol):
 
 
 @dataclass(frozen=True, eq=False)
-class Rows:
-    """Every array has the row, or the unit, as its last axis."""
+class Rows(Arrays):
+    """The arrays of `roles.py`, and how their rows form groups or sequences."""
 
-    y: Array
-    X: Array
-    """The working predictors, (term, row)."""
-    Z: Array | None = None
-    """The predictors of the proportions, (term, unit)."""
-    offset: Array | None = None
-    trials: Array | None = None
-    weights: Array | None = None
-    """Frequency weights, by unit."""
     group: Array | None = None
     """Each row's unit, numbered from 0."""
-    W: Array | None = None
-    """The working predictors of any other designs by row, one below another."""
-    lower: Array | None = None
-    upper: Array | None = None
-    """The bounds at which responses are censored, if they differ between rows."""
-    event: Array | None = None
-    """Zero where the response is censored on the right."""
-    until: Array | None = None
-    """The other end of an interval, whose finite end is `y`. An open end is ±`LARGEST`."""
-    labels: Array | None = None
-    """Each unit's component where that is known, and -1 elsewhere."""
-    cluster: Array | None = None
-    """Each unit's cluster in a survey design, numbered from 0."""
-    step: Array | None = None
-    """Where each row lies among the `steps`, if the rows are of sequences."""
     steps: Steps | None = None
 
     @property
@@ -149,33 +122,28 @@ class Rows:
 
     @cached_property
     def as_blocks(self) -> "Rows":
-        """A unit for each block, with its weight and its cluster."""
+        """A unit for each block, with its weight and its place in a survey design."""
         if self.steps is None:
             return self
-        n = self.steps.n_sequences
-
-        def by_block(by_unit: Array | None) -> Array | None:
-            if by_unit is None:
-                return None
-            found = np.zeros(n, by_unit.dtype)
-            found[self.block] = by_unit
-            return found
-
-        weights, cluster = by_block(self.weights), by_block(self.cluster)
-        return Rows(np.zeros(n), np.empty((0, n)), weights=weights, cluster=cluster)
+        n, by_block = self.steps.n_sequences, dict[str, Any]()
+        for name in OF_BLOCKS:
+            if (by_unit := getattr(self, name)) is not None:
+                by_block[name] = np.zeros(n, by_unit.dtype)
+                by_block[name][self.block] = by_unit
+        return Rows(np.zeros(n), np.empty((0, n)), **by_block)
 
     def ungrouped(self) -> "Rows":
         """The rows alone, with their weights but nothing else that belongs to a unit."""
-        by_row = {name: getattr(self, name) for name in _BY_ROW}
+        by_row = {name: getattr(self, name) for name in BY_ROW}
         return Rows(**by_row, weights=self.row_weights)
 
     @property
     def is_censored(self) -> bool:
         """Whether any response can be."""
-        return any(each is not None for each in (self.lower, self.upper, self.event, self.until))
+        return any(getattr(self, name) is not None for name in CENSORING)
 
     def uncensored(self) -> "Rows":
-        return replace(self, lower=None, upper=None, event=None, until=None)
+        return replace(self, **dict.fromkeys(CENSORING, cast(Any, None)))
 
     def where(self, kept: Array) -> "Rows":
         """Select rows by a mask. A group keeps those of its rows that are selected."""
@@ -217,13 +185,13 @@ class Rows:
     @property
     def width(self) -> int:
         """How many numbers a row holds."""
-        arrays = (getattr(self, name) for name in _BY_ROW + _BY_UNIT)
+        arrays = (getattr(self, name) for name in BY_ROW + BY_UNIT)
         return sum(len(np.atleast_2d(each)) for each in arrays if each is not None)
 
     @property
     def columns(self) -> Array:
         """(number, row): all that rows without groups hold, but for their weights."""
-        arrays = (getattr(self, name) for name in _BY_ROW + _BY_UNIT if name != "weights")
+        arrays = (getattr(self, name) for name in BY_ROW + BY_UNIT if name != "weights")
         return np.vstack([each for each in arrays if each is not None], dtype=float)
 
     def thinned(self, most: int) -> "Rows":
@@ -253,12 +221,12 @@ class Rows:
 
     def _select(self, rows: Array | slice, units: Array | slice, group: Array | None) -> "Rows":
         def pick(name: str) -> Any:
-            values, which = getattr(self, name), rows if name in _BY_ROW else units
+            values, which = getattr(self, name), rows if name in BY_ROW else units
             if values is None:
                 return None
             return values[..., which] if isinstance(which, slice) else values.take(which, axis=-1)
 
-        picked = {name: pick(name) for name in _BY_ROW + _BY_UNIT}
+        picked = {name: pick(name) for name in BY_ROW + BY_UNIT}
         return Rows(**picked, group=group, steps=self.steps)
 
 
@@ -272,7 +240,7 @@ def concatenate(pieces: list[Rows]) -> Rows:
     if pieces[0].group is not None:
         firsts = np.cumsum([0, *(piece.n_units for piece in pieces[:-1])])
         group = np.concatenate([p.group + first for p, first in zip(pieces, firsts, strict=True)])
-    return Rows(**{name: join(name) for name in _BY_ROW + _BY_UNIT}, group=group)
+    return Rows(**{name: join(name) for name in BY_ROW + BY_UNIT}, group=group)
 
 
 def total_over(source: Source, function: Callable[[Rows, int], Sums]) -> Sums:

@@ -8,13 +8,12 @@ import pandas as pd
 
 from pymixreg._arrays import Array
 from pymixreg._data import text
-from pymixreg._data.columns import OF_MOVES, Reading, Role
+from pymixreg._data.columns import OF_MOVES, ReadAs, Reading
 from pymixreg._data.design import orthonormal_basis
 from pymixreg._data.encoding import Encoder, as_labels
 from pymixreg._data.limits import require_few_skipped_steps
 from pymixreg._data.reading import Columns, learn_readings, read
 from pymixreg._data.request import (
-    CLUSTER,
     COLUMNS,
     LABELS,
     MIXING,
@@ -24,6 +23,7 @@ from pymixreg._data.request import (
     Plan,
     Request,
 )
+from pymixreg._data.roles import ARGUMENTS
 from pymixreg._data.rows import Rows
 from pymixreg._data.steps import Steps
 from pymixreg._data.times import Times, as_numbers
@@ -87,7 +87,7 @@ def count_sequences(frame: pd.DataFrame, columns: Mapping[str, Hashable]) -> flo
     """In the user's own frame, with `columns` by argument. A sequence counts by its frequency."""
     if SEQUENCE not in columns:
         return 1
-    sources: dict[Hashable, tuple[Hashable, Role]] = {
+    sources: dict[Hashable, tuple[Hashable, ReadAs]] = {
         part: (columns[part], COLUMNS[part]) for part in (SEQUENCE, WEIGHTS) if part in columns
     }
     by_part = read(frame, learn_readings(frame, sources)).by_key
@@ -226,7 +226,7 @@ def timeline_of(
         strides, is_odd = np.ones_like(strides), is_odd | (strides > 1)
     step = (strides[order].cumsum() - 1)[order.argsort()]
     starts = np.r_[0, np.bincount(sequence, strides).astype(int).cumsum()]
-    for part in (plan.weights_part, CLUSTER):
+    for part in (name for name, role in ARGUMENTS.items() if role.of_sequence):
         if (column := _column(plan, frame, part)) is not None:
             codes = text.factorize(column)[0]
             differs = (codes < 0) | (codes != codes[order[is_first[order]][sequence]])

@@ -3,7 +3,7 @@
 import numpy as np
 
 from pymixreg._arrays import NUMPY, Params
-from pymixreg._components.regression.distribution import Observed
+from pymixreg._data.roles import Observed
 from pymixreg._data.rows import Rows
 from pymixreg._diagnoses import Diagnosis
 from pymixreg._inference import predictions

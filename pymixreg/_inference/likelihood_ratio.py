@@ -5,7 +5,8 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from pymixreg._arrays import Params
-from pymixreg._data.rows import OBSERVED, Rows
+from pymixreg._data.roles import OBSERVED
+from pymixreg._data.rows import Rows
 from pymixreg._em.estimate import Estimate
 from pymixreg._em.fitting import Solution
 from pymixreg._em.search import default_starts, search

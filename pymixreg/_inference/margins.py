@@ -6,8 +6,8 @@ import numpy as np
 
 from pymixreg._arrays import Array, Params, weighted_quantile
 from pymixreg._components.capabilities import Univariate
-from pymixreg._components.regression.distribution import Observed
 from pymixreg._data.censoring import ends
+from pymixreg._data.roles import Observed
 from pymixreg._data.rows import Rows
 from pymixreg._inference import predictions
 from pymixreg._inference.bands import regression_of

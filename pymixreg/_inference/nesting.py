@@ -11,7 +11,8 @@ from dataclasses import dataclass
 import numpy as np
 
 from pymixreg._arrays import Array
-from pymixreg._data.rows import OBSERVED, Rows
+from pymixreg._data.roles import OBSERVED
+from pymixreg._data.rows import Rows
 from pymixreg._em.estimate import Estimate
 from pymixreg._inference import information
 from pymixreg._model.problem import Problem

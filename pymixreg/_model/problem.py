@@ -15,14 +15,12 @@ from pymixreg._data.frames import as_new_frame
 from pymixreg._data.request import (
     CLUSTER,
     GROUP,
-    LOWER,
     MIXING,
     OUTCOMES,
     SAMPLING_WEIGHTS,
-    TRIALS,
-    UPPER,
     owner_of,
 )
+from pymixreg._data.roles import CONDITIONS
 from pymixreg._data.rows import Rows, Source
 from pymixreg._data.table import Table, new_table
 from pymixreg._messages import UnsupportedError, counted
@@ -232,7 +230,7 @@ class Problem(NamedModel):
         if spread or design or response:
             parts += plan.request.row_designs
         if design or response:
-            parts += [TRIALS, GROUP, LOWER, UPPER]
+            parts += [GROUP, *CONDITIONS]
             parts += plan.parts_of_steps(frame.columns) if in_sequences else []
         if response or (design and plan.request.kind == "counts"):
             parts += OUTCOMES

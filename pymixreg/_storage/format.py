@@ -12,7 +12,7 @@ import pandas as pd
 
 from pymixreg import families, mixing
 from pymixreg._data import times
-from pymixreg._data.columns import Reading, Role
+from pymixreg._data.columns import ReadAs, Reading
 from pymixreg._data.design import Design
 from pymixreg._data.limits import MOST_COMPONENTS, MOST_FORMULAS, MOST_TERMS
 from pymixreg._data.request import Request, ResponseKind
@@ -34,7 +34,7 @@ Record: TypeAlias = dict[str, Any]
 VERSION = 3
 """Raise it only for a change that an earlier release would misread."""
 
-_NOTHING, _NUMBER, _ROLE = type(None), (int, float), set(get_args(Role))
+_NOTHING, _NUMBER, _ROLE = type(None), (int, float), set(get_args(ReadAs))
 _MOST_PARTS = 10 * MOST_FORMULAS
 """More formulas and special columns than any model can have."""
 _PARAMS, _VECTOR, _MATRIX = Map(str, Numbers()), Numbers(1), Numbers(2)

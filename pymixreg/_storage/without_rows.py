@@ -15,12 +15,12 @@ import numpy as np
 import pandas as pd
 
 from pymixreg._arrays import Array
-from pymixreg._data.columns import LARGEST
 from pymixreg._data.encoding import Encoder
 from pymixreg._data.joint import JointEncoder, stacked
 from pymixreg._data.limits import MOST_COEFFICIENTS, require_room_for_rows
-from pymixreg._data.request import EVENT, GROUP, MEAN, MIXING, TRIALS, UNTIL, UPPER
+from pymixreg._data.request import GROUP, MEAN, MIXING
 from pymixreg._data.responses import OrderedLevels
+from pymixreg._data.roles import ROLES
 from pymixreg._data.rows import Rows
 from pymixreg._data.table import Table
 from pymixreg._model import support
@@ -153,16 +153,18 @@ def _made_up(encoder: Encoder, family: FamilyOptions, n: int, mean: Array, sd: A
     others = [designs[part] for part in request.row_designs]
 
     def table(y: Array) -> Table:
+        made_up: dict[str, Any] = {
+            name: role.made_up(y)
+            for name, role in ROLES.items()
+            if role.made_up and name in request.columns
+        }
         rows = Rows(
             y,
             designs.get(MEAN, np.empty((0, n))),
             Z=designs.get(MIXING),
             W=np.concatenate(others) if others else None,
-            trials=np.full(n, 2.0) if TRIALS in request.columns else None,
             group=np.arange(n) if GROUP in request.columns else None,
-            event=1.0 * (np.arange(n) % 7 > 0) if EVENT in request.columns else None,
-            until=np.where(np.arange(n) % 7, y, LARGEST) if UNTIL in request.columns else None,
-            upper=np.where(np.arange(n) % 7, LARGEST, y) if UPPER in request.columns else None,
+            **made_up,
         )
         return Table(rows, pd.DataFrame(index=range(n)), encoder, np.ones(n, dtype=bool))
 

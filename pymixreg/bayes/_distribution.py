@@ -13,7 +13,7 @@ from pytensor.tensor.random.utils import normalize_size_param
 from pymixreg._arrays import Tensor
 from pymixreg._compat.pytensor import draw_with
 from pymixreg._compiled.toolchain.tracing import TRACING, CompiledKernel, expression
-from pymixreg._components.regression.distribution import Observed
+from pymixreg._data.roles import Observed
 from pymixreg.bayes._fused import Form, fused_total, summing_to
 from pymixreg.bayes._namespace import PYTENSOR
 from pymixreg.families._normal import NormalDistribution, normal_log_density

@@ -120,7 +120,7 @@ def observe(problem: Problem, name: str, parameters: Mapping[str, Any]) -> Tenso
     example = rows.take(np.arange(1))
     likelihood = Likelihood(spec, example, tuple(data), frozenset(parameters), _has_copies(rows))
     if isinstance(spec.mixing, Varying):
-        _add_proportions(problem, GraphRows.of(data), likelihood.working(values), scope)
+        _add_proportions(problem, GraphRows.from_tensors(data), likelihood.working(values), scope)
     variable = one_event(
         name,
         [*data.values(), *(values[parameter.name] for parameter in spec.layout.parameters)],

@@ -90,7 +90,7 @@ class Likelihood:
         data, values = self._split(inputs)
         # A row always has some response, so the first one tells whether there are any.
         data["y"] = _NO_RESPONSES(y, ~pt.isnan(y[0]).all())
-        spec, rows, params = self.spec, GraphRows.of(data), self.working(values)
+        spec, rows, params = self.spec, GraphRows.from_tensors(data), self.working(values)
         valid = [
             in_range(spec.layout.by_name[name], values[name], PYTENSOR) for name in self._names
         ]

@@ -13,7 +13,8 @@ from pymixreg._compiled.toolchain.tracing import compute_terms
 from pymixreg._components.capabilities import GroupEffects
 from pymixreg._components.regression.compiled import RegressionPass, data_columns
 from pymixreg._data import request as parts
-from pymixreg._data.rows import OBSERVED, Rows
+from pymixreg._data.roles import BY_RESPONSE, CONDITIONS, ROLES
+from pymixreg._data.rows import Rows
 from pymixreg._data.steps import Steps
 from pymixreg._data.table import Table, new_table
 from pymixreg._diagnoses import Diagnosis
@@ -23,20 +24,10 @@ from pymixreg._model.specification import Specification
 VARIABLES = {
     "y": "response_values",
     "X": "design",
-    "Z": "mixing_design",
-    "W": "other_designs",
-    "offset": "offset_values",
-    "trials": "trials_values",
-    "lower": "lower_bounds",
-    "upper": "upper_bounds",
-    "event": "event_values",
-    "until": "until_values",
-    "weights": "weight_values",
-    "labels": "known_labels",
+    **{name: role.in_pymc for name, role in ROLES.items() if role.in_pymc},
     "group": "group_numbers",
     "order": "group_order",
     "starts": "group_starts",
-    "step": "step_numbers",
     "step_starts": "sequence_starts",
     "step_Z": "transition_design",
     "step_labels": "known_states",
@@ -50,7 +41,7 @@ VARIABLES = {
 """The name in the model of each array. Those of `Rows` have the names of its fields as keys."""
 _OF_STEPS = ("starts", "Z", "labels")
 """The fields of `Steps`."""
-SOURCES = (*OBSERVED, "offset", "X", "W")
+SOURCES = (*BY_RESPONSE, "X", "W")
 """What blocks are made from."""
 
 
@@ -105,7 +96,7 @@ def rows_to_draw(arrays: Mapping[str, Array]) -> Rows:
     rows = Rows(**_fields(arrays, Rows))
     if np.isnan(rows.y[..., 0]).all():
         rows = replace(rows, y=np.ones(rows.y.shape))
-    for key in ("X", "Z", "W", "offset", "trials", "lower", "upper", "group"):
+    for key in ("X", "Z", "W", "offset", *CONDITIONS, "group"):
         needed = rows.n_units if key == "Z" else rows.n_rows
         if key in arrays and arrays[key].shape[-1] != needed:
             raise ValueError(
@@ -124,7 +115,7 @@ class GraphRows(Rows):
     step_weights: Tensor = None
 
     @classmethod
-    def of(cls, tensors: Mapping[str, Tensor]) -> "GraphRows":
+    def from_tensors(cls, tensors: Mapping[str, Tensor]) -> "GraphRows":
         return cls(**_fields(tensors, cls))
 
     @property
@@ -165,7 +156,7 @@ def read_new(problem: Problem, data: Any) -> tuple[Table, bool, list[Diagnosis]]
         return [p for p in optional if all(name in frame for name in plan.uses.get(p, ()))]
 
     wanted = [*plan.request.mean_parts, *plan.request.row_designs, *present(parts.GROUP)]
-    wanted += [parts.MIXING, parts.TRIALS, parts.LOWER, parts.UPPER]
+    wanted += [parts.MIXING, *CONDITIONS]
     wanted += plan.parts_of_steps(frame.columns)
     # The responses of a multinomial tell how many counts to draw.
     wanted += [parts.RESPONSE] * (plan.request.kind == "counts")
@@ -186,13 +177,8 @@ def read_new(problem: Problem, data: Any) -> tuple[Table, bool, list[Diagnosis]]
             )
 
     rows = table.rows
-    neutral: dict[str, Any] = {
-        "group": np.arange(rows.n_rows),
-        "event": np.ones(rows.y.shape),
-        "until": rows.y,
-        "weights": np.ones(rows.n_units),
-        "labels": np.full(rows.n_units, -1),
-    }
+    neutral: dict[str, Any] = {"group": np.arange(rows.n_rows)}
+    neutral |= {name: role.neutral(rows) for name, role in ROLES.items() if role.neutral}
     lacking = [k for k in neutral if getattr(rows, k) is None and getattr(old, k) is not None]
     rows = replace(rows, **{key: neutral[key] for key in lacking})
     if "labels" in lacking and rows.steps is not None:

@@ -7,8 +7,9 @@ import numpy as np
 from scipy import special
 
 from pymixreg._arrays import Array, Namespace, Tensor
-from pymixreg._components.regression.distribution import Distribution, Observed, Scales
+from pymixreg._components.regression.distribution import Distribution, Scales
 from pymixreg._components.regression.scales import project
+from pymixreg._data.roles import Observed
 from pymixreg._data.rows import Rows
 from pymixreg._data.table import Table
 from pymixreg.families._options import RegressionOptions, is_count, require

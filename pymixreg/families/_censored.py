@@ -8,9 +8,10 @@ import numpy as np
 
 from pymixreg._arguments import in_days, number_between
 from pymixreg._arrays import NUMPY, Array, Namespace, Tensor
-from pymixreg._components.regression.distribution import Distribution, Observed
+from pymixreg._components.regression.distribution import Distribution
 from pymixreg._data.columns import LARGEST
 from pymixreg._data.request import EVENT, LOWER, UNTIL, UPPER
+from pymixreg._data.roles import Observed
 from pymixreg._data.table import Table
 from pymixreg.families._bins import Bins, FollowUp
 from pymixreg.families._intervals import IntervalDistribution

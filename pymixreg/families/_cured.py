@@ -7,8 +7,9 @@ from typing import Any
 import numpy as np
 
 from pymixreg._arrays import NUMPY, Array, Namespace, Tensor
-from pymixreg._components.regression.distribution import Distribution, Observed
+from pymixreg._components.regression.distribution import Distribution
 from pymixreg._data.columns import LARGEST
+from pymixreg._data.roles import Observed
 from pymixreg._data.table import Table
 from pymixreg.families._options import RegressionOptions
 from pymixreg.families._without_parameters import WithoutParameters

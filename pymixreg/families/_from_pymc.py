@@ -14,11 +14,11 @@ from pymixreg._components.regression.distribution import (
     AuxiliaryParameter,
     Derivatives,
     Distribution,
-    Observed,
     Scales,
 )
 from pymixreg._components.regression.scales import project
 from pymixreg._components.spread import measure_spread, sample_for_scales
+from pymixreg._data.roles import Observed
 from pymixreg._data.rows import Rows
 from pymixreg._data.table import Table
 from pymixreg._parameters import defaults

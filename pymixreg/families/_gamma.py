@@ -7,8 +7,9 @@ import numpy as np
 
 from pymixreg._arguments import one_of
 from pymixreg._arrays import NUMPY, Array, Namespace, Tensor
-from pymixreg._components.regression.distribution import Derivatives, Distribution, Observed, Scales
+from pymixreg._components.regression.distribution import Derivatives, Distribution, Scales
 from pymixreg._components.regression.scales import project, relative_precision
+from pymixreg._data.roles import Observed
 from pymixreg._data.rows import Rows
 from pymixreg._data.table import Table
 from pymixreg.families._options import RegressionOptions, require

@@ -6,8 +6,8 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from pymixreg._arrays import NUMPY, Array, Namespace, Tensor
-from pymixreg._components.regression.distribution import Observed
 from pymixreg._data.columns import LARGEST
+from pymixreg._data.roles import Observed
 from pymixreg.families._bins import NO_RULE, Bins
 from pymixreg.families._standard_forms import StandardForm
 from pymixreg.families._wrapping import Unobserved

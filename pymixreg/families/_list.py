@@ -9,9 +9,10 @@ import numpy as np
 from pymixreg._arrays import NUMPY, Array, Namespace, Tensor
 from pymixreg._components.contract import Components
 from pymixreg._components.regression.components import Regression
-from pymixreg._components.regression.distribution import Derivatives, Distribution, Observed, Scales
+from pymixreg._components.regression.distribution import Derivatives, Distribution, Scales
 from pymixreg._components.regression.scales import scales_on
 from pymixreg._data.request import LOWER
+from pymixreg._data.roles import Observed
 from pymixreg._data.rows import Rows
 from pymixreg._data.table import Table
 from pymixreg.families._censored import CensoredPointMass

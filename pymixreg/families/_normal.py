@@ -7,8 +7,9 @@ from typing import Any
 import numpy as np
 
 from pymixreg._arrays import Array, Namespace, Tensor
-from pymixreg._components.regression.distribution import Derivatives, Distribution, Observed, Scales
+from pymixreg._components.regression.distribution import Derivatives, Distribution, Scales
 from pymixreg._components.regression.scales import location_and_sigma
+from pymixreg._data.roles import Observed
 from pymixreg._data.rows import Rows
 from pymixreg._data.table import Table
 from pymixreg.families._options import RegressionOptions

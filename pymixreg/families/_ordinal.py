@@ -9,14 +9,10 @@ import numpy as np
 from scipy import special
 
 from pymixreg._arrays import NUMPY, Array, Namespace, Tensor
-from pymixreg._components.regression.distribution import (
-    AuxiliaryParameter,
-    Distribution,
-    Observed,
-    Scales,
-)
+from pymixreg._components.regression.distribution import AuxiliaryParameter, Distribution, Scales
 from pymixreg._components.regression.scales import project
 from pymixreg._data.responses import OrderedLevels
+from pymixreg._data.roles import Observed
 from pymixreg._data.rows import Rows
 from pymixreg._data.table import Table
 from pymixreg._parameters import defaults

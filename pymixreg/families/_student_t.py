@@ -13,10 +13,10 @@ from pymixreg._components.regression.distribution import (
     AuxiliaryParameter,
     Derivatives,
     Distribution,
-    Observed,
     Scales,
 )
 from pymixreg._components.regression.scales import location_and_sigma
+from pymixreg._data.roles import Observed
 from pymixreg._data.rows import Rows
 from pymixreg._data.table import Table
 from pymixreg._parameters.priors import GammaPrior

@@ -7,7 +7,8 @@ from typing import Any, ClassVar
 import numpy as np
 
 from pymixreg._arrays import Array, Tensor
-from pymixreg._components.regression.distribution import Distribution, Observed, Scales
+from pymixreg._components.regression.distribution import Distribution, Scales
+from pymixreg._data.roles import Observed
 from pymixreg._data.rows import Rows
 from pymixreg._data.table import Table
 from pymixreg.families._names import one_of_these

@@ -13,13 +13,9 @@ import numpy as np
 from scipy import special
 
 from pymixreg._arrays import NUMPY, Array, Namespace, Tensor
-from pymixreg._components.regression.distribution import (
-    AuxiliaryParameter,
-    Distribution,
-    Observed,
-    Scales,
-)
+from pymixreg._components.regression.distribution import AuxiliaryParameter, Distribution, Scales
 from pymixreg._components.regression.scales import scales_on
+from pymixreg._data.roles import Observed
 from pymixreg._data.rows import Rows
 from pymixreg._data.table import Table
 from pymixreg._parameters.links import LOGIT

@@ -13,7 +13,8 @@ from pymixreg._arrays import NUMPY
 from pymixreg._compiled.toolchain import tracing
 from pymixreg._compiled.toolchain.compiler import run_at
 from pymixreg._compiled.toolchain.memory import at
-from pymixreg._components.regression.distribution import Distribution, Observed
+from pymixreg._components.regression.distribution import Distribution
+from pymixreg._data.roles import Observed
 from pymixreg.families._beta import BetaDistribution
 from pymixreg.families._binomial import BinomialDistribution
 from pymixreg.families._censored import CensoredDistribution

@@ -5,10 +5,10 @@ from dataclasses import replace
 import numpy as np
 
 from pymixreg._arrays import NUMPY, Array, Params, normalise
-from pymixreg._components.regression.distribution import Observed
 from pymixreg._components.regression.parts import Part
 from pymixreg._components.regression.structure import LinearPredictors
 from pymixreg._data.censoring import central, ends
+from pymixreg._data.roles import Observed
 from pymixreg._data.rows import Rows
 from pymixreg._data.table import Table
 from pymixreg._diagnoses import Diagnosis

@@ -5,9 +5,10 @@ from collections.abc import Sequence
 import numpy as np
 
 from pymixreg._arrays import Array, Params, Sums
-from pymixreg._components.regression.distribution import Distribution, Observed
+from pymixreg._components.regression.distribution import Distribution
 from pymixreg._components.regression.structure import LinearPredictors
 from pymixreg._components.wild_values import wild_values
+from pymixreg._data.roles import Observed
 from pymixreg._data.rows import Rows
 from pymixreg._data.table import Table
 from pymixreg._diagnoses import Diagnosis

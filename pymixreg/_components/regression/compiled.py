@@ -12,10 +12,10 @@ from pymixreg._compiled.em.regression_pass import Data, Model, log_densities
 from pymixreg._compiled.toolchain import tracing
 from pymixreg._compiled.toolchain.tracing import TRACING, CompiledKernel, Traced, expression
 from pymixreg._components.passes import Pass, unit_data
-from pymixreg._components.regression.distribution import Observed
 from pymixreg._components.regression.parts import Slot
 from pymixreg._components.regression.structure import LinearPredictors
-from pymixreg._data.rows import OBSERVED, Rows
+from pymixreg._data.roles import BY_RESPONSE, Observed
+from pymixreg._data.rows import Rows
 from pymixreg._parameters.layout import Layout
 from pymixreg._parameters.linear import Piece, linear_form
 
@@ -160,7 +160,7 @@ def _leaf(place: Place, varying: list[Place]) -> Any:
 
 def data_columns(rows: Rows) -> dict[str, Any]:
     """The arrays by row that a density may read."""
-    named = {name: getattr(rows, name) for name in (*OBSERVED, "offset")}
+    named = {name: getattr(rows, name) for name in BY_RESPONSE}
     return {name: values for name, values in named.items() if values is not None}
 
 

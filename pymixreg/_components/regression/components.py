@@ -13,7 +13,7 @@ from pymixreg._components.capabilities import Univariate
 from pymixreg._components.contract import Components, Traits
 from pymixreg._components.regression import censoring_checks, checks
 from pymixreg._components.regression.compiled import RegressionPass
-from pymixreg._components.regression.distribution import Distribution, Observed
+from pymixreg._components.regression.distribution import Distribution
 from pymixreg._components.regression.parts import Family, with_length
 from pymixreg._components.regression.predictor import (
     Formula,
@@ -21,6 +21,7 @@ from pymixreg._components.regression.predictor import (
 from pymixreg._components.regression.scales import project, without_offset
 from pymixreg._components.regression.widths import Widths
 from pymixreg._data.request import formula_part
+from pymixreg._data.roles import Observed
 from pymixreg._data.rows import Rows
 from pymixreg._data.table import Table
 from pymixreg._diagnoses import Diagnosis

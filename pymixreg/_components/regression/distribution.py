@@ -13,25 +13,10 @@ import numpy as np
 from pymixreg._arrays import NUMPY, Array, Namespace, Tensor
 from pymixreg._compiled.toolchain.differentiation import gradient_and_hessian
 from pymixreg._compiled.toolchain.tracing import TRACING, evaluate, expression
-from pymixreg._data.rows import OBSERVED, Rows
+from pymixreg._data.roles import Observed
+from pymixreg._data.rows import Rows
 from pymixreg._parameters.links import LOG, Link
 from pymixreg._parameters.priors import Prior
-
-
-@dataclass(frozen=True)
-class Observed:
-    """What is known of each row besides its predictors."""
-
-    y: Tensor
-    trials: Tensor | None = None
-    lower: Tensor | None = None
-    upper: Tensor | None = None
-    event: Tensor | None = None
-    until: Tensor | None = None
-
-    @classmethod
-    def of(cls, rows: Rows) -> "Observed":
-        return cls(*(getattr(rows, name) for name in OBSERVED))
 
 
 @dataclass(frozen=True)

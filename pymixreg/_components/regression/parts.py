@@ -10,10 +10,10 @@ from pymixreg._components.regression.distribution import (
     AuxiliaryParameter,
     Derivatives,
     Distribution,
-    Observed,
     Scales,
 )
 from pymixreg._components.regression.predictor import Predictor, linked_bounds
+from pymixreg._data.roles import Observed
 from pymixreg._data.rows import Rows
 from pymixreg._messages import UnsupportedError
 from pymixreg._parameters.links import LOG

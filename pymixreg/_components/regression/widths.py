@@ -9,10 +9,11 @@ import numpy as np
 from pymixreg._arrays import Array, Params, Sums
 from pymixreg._components import precisions
 from pymixreg._components.capabilities import Collapsible
-from pymixreg._components.regression.distribution import AuxiliaryParameter, Observed
+from pymixreg._components.regression.distribution import AuxiliaryParameter
 from pymixreg._components.regression.parts import Part, Slot
 from pymixreg._components.regression.predictor import linked_bounds
 from pymixreg._components.regression.structure import LinearPredictors
+from pymixreg._data.roles import Observed
 from pymixreg._data.rows import Rows
 
 _ON_THE_LINE = 50.0

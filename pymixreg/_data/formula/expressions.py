@@ -12,7 +12,7 @@ from typing import Any
 import pandas as pd
 from formulaic.transforms import TRANSFORMS
 
-from pymixreg._data.columns import Role
+from pymixreg._data.columns import ReadAs
 from pymixreg._data.formula import habits
 from pymixreg._data.formula.scope import MISSING, Values, callers_value, snapshot
 
@@ -29,7 +29,7 @@ class Expression:
     source: str
     """Python, in which each column goes by an alias."""
     aliases: dict[str, Hashable]
-    roles: dict[Hashable, Role]
+    roles: dict[Hashable, ReadAs]
     """The columns that it uses."""
     values: Values = field(default_factory=lambda: Values({}))
     """The caller's variables, and whatever has been learnt from the data of the fit."""
@@ -63,7 +63,7 @@ def _compiled(source: str) -> CodeType:
     return compile(source, "<formula>", "eval")
 
 
-def column_expression(name: Hashable, role: Role = "predictor") -> Expression:
+def column_expression(name: Hashable, role: ReadAs = "predictor") -> Expression:
     return Expression(str(name), "_column_", {"_column_": name}, {name: role})
 
 
@@ -74,7 +74,7 @@ def python_expression(text: str, known: Collection[Hashable]) -> Expression:
     """
     tree, quoted = _parse(text)
     aliases: dict[Hashable, str] = {}
-    roles: dict[Hashable, Role] = {}
+    roles: dict[Hashable, ReadAs] = {}
     values: dict[str, Any] = {}
     calls = [node for node in ast.walk(tree) if isinstance(node, ast.Call)]
     called = {call.func for call in calls}

@@ -11,7 +11,7 @@ from formulaic.errors import FormulaicError
 from formulaic.parser.types import Factor, Term
 
 from pymixreg._compat import formulaic
-from pymixreg._data.columns import Role
+from pymixreg._data.columns import ReadAs
 from pymixreg._data.formula import habits
 from pymixreg._data.formula.expressions import Expression, column_expression, python_expression
 from pymixreg._data.limits import MOST_TERMS
@@ -28,9 +28,9 @@ class Side:
     expressions: dict[str, Expression]
 
     @property
-    def roles(self) -> dict[Hashable, Role]:
+    def roles(self) -> dict[Hashable, ReadAs]:
         """Its columns, in order. Those that stand only inside C() are factors."""
-        roles: dict[Hashable, Role] = {}
+        roles: dict[Hashable, ReadAs] = {}
         for expression in self.expressions.values():
             roles |= {c: r for c, r in expression.roles.items() if roles.get(c) != "predictor"}
         return roles
