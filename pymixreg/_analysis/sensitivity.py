@@ -195,7 +195,9 @@ def profile_likelihood(
             params["proportions"] = np.array([upper, 1 - upper])
             params["coef"] += np.outer([centre * shift, (centre - 1) * shift], constant)
             logliks.append(
-                iterate(guarded(step), layout.pack(params), Stopping(1e-5, 500, True, True))[1][-1]
+                iterate(
+                    guarded(step), layout.pack(params), Stopping(1e-5, 500, True, True)
+                ).objective
             )
         return float(np.nanmax(logliks))
 

@@ -36,8 +36,8 @@ from pymixreg._model.named_restrictions import NamedRestrictions
 from pymixreg._model.problem import Problem
 from pymixreg.families._mixed_items import MixedItems
 from pymixreg.families._options import FamilyOptions
-from pymixreg.mixing._constant import Constant
 from pymixreg.mixing._contract import MixingOptions
+from pymixreg.mixing._independent import Constant
 from pymixreg.mixing._logistic import Logistic
 
 

@@ -42,7 +42,7 @@ class Collapsible(ABC):
         """
 
     def exact_rows(self, rows: Rows) -> Array:
-        """How far each row tells of a component's width. A censored one hardly does."""
+        """(row,) weight in [0, 1] of each row in estimating a width; 0 if it is censored."""
         return np.ones(rows.n_rows, dtype=bool)
 
 
@@ -85,6 +85,7 @@ class SeveralResponses:
     def residuals(self, rows: Rows, params: Params) -> Array:
         """(component, column, row), with anything at a gap. Those of measures are standardised."""
         assert isinstance(self, Components)
-        found, deviations = rows.y - self.mean(rows, params), self.deviations(params)
-        found[:, : deviations.shape[1]] /= deviations[..., None]
-        return np.asarray(found)
+        residuals = rows.y - self.mean(rows, params)
+        deviations = self.deviations(params)
+        residuals[:, : deviations.shape[1]] /= deviations[..., None]
+        return np.asarray(residuals)

@@ -1,7 +1,8 @@
 """Components and their rows, in the form that the engine takes."""
 
+from collections.abc import Sequence
 from functools import cache, cached_property
-from typing import ClassVar, Protocol
+from typing import ClassVar, NamedTuple, Protocol
 
 import numpy as np
 
@@ -14,6 +15,52 @@ from pymixreg._compiled.em.regression_pass import PLACE_SIZE, Data, Model
 from pymixreg._compiled.toolchain.tracing import CompiledKernel
 from pymixreg._data.rows import Rows
 from pymixreg._parameters.linear import zeros_form
+
+
+class Place(NamedTuple):
+    """Which of a component's coefficients make one parameter, and which terms they multiply."""
+
+    first_coefficient: int
+    first_term: int = 0
+    n_terms: int = 0
+    """0 for a parameter that is the same in all rows, and so is its own coefficient."""
+
+    def shifted(self, by_coefficients: int, by_terms: int) -> "Place":
+        """The same place once so many other coefficients and terms have been put first."""
+        first_term = self.first_term + by_terms if self.n_terms else 0
+        return Place(self.first_coefficient + by_coefficients, first_term, self.n_terms)
+
+
+class Derivative(NamedTuple):
+    """Where the pass adds up one output of a kernel."""
+
+    left: Place
+    right: Place | None = None
+    """None for a score. For a curvature, the other parameter, whose coefficients come no later."""
+
+
+def compiled_model(
+    kernels: Sequence[int],
+    width: int,
+    predictors: Sequence[Place],
+    derivatives: Sequence[Sequence[Derivative]],
+    *,
+    has_curvature: bool,
+    terms_are_outputs: bool = False,
+) -> Model:
+    """For each component, the address of its kernel and what follows its log density there."""
+    table = [
+        (*left, *(right or Place(-1))) for of_kernel in derivatives for left, right in of_kernel
+    ]
+    return Model(
+        kernels=kernels,
+        width=width,
+        predictors=np.reshape(predictors, (-1, PLACE_SIZE)),
+        derivatives=np.reshape(table, (-1, 2 * PLACE_SIZE)),
+        firsts=np.cumsum([0, *map(len, derivatives)]),
+        has_curvature=has_curvature,
+        terms_are_outputs=terms_are_outputs,
+    )
 
 
 class Densities(Protocol):
@@ -40,7 +87,8 @@ class Pass:
 
     def log_density(self, rows: Rows, params: Params) -> Array:
         """(component, unit), by the definition in NumPy. A label makes it −inf in the others."""
-        by_unit, k = rows.by_unit(self.components.log_density(rows, params)), self.components.k
+        by_unit = rows.by_unit(self.components.log_density(rows, params))
+        k = self.components.k
         if (log_allowed := rows.log_allowed(k)) is None:
             return by_unit
         return by_unit + np.tile(log_allowed, (len(by_unit) // k, 1))
@@ -48,15 +96,8 @@ class Pass:
     def model_and_data(self, rows: Rows, Z: Array | None, curvature: bool) -> tuple[Model, Data]:
         """The kernels, and what they read. Z holds any (term, unit) predictors of proportions."""
         k, nothing = self.components.k, np.empty((0, rows.n_units))
-        model = Model(
-            kernels=[CompiledKernel((0.0,), ()).address] * k,
-            width=0,
-            predictors=np.empty((0, PLACE_SIZE)),
-            derivatives=np.empty((0, 2 * PLACE_SIZE)),
-            firsts=np.zeros(k + 1),
-            has_curvature=False,
-            terms_are_outputs=False,
-        )
+        kernels = [CompiledKernel((0.0,), ()).address] * k
+        model = compiled_model(kernels, 0, [], [[]] * k, has_curvature=False)
         return model, unit_data(rows, nothing, nothing, np.empty(0), Z, k)
 
     @cached_property

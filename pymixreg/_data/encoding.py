@@ -38,7 +38,7 @@ from pymixreg._data.responses import (
     Items,
     MeasuresAndItems,
     OrderedLevels,
-    Response,
+    ResponseColumns,
 )
 from pymixreg._data.roles import ARGUMENTS, ROLES
 from pymixreg._data.rows import Rows
@@ -55,7 +55,7 @@ class Encoder:
     plan: Plan
     readings: dict[Hashable, Reading]
     """By key."""
-    response: Response
+    response: ResponseColumns
     codings: dict[str, Coding]
     """For each part that a formula computes."""
     designs: dict[str, Design]
@@ -92,7 +92,7 @@ class Encoder:
             return self.designs[part].matrix(own)
         if part in self.codings:
             return self.codings[part].matrix(own)[0]
-        return Response(tuple(own.columns)).encode(own)
+        return ResponseColumns(tuple(own.columns)).encode(own)
 
     def finished(self, values: Mapping[str, Any], frame: pd.DataFrame) -> Rows:
         if RESPONSE in values and self.plan.request.kind == "regression":
@@ -189,7 +189,7 @@ def training_for(plan: Plan, part: str, whole: Training) -> Training:
 
 def response_of(
     plan: Plan, readings: Mapping[Hashable, Reading], codings: Mapping[str, Coding]
-) -> Response:
+) -> ResponseColumns:
     own = {name: readings[key] for name, key in plan.keys_of(RESPONSE).items()}
     if RESPONSE in codings:
         return FormulaResponse(codings[RESPONSE].names, codings[RESPONSE], UNTIL in plan.uses)
@@ -199,7 +199,7 @@ def response_of(
         measured = plan.request.measured
         items = Items.of({name: each for name, each in own.items() if name not in measured})
         return MeasuresAndItems(measured + items.names, items) if measured else items
-    return Response(tuple(own))
+    return ResponseColumns(tuple(own))
 
 
 def assemble(encoder: Encoder, values: Mapping[str, Any], n_rows: int) -> Rows:

@@ -30,7 +30,7 @@ from pymixreg._data.request import (
     owner_of,
     seen_by,
 )
-from pymixreg._data.responses import Response
+from pymixreg._data.responses import ResponseColumns
 from pymixreg._data.roles import BY_RESPONSE, CONDITIONS, OBSERVED
 from pymixreg._data.rows import Rows
 from pymixreg._data.subjects import once_a_group
@@ -109,7 +109,7 @@ class JointEncoder(Encoder):
             response_of(own, readings, seen_by(name, codings)).names[0]
             for name, own in plan.members.items()
         ]
-        return cls(plan, readings, Response(tuple(names)), codings, designs)
+        return cls(plan, readings, ResponseColumns(tuple(names)), codings, designs)
 
     @cached_property
     def members(self) -> dict[str, Encoder]:

@@ -15,7 +15,7 @@ from pymixreg._data.limits import MOST_LEVELS_OF_ITEM, MOST_ORDERED_LEVELS
 
 
 @dataclass(frozen=True, eq=False)
-class Response:
+class ResponseColumns:
     """Numeric columns, as (column, row)."""
 
     names: tuple[Hashable, ...]
@@ -60,7 +60,7 @@ class Response:
 
 
 @dataclass(frozen=True, eq=False)
-class FormulaResponse(Response):
+class FormulaResponse(ResponseColumns):
     """The left side of a formula, as a vector."""
 
     coding: Coding
@@ -80,7 +80,7 @@ class FormulaResponse(Response):
 
 
 @dataclass(frozen=True, eq=False)
-class OrderedLevels(Response):
+class OrderedLevels(ResponseColumns):
     """One column of ordered levels, as a vector of their positions from 0."""
 
     levels: pd.Index
@@ -113,7 +113,7 @@ class OrderedLevels(Response):
 
 
 @dataclass(frozen=True, eq=False)
-class Items(Response):
+class Items(ResponseColumns):
     """Answers, as one indicator for each level of each item. A missing answer sets none."""
 
     levels: tuple[pd.Index, ...]
@@ -163,7 +163,7 @@ class Items(Response):
 
 
 @dataclass(frozen=True, eq=False)
-class MeasuresAndItems(Response):
+class MeasuresAndItems(ResponseColumns):
     """Measures, which are NaN where they are missing, above the cells of any items."""
 
     items: Items
@@ -186,13 +186,13 @@ class MeasuresAndItems(Response):
         return len(self.labels)
 
     def encode(self, frame: pd.DataFrame) -> Array:
-        values = Response(self.measures).encode(frame)
+        values = ResponseColumns(self.measures).encode(frame)
         return np.vstack([values, self.items.encode(frame)]) if self.items.names else values
 
     def decode(self, y: Array) -> dict[Hashable, Any]:
         values, cells = np.split(y, [len(self.measures)])
         answers = self.items.decode(cells) if self.items.names else {}
-        return Response(self.measures).decode(values) | answers
+        return ResponseColumns(self.measures).decode(values) | answers
 
 
 def _level_name(level: Any) -> str:

@@ -20,13 +20,16 @@ _IF_ROUNDED = "If rounding made the ties, give the intervals with Censored(..., 
 
 def data_warnings(problem: Problem) -> list[Diagnosis]:
     """What the components say of the data, with those remedies that this model allows."""
-    found, spec = problem.spec.components.data_warnings(problem.table), problem.spec
-    if all(each.code != "wild_value" for each in found):
-        return found
+    diagnoses = problem.spec.components.data_warnings(problem.table)
+    spec = problem.spec
+    if all(each.code != "wild_value" for each in diagnoses):
+        return diagnoses
     takes_t = spec.regression is spec.components and spec.regression.response.least_squares
-    ways = ["trim="] * (not support.obstacle(problem, "trim")) + ["family='t'"] * takes_t
+    ways = [] if support.obstacle(problem, "trim") else ["trim="]
+    if takes_t:
+        ways.append("family='t'")
     advice = f"If it is real, fit with {' or '.join(ways)}." if ways else ""
-    return [each.advising(advice) if each.code == "wild_value" else each for each in found]
+    return [each.advising(advice) if each.code == "wild_value" else each for each in diagnoses]
 
 
 def about_the_end(problem: Problem, solution: Solution, settings: Settings) -> list[Diagnosis]:
@@ -46,12 +49,14 @@ def about_the_end(problem: Problem, solution: Solution, settings: Settings) -> l
     elif spec.collapsed(solution.sample, params).any():
         members = solution.sample.by_row(spec.infer(solution.sample, params).responsibilities > 0.5)
         problems = problem.by_response.values() or [problem]
-        for one, (own, at, rows) in zip(
-            problems, spec.with_own_rows(solution.sample), strict=False
+        for one, (response, positions, rows) in zip(
+            problems, spec.responses_with_rows(solution.sample), strict=False
         ):
-            if (collapsed := own.collapsed(rows, params)).any():
+            if (collapsed := response.collapsed(rows, params)).any():
                 diagnoses.append(
-                    _about_ties(one, rows, np.flatnonzero(collapsed), members[collapsed][:, at])
+                    _about_ties(
+                        one, rows, np.flatnonzero(collapsed), members[collapsed][:, positions]
+                    )
                 )
     elif narrow := _very_narrow(spec, solution.sample, params):
         diagnoses.append(
@@ -89,8 +94,10 @@ def _about_ties(problem: Problem, rows: Rows, which: Array, members: Array) -> D
     floor = "is at the floor, and the log-likelihood and the criteria depend on that floor."
     # The cells of categorical items follow the measures, and a measure may have gaps.
     measured = problem.table.encoder.plan.request.measured
-    each = [(rows.y[: len(measured)] if measured else rows.y)[..., own] for own in members]
-    spreads = np.array([np.fmax.reduce(y, -1) - np.fmin.reduce(y, -1) for y in each if y.size])
+    by_component = [(rows.y[: len(measured)] if measured else rows.y)[..., own] for own in members]
+    spreads = np.array(
+        [np.fmax.reduce(y, -1) - np.fmin.reduce(y, -1) for y in by_component if y.size]
+    )
     if rows.y.ndim == 1 and spreads.any():
         return Diagnosis(
             "point_mass",

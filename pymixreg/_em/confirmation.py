@@ -30,7 +30,7 @@ _KOLMOGOROV = 1.36
 
 
 def is_confirmed(
-    spec: Specification, rows: Rows, found: list[Optimum], logliks: list[float]
+    spec: Specification, rows: Rows, optima: list[Optimum], logliks: list[float]
 ) -> bool:
     """Whether more starts are unlikely to find a higher maximum.
 
@@ -40,12 +40,12 @@ def is_confirmed(
     """
     if len(logliks) < 2:
         return False
-    best = found[0]
+    best = optima[0]
     # Where nearly every run ends on a few rows that line up by chance, k is too large. More starts
     # would only find the chance alignment that comes nearest to being set aside.
-    if len(found) > _MANY_OPTIMA and len(retained(found)) < _FEW_RETAINED * len(found):
+    if len(optima) > _MANY_OPTIMA and len(retained(optima)) < _FEW_RETAINED * len(optima):
         return True
-    rivals = [each for each in retained(found[1:]) if each.objective > best.objective - _RIVAL]
+    rivals = [each for each in retained(optima[1:]) if each.objective > best.objective - _RIVAL]
     is_common = best.n_reached >= 2 + len(rivals) and sum(r.n_reached == 1 for r in rivals) < 2
     if is_common and not _invites_chance(spec, rows, best):
         return True
@@ -64,14 +64,14 @@ def _invites_chance(spec: Specification, rows: Rows, best: Optimum) -> bool:
     return bool(np.average(responsibilities.max(axis=0), weights=rows.weights) < _OVERLAPPING)
 
 
-def is_plain(screen: Screen, sample: Rows, found: list[Optimum]) -> bool:
+def is_plain(screen: Screen, sample: Rows, optima: list[Optimum]) -> bool:
     """Whether two starts agree on a fit that leaves no room for a better one.
 
     Rival maxima come from classes that are small or overlap, and from a model that does not suit
     the data, as when k is too small. This fit must show none of those signs.
     """
-    spec, best = screen.spec, found[0]
-    near = [each for each in retained(found[1:]) if each.objective > screen.far_below(best)]
+    spec, best = screen.spec, optima[0]
+    near = [each for each in retained(optima[1:]) if each.objective > screen.far_below(best)]
     if best.verdict or best.n_reached < 2 or near or screen.settings.trim:
         return False
     params = spec.layout.unpack(best.free)
@@ -91,6 +91,10 @@ def _suits(spec: Specification, rows: Rows, params: Params) -> bool:
         drawn = spec.simulate(rows, params, np.random.default_rng(0))[0]
     except ValueError:  # A user's own distribution may have no way to draw.
         return False
-    ours, theirs = (np.sort(normalise(spec.log_joint(each, params))[0]) for each in (rows, drawn))
-    gaps = np.searchsorted(ours, ours, "right") - np.searchsorted(theirs, ours, "right")
+    of_data, of_simulated = (
+        np.sort(normalise(spec.log_joint(data, params))[0]) for data in (rows, drawn)
+    )
+    gaps = np.searchsorted(of_data, of_data, "right") - np.searchsorted(
+        of_simulated, of_data, "right"
+    )
     return bool(np.abs(gaps).max() < _KOLMOGOROV * np.sqrt(2 * rows.n_units))

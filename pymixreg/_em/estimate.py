@@ -83,10 +83,12 @@ class Estimate:
             draws = self.problem.spec.reorder(
                 chain.draws, np.tile(order, (len(chain.draws["proportions"]), 1))
             )
-            for each in self.problem.spec.mixing.parameters:
+            for parameter in self.problem.spec.mixing.parameters:
                 # Coefficients of the proportions are relative to whichever component is first.
-                if not isinstance(each.constraint, Simplex):
-                    draws[each.name] = each.constraint.value(each.constraint.free(draws[each.name]))
+                if not isinstance(parameter.constraint, Simplex):
+                    draws[parameter.name] = parameter.constraint.value(
+                        parameter.constraint.free(draws[parameter.name])
+                    )
             chain = replace(chain, draws=draws, mean=layout.permute(chain.mean, order))
         solution = replace(self.solution, optima=(*optima, *self.solution.optima[1:]))
         return replace(self, solution=solution, chain=chain)
@@ -176,12 +178,12 @@ def _is_outdone(result: Estimate, bounded: Specification) -> bool:
     is_small = least < spec.components.traits.rows_to_fit + FEW_RESIDUAL_ROWS
     if not aside or result.settings.trim or not is_small:
         return False
-    highest = spec.layout.unpack(max(aside, key=lambda each: each.objective).free)
-    ours, widened = (
+    highest = spec.layout.unpack(max(aside, key=lambda optimum: optimum.objective).free)
+    of_fit, widened = (
         spec.infer(solution.sample, params).loglik
         for params in (result.params, bounded.components.admissible(highest))
     )
-    return widened > ours + _FAR_BETTER
+    return widened > of_fit + _FAR_BETTER
 
 
 def bounded_if_degenerate(

@@ -35,19 +35,19 @@ class Finishing:
     direct: tuple[Optimum, ...] = ()
     """The ends of starts that were drawn for the mixing itself."""
 
-    def after(self, screen: Screen, found: list[Optimum]) -> "Finishing":
+    def after(self, screen: Screen, searched: list[Optimum]) -> "Finishing":
         """Finish what a round has added. A bandwidth that is still to be chosen must wait."""
-        return self._advance(screen, found) if self.spec.mixing.is_tuned else self
+        return self._advance(screen, searched) if self.spec.mixing.is_tuned else self
 
-    def solution(self, screen: Screen, found: list[Optimum]) -> Solution:
+    def solution(self, screen: Screen, searched: list[Optimum]) -> Solution:
         last = self
         if not self.spec.mixing.is_tuned:
-            spec = tuned(self.spec, self.source, found[0].free)
-            last = replace(self, spec=spec)._advance(screen, found)._retuned(self.spec)
+            spec = tuned(self.spec, self.source, searched[0].free)
+            last = replace(self, spec=spec)._advance(screen, searched)._retuned(self.spec)
         optima: list[Optimum] = []
         for origin, end in last.done:
             # Later rounds may have reached the same optimum of the search again.
-            now = next((each for each in found if same(screen.spec, each, origin)), origin)
+            now = next((each for each in searched if same(screen.spec, each, origin)), origin)
             optima = merged(last.spec, optima, replace(end, n_reached=now.n_reached))
         for end in last.direct:
             optima = merged(last.spec, optima, end)
@@ -56,34 +56,40 @@ class Finishing:
         assert isinstance(rows, Rows)
         return Solution(last.spec, tuple(optima), rows)
 
-    def _advance(self, screen: Screen, found: list[Optimum]) -> "Finishing":
-        if found[0].emptied:
+    def _advance(self, screen: Screen, searched: list[Optimum]) -> "Finishing":
+        if searched[0].emptied:
             return self
-        candidates = retained(found) or [each for each in found if not each.emptied]
+        candidates = retained(searched) or [each for each in searched if not each.emptied]
         if self.spec.markov:
-            return self._on_whole_sequences(screen, candidates if retained(found) else found[:1])
+            return self._on_whole_sequences(
+                screen, candidates if retained(searched) else searched[:1]
+            )
         if self.spec.separable:
             candidates = _contenders(
-                screen, self.source, candidates if retained(found) else found[:1]
+                screen, self.source, candidates if retained(searched) else searched[:1]
             )
         elif screen.evidence is not self.source:
-            candidates = [each for each in candidates if each.objective > found[0].objective - 10]
+            candidates = [
+                optimum for optimum in candidates if optimum.objective > searched[0].objective - 10
+            ]
         origins = [origin for origin, _ in self.done]
         new = [
-            each
-            for each in candidates[:_MOST_CARRIED]
-            if not any(same(screen.spec, each, origin) for origin in origins)
+            candidate
+            for candidate in candidates[:_MOST_CARRIED]
+            if not any(same(screen.spec, candidate, origin) for origin in origins)
         ]
         if self.spec.separable:
             ends = (
-                run_on(self.spec, self.source, self.settings, [each], screen.evidence)[0]
-                for each in new
+                run_on(self.spec, self.source, self.settings, [candidate], screen.evidence)[0]
+                for candidate in new
             )
             return replace(self, done=(*self.done, *zip(new, ends, strict=True)))
         assert isinstance(self.source, Rows)
-        own = Screen(self.spec, self.source, self.settings, self.source)
-        done = [*self.done, *((each, end) for each in new for end in _carry_over(own, each))]
-        direct = self._search_directly(own, ranked([end for _, end in done])[0], screen, found[0])
+        final = Screen(self.spec, self.source, self.settings, self.source)
+        done = [*self.done, *((each, end) for each in new for end in _carry_over(final, each))]
+        direct = self._search_directly(
+            final, ranked([end for _, end in done])[0], screen, searched[0]
+        )
         return replace(self, done=tuple(done), direct=(*self.direct, *direct))
 
     def _on_whole_sequences(self, screen: Screen, optima: list[Optimum]) -> "Finishing":
@@ -101,13 +107,13 @@ class Finishing:
         return replace(self, done=tuple(done))
 
     def _search_directly(
-        self, own: Screen, best: Optimum, screen: Screen, ordinary: Optimum
+        self, final: Screen, best: Optimum, screen: Screen, ordinary: Optimum
     ) -> list[Optimum]:
         """Look for optima that have no counterpart under constant proportions."""
-        spec, rows = self.spec, own.rows
+        spec, rows = self.spec, final.rows
         if isinstance(spec.mixing, Varying):
             states = states_from(spec, rows, draw_cuts(spec, rows, 2 + 2 * spec.k, self.rng))
-            return own.best_of(states, [best], most=2)
+            return final.best_of(states, [best], most=2)
         # A prior on the proportions can only lower the likelihood. So another optimum can win
         # only if this one has lost more to the prior than a vague prior would take.
         without_prior = screen.spec.infer(rows, screen.spec.layout.unpack(ordinary.free)).loglik
@@ -115,7 +121,7 @@ class Finishing:
         if self.settings.method != "em" or best.objective > without_prior - vague:
             return []
         starts = draw_starts(spec.ordinary, rows, 10 * spec.k, self.rng, with_fixed=False)
-        return own.best_of(translate(spec.ordinary, spec, starts), [best], most=2)
+        return final.best_of(translate(spec.ordinary, spec, starts), [best], most=2)
 
     def _retuned(self, untuned: Specification) -> "Finishing":
         """Choose the bandwidth again if the best classes are not those that it was chosen for."""
@@ -132,9 +138,9 @@ class Finishing:
         return replace(self, spec=spec, done=(), direct=tuple(ends))
 
 
-def _carry_over(own: Screen, optimum: Optimum) -> list[Optimum]:
+def _carry_over(final: Screen, optimum: Optimum) -> list[Optimum]:
     """Continue from a fit with constant proportions, in each order where the order matters."""
-    spec, ordinary, states = own.spec, own.spec.ordinary, optimum.free[None]
+    spec, ordinary, states = final.spec, final.spec.ordinary, optimum.free[None]
     if not np.array_equal(spec.alike_sets, ordinary.alike_sets):
         orders = np.array(list(itertools.permutations(range(spec.k))))
         orders = orders[
@@ -143,14 +149,14 @@ def _carry_over(own: Screen, optimum: Optimum) -> list[Optimum]:
         states = ordinary.layout.permute(np.repeat(states, len(orders), axis=0), orders)
     states = translate(ordinary, spec, states)
     if len(states) > _MOST_ORDERS // _MOST_CARRIED:
-        order = np.argsort(-_logliks(spec, own.rows, own.settings, states))
+        order = np.argsort(-_logliks(spec, final.rows, final.settings, states))
         states = states[order[: _MOST_ORDERS // _MOST_CARRIED]]
-    return own.best_of(states, [], most=2)
+    return final.best_of(states, [], most=2)
 
 
 def _logliks(spec: Specification, source: Source, settings: Settings, states: Array) -> Array:
     look = runner(spec, source, replace(settings, max_iter=0))
-    return np.array([look(state)[1][0] for state in states])
+    return np.array([look(state).objective for state in states])
 
 
 def _contenders(screen: Screen, source: Source, optima: list[Optimum]) -> list[Optimum]:

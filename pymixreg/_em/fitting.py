@@ -48,7 +48,7 @@ def run_on(
     """Run on from some optima to where they end for this model and these rows."""
     run, reached = runner(spec, source, settings), list[Optimum]()
     for optimum in optima:
-        end = conclude(spec, evidence, settings.trim, *run(optimum.free))
+        end = conclude(spec, evidence, settings.trim, run(optimum.free))
         reached = merged(spec, reached, replace(end, n_reached=optimum.n_reached))
     return ranked(reached)
 
@@ -86,11 +86,11 @@ def named_states(
     if start == "quantiles":
         return quantiles.states(ordinary, rows)
     if start == "random":
-        each = [
+        subsets = [
             weights.random_subsets(ordinary, rows, 1, rng)
             for _ in range(n_starts or _RANDOM_STARTS)
         ]
-        return np.concatenate([states_from(ordinary, rows, one) for one in each])
+        return np.concatenate([states_from(ordinary, rows, one) for one in subsets])
     bins = start.bins if isinstance(start, moments.MomentsStart) else None
     return moments.states(ordinary, moments.analyse(ordinary, rows, bins))
 

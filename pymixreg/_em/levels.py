@@ -27,8 +27,8 @@ def unseen_levels(problem: Problem, params: Params) -> list[Diagnosis]:
     if problem.by_response:
         return [
             d.of_response(n)
-            for n, own in problem.by_response.items()
-            for d in unseen_levels(own, params)
+            for n, response in problem.by_response.items()
+            for d in unseen_levels(response, params)
         ]
     spec, family, rows = problem.spec, problem.spec.regression, problem.table.rows
     if family is None or spec.k == 1:
@@ -41,20 +41,20 @@ def unseen_levels(problem: Problem, params: Params) -> list[Diagnosis]:
     # The table of a Dask frame is only a sample of it.
     members = responsibilities * rows.frequencies * problem.source.total_weight / rows.total_weight
     thin = [
-        np.any([(np.bincount(codes, own) < _LEAST_ROWS)[codes] for codes in cells], axis=0)
-        for own in members
+        np.any([(np.bincount(codes, weights) < _LEAST_ROWS)[codes] for codes in cells], axis=0)
+        for weights in members
     ]
     unseen = _undetermined(family, rows, thin) | _borrowed(problem, rows, params, responsibilities)
     return [
         Diagnosis(
             "unseen_level",
             f"Component {j} has next to no rows to estimate "
-            f"{listing(np.array(family.design.terms)[own])} from, so that coefficient is "
+            f"{listing(np.array(family.design.terms)[is_unseen])} from, so that coefficient is "
             "arbitrary.",
             "Share the term, or pool levels.",
         )
-        for j, own in enumerate(unseen)
-        if own.any()
+        for j, is_unseen in enumerate(unseen)
+        if is_unseen.any()
     ]
 
 

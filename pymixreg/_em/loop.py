@@ -43,6 +43,23 @@ class Stopping(NamedTuple):
     accelerate: bool
 
 
+class Run(NamedTuple):
+    state: Array
+    """Where it ended."""
+    history: Array
+    """The objective at each state on the way, from the start to that end."""
+    status: int
+    """`UNFINISHED`, `CONVERGED` or `FAILED`."""
+
+    @property
+    def objective(self) -> float:
+        return float(self.history[-1])
+
+    def followed_by(self, later: "Run") -> "Run":
+        """This run joined to one that began at its end."""
+        return later._replace(history=np.concatenate([self.history[:-1], later.history]))
+
+
 def guarded(step: Step, tick: Callable[[], None] = no_progress) -> Step:
     """A trial state may overflow or be singular. The loop sees a NaN, and turns back."""
 
@@ -58,17 +75,18 @@ def guarded(step: Step, tick: Callable[[], None] = no_progress) -> Step:
     return safe
 
 
-def iterate(step: Step, state: Array, rule: Stopping) -> tuple[Array, Array, int]:
-    """Returns the last state, the objective at each state on the way, and how it ended."""
+def iterate(step: Step, state: Array, rule: Stopping) -> Run:
+    """Repeat a step from a state until the rule stops it."""
     most = min(rule.max_iter, _MOST_ITERATIONS)
-    history, settings = np.empty(most + 1), (rule.tol, most, rule.ascent, rule.accelerate)
+    history = np.empty(most + 1)
+    settings = (rule.tol, most, rule.ascent, rule.accelerate)
     if isinstance(step, CompiledStep):
         state = np.array(state, dtype=float)
         code = _compiled_loop(step.engine, step.given, state, len(state), history, *settings)
         count, status = divmod(code, 4)
     else:
         state, count, status = _loop(step, state, history, *settings)
-    return state, history[:count].copy(), status
+    return Run(state, history[:count].copy(), status)
 
 
 @register_jitable(**OPTIONS)
@@ -106,7 +124,10 @@ def _loop(
             )
             extrapolated_gain = reached - value
             if extrapolated_gain > 0:
-                state, value, following, progress = trial, reached, after, math.nan
+                state = trial
+                value = reached
+                following = after
+                progress = math.nan
                 history[count], count = value, count + 1
             elif near and tol > 0:
                 status = CONVERGED
@@ -139,12 +160,16 @@ def _extrapolate(
 ) -> tuple[Array, float, Array, float]:
     """SQUAREM (Varadhan and Roland, 2008): extrapolate three states, and keep that if higher."""
     change = mix(1.0, second, -1.0, first)
-    bend = mix(1.0, mix(1.0, third, -1.0, second), -1.0, change)
-    length = min(math.sqrt(dot(change, change) / (dot(bend, bend) + 1e-300)), reach)
+    second_difference = mix(1.0, mix(1.0, third, -1.0, second), -1.0, change)
+    length = min(
+        math.sqrt(dot(change, change) / (dot(second_difference, second_difference) + 1e-300)), reach
+    )
     if not length > shortest:
         return second, value, third, reach
     # One more step brings the extrapolation back inside the M-step's bounds.
-    loglik, landed = _take(step, mix(1.0, first, length, mix(2.0, change, length, bend)))
+    loglik, landed = _take(
+        step, mix(1.0, first, length, mix(2.0, change, length, second_difference))
+    )
     if is_finite(loglik, landed):
         reached, after = _take(step, landed)
         if is_finite(reached, after) and reached > value:

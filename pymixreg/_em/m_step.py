@@ -44,8 +44,8 @@ def translate(ordinary: Specification, spec: Specification, states: Array) -> Ar
     if isinstance(spec.mixing, type(ordinary.mixing)):
         return states
     with np.errstate(all="ignore"):
-        each = [ordinary.layout.unpack(state) for state in states]
-        packed = [spec.layout.pack(p | spec.mixing.start(p["proportions"])) for p in each]
+        estimates = [ordinary.layout.unpack(state) for state in states]
+        packed = [spec.layout.pack(p | spec.mixing.start(p["proportions"])) for p in estimates]
     return np.array(packed).reshape(len(states), spec.layout.size)
 
 
@@ -77,7 +77,7 @@ def _maximiser(spec: Specification, rows: Rows, rule: Stopping) -> Callable[[Arr
         if not weights.any(axis=1).all():
             return state * np.nan
         step = likelihood.stepper(weights)
-        return step(state)[1] if is_exact else iterate(step, state, rule)[0]
+        return step(state)[1] if is_exact else iterate(step, state, rule).state
 
     return maximise
 
@@ -92,7 +92,7 @@ def _maximise_over_partitions(
         passes.append(sums := add_sums(source.map(partial(_assigned_sums, spec, free, assign))))
         return sums["loglik"], likelihood.update(free, sums)
 
-    following = step(state)[1] if _is_exact(spec) else iterate(step, state, _THOROUGH)[0]
+    following = step(state)[1] if _is_exact(spec) else iterate(step, state, _THOROUGH).state
     return passes[0]["objective"], following if passes[0]["members"].all() else state * np.nan
 
 

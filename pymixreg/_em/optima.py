@@ -8,7 +8,7 @@ import numpy as np
 
 from pymixreg._arrays import Array
 from pymixreg._data.rows import Rows
-from pymixreg._em.loop import CONVERGED, FAILED
+from pymixreg._em.loop import CONVERGED, FAILED, Run
 from pymixreg._em.steps import trimmed
 from pymixreg._em.verdicts import EMPTIED, Verdict, judge
 from pymixreg._model.specification import Specification
@@ -46,19 +46,22 @@ def conclude(
     spec: Specification,
     rows: Rows,
     trim: float,
-    state: Array,
-    history: Array,
-    status: int,
+    run: Run,
     known: Sequence[Optimum] = (),
 ) -> Optimum:
     """Judge the end of a run, unless it is an optimum that has been judged already."""
-    end = Optimum(state, history, status == CONVERGED, EMPTIED if status == FAILED else None)
+    verdict = EMPTIED if run.status == FAILED else None
+    end = Optimum(run.state, run.history, run.status == CONVERGED, verdict)
     if end.emptied:
         return end
-    params = spec.layout.unpack(state)
+    params = spec.layout.unpack(run.state)
     turned = params
-    for own, _, some in spec.with_own_rows(rows):
-        turned = own.regression.in_first_period(some, turned) if own.regression else turned
+    for response, _, response_rows in spec.responses_with_rows(rows):
+        turned = (
+            response.regression.in_first_period(response_rows, turned)
+            if response.regression
+            else turned
+        )
     if turned is not params:
         end = replace(end, free=spec.layout.pack(turned))
     if (twin := position_of(spec, known, end)) is not None:
@@ -93,12 +96,15 @@ def signatures(spec: Specification, states: Array) -> Array:
     total = np.zeros((*states.shape[:-1], spec.k))
     for parameter, part in spec.layout.parts[len(spec.mixing.parameters) :]:
         if parameter.constraint.size:
-            own = parameter.constraint.by_component(states[..., part]).reshape(*total.shape, -1)
-            total += 3 * np.tanh(own / 3) @ _direction(own.shape[-1])
+            coordinates = parameter.constraint.by_component(states[..., part]).reshape(
+                *total.shape, -1
+            )
+            total += 3 * np.tanh(coordinates / 3) @ _direction(coordinates.shape[-1])
     return np.sort(total, axis=-1)
 
 
 def alike(logliks: Array, places: Array, loglik: float, place: Array) -> Array:
+    """Which of some runs, by their `signatures`, are at the same point as one other."""
     level = np.abs(logliks - loglik) < _SAME_LOGLIK + 1e-12 * abs(loglik)
     return level & (np.abs(places - place).max(axis=-1) < _SAME_PLACE)
 

@@ -19,7 +19,7 @@ from pymixreg._compat.numba import WITH_REFERENCE_COUNTS
 from pymixreg._compiled.em.engine import Engine, em_step
 from pymixreg._compiled.toolchain.compiler import Pointer, Routine
 from pymixreg._compiled.toolchain.memory import at, clear, nowhere
-from pymixreg._em.loop import ROUNDING, UNFINISHED, Stopping, is_finite, iterate
+from pymixreg._em.loop import ROUNDING, UNFINISHED, Run, Stopping, is_finite, iterate
 from pymixreg._em.vectors import OPTIONS, add_to, assign, clipped, dot, largest_change, mix
 from pymixreg._model.likelihood import Step
 
@@ -44,7 +44,7 @@ _STILL_STEEP = 0.9
 
 def iterate_and_climb(
     step: Step, slope: Slope | Engine, state: Array, rule: Stopping, most: int
-) -> tuple[Array, Array, int]:
+) -> Run:
     """As `iterate`, with at most so many iterations at once. Only EM can find it converged."""
     pieces, left, patience = list[Array](), rule.max_iter, _FIRST_PATIENCE
     while True:
@@ -53,7 +53,7 @@ def iterate_and_climb(
         )
         left -= len(history) - 1
         if status != UNFINISHED or left <= 0:
-            return state, np.concatenate([*pieces, history]), status
+            return Run(state, np.concatenate([*pieces, history]), status)
         pieces.append(history[:-1])
         # The climb ends on a step of EM, which brings it back inside the M-step's bounds.
         landed, path = climb(slope, state, rule.tol / 10, min(LONGEST_CLIMB, left - 1, most))
@@ -114,11 +114,9 @@ def _climb(
 @register_jitable(**OPTIONS)
 def _direction(plain: Array, gradient: Array, memory: Array, scales: Array, n_pairs: int) -> Array:
     """The two loops of limited-memory BFGS, in which EM's step stands for the first guess."""
-    direction, rest, first = (
-        mix(1.0, plain, 0.0, plain),
-        mix(1.0, gradient, 0.0, plain),
-        max(n_pairs - _MEMORY, 0),
-    )
+    direction = mix(1.0, plain, 0.0, plain)
+    rest = mix(1.0, gradient, 0.0, plain)
+    first = max(n_pairs - _MEMORY, 0)
     for number in range(n_pairs - 1, first - 1, -1):
         slot = number % _MEMORY
         scales[1, slot] = scales[0, slot] * dot(memory[3 * slot], rest)
@@ -186,9 +184,9 @@ def _run_compiled(
     most: int,
 ) -> int:
     """Overwrite the state, and return the length of the history."""
-    own = carray(state, size)
-    last, count = _climb(engine, own, carray(low, size), carray(high, size), history, tol, most)
-    assign(own, last)
+    start = carray(state, size)
+    last, count = _climb(engine, start, carray(low, size), carray(high, size), history, tol, most)
+    assign(start, last)
     return count
 
 

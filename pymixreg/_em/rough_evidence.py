@@ -75,7 +75,7 @@ def fit_without(
     if rows.labels is not None:
         rows = replace(rows, labels=rows.labels - (rows.labels > j))
     start = states_from(smaller, rows, rows.weighted(shares + 1e-9)[None], rough=False)[0]
-    end = runner(smaller, rows, BRIEF)(start)[0]
+    end = runner(smaller, rows, BRIEF)(start).state
     # A collapse on the way would raise the likelihood without limit, and explain nothing.
     collapsed = smaller.collapsed(rows, smaller.layout.unpack(end)).sum()
     return smaller, rows, start if collapsed > spec.collapsed(rows, params).sum() else end

@@ -1,4 +1,11 @@
-"""Running many starts briefly, and finishing only the promising ones."""
+"""Running many starts briefly, and finishing only the promising ones.
+
+Most starts lead to a maximum that another reaches too, or to a poor one, and running to convergence
+takes most of the time. So `Screen.best_of` gives every start a few iterations, and finishes the
+runs from the highest downwards until it has enough different maxima that are *retained*: not set
+aside as collapsed or spurious by `verdicts.py`. The other methods make new starts out of the best
+maxima so far, and pass them to `best_of`. `search.py` calls them in turn.
+"""
 
 import itertools
 from collections.abc import Sequence
@@ -10,118 +17,118 @@ from pymixreg._arrays import Array
 from pymixreg._data.rows import Rows, Source
 from pymixreg._em import subsample
 from pymixreg._em.fitting import run_on
-from pymixreg._em.loop import FAILED, UNFINISHED
+from pymixreg._em.loop import FAILED, UNFINISHED, Run
 from pymixreg._em.m_step import states_from
 from pymixreg._em.optima import Optimum, alike, conclude, merged, ranked, retained, signatures
 from pymixreg._em.starts.varied import draw_moves, other_shapes
 from pymixreg._em.starts.weights import other_roles
-from pymixreg._em.steps import Settings, runner
+from pymixreg._em.steps import Runner, Settings, runner
 from pymixreg._model.specification import Specification
 
 _BRIEF_ITERATIONS = 15
-"""Each start gets so many before they are ranked. Fewer are quicker, but rank slow winners too
-low."""
-_FIRST_ITERATIONS = 4
-"""Those of them after which the least promising runs are abandoned, if passes are costly."""
-_COSTLY_ROWS = 1000
+"""Each start gets so many before they are ranked. Fewer would rank slow winners too low."""
+_BRIEF_TOLERANCE = 1e-4
+"""In log-likelihood. A ranking needs no more digits."""
+_OPENING_ITERATIONS = 4
+"""Where passes are costly, the least promising runs pause after so many of their iterations."""
+_MIN_ROWS_FOR_PAUSING = 1000
 """With fewer rows, a second call of each run would cost much of what is saved."""
-_PACE = 1.0
-"""A run is expected to gain so many times what its last two iterations did."""
-_GOING_ON = 0.2
-"""The share of the runs that go on. `benchmarks/search.py` checks it."""
-_FEWEST_GOING_ON = 5
+_SHARE_CONTINUED = 0.2
+"""The share of the runs that go on after their opening. `benchmarks/search.py` checks it."""
+_MIN_CONTINUED = 5
 """Enough for two of them to agree on a maximum, as a confirmation needs."""
 _RUNS_BEFORE_SETTLING = 40
 """After finishing so many runs, most of them set aside, a round settles for fewer optima."""
 _OPTIMA_IN_OTHER_ROLES = 2
-"""The best optima whose classes are tried in other components. Each costs a start for each
-order."""
-_FAR = 50.0
+"""The best optima whose classes are tried in other components. Each order costs a start."""
+_HOPELESS_GAP = 50.0
 """In log-likelihood. A brief run this far below the best does not catch it."""
-_FAR_A_ROW = 0.1
+_HOPELESS_GAP_A_ROW = 0.1
 """The same for each row, since in large data the gaps grow with n."""
+_MIN_IMPROVEMENT = 0.01
+"""In log-likelihood. A maximum that is higher by less is the same one, finished more closely."""
 
 
 @dataclass(frozen=True, eq=False)
 class Screen:
     spec: Specification
     rows: Rows
+    """What EM runs on. A sample of large data may have weights that make it stand for them all."""
     settings: Settings
     evidence: Rows
-    """The rows as a verdict counts them: without the weights of a sample."""
+    """The same rows as a verdict counts them: without those weights."""
 
     def far_below(self, optimum: Optimum) -> float:
         """The log-likelihood under which a fit is plainly worse than this one."""
-        return optimum.objective - max(_FAR, _FAR_A_ROW * self.rows.frequencies.sum())
+        return optimum.objective - max(
+            _HOPELESS_GAP, _HOPELESS_GAP_A_ROW * self.rows.frequencies.sum()
+        )
 
     def best_of(
         self, states: Array, known: Sequence[Optimum], most: int, floor: float | None = None
     ) -> list[Optimum]:
-        """Run each state briefly, and finish from the top until `most` optima are retained.
+        """Run each (start, coordinate) state briefly, and finish until `most` optima are retained.
+
+        It returns all the optima that these starts reached, ranked, with the retained ones first.
+        One that is among the `known` is not judged again.
 
         With a `floor`, only an improvement is wanted. Runs that are still below it after their
         brief part are left out, and so is whatever lies below very many that are set aside.
         """
-        spec, settings, optima = self.spec, self.settings, list[Optimum]()
-        steps = min(_BRIEF_ITERATIONS, settings.max_iter)
-        run = runner(spec, self.rows, replace(settings, max_iter=settings.max_iter - steps))
-        runs = self._briefly(states, steps)
-        logliks = np.array([-np.inf if r[2] == FAILED else r[1][-1] for r in runs])
-        pending = np.isfinite(logliks)
-        if not pending.all():
-            lost = conclude(spec, self.evidence, settings.trim, *runs[pending.argmin()])
-            optima.append(replace(lost, n_reached=int((~pending).sum())))
-        pending &= logliks > (-np.inf if floor is None else floor)
-        places = signatures(spec, np.nan_to_num([state for state, _, _ in runs]))
-        # However many collapsed runs stand at the top, the search goes on below them, unless it
-        # only seeks to improve on an optimum that is retained.
-        n_retained, fewest = 0, 0 if floor is not None and retained(known) else 2
-        for turn in itertools.count():
-            enough = most if turn < _RUNS_BEFORE_SETTLING else fewest
-            if n_retained >= enough or not pending.any():
+        spec, settings = self.spec, self.settings
+        n_brief = min(_BRIEF_ITERATIONS, settings.max_iter)
+        runs = self._run_briefly(states, n_brief)
+        finish = runner(spec, self.rows, replace(settings, max_iter=settings.max_iter - n_brief))
+
+        optima: list[Optimum] = []
+        logliks = np.array([-np.inf if run.status == FAILED else run.objective for run in runs])
+        has_failed = ~np.isfinite(logliks)
+        if has_failed.any():
+            # All the runs that lost a component count as one optimum.
+            emptied = conclude(spec, self.evidence, settings.trim, runs[has_failed.argmax()])
+            optima.append(replace(emptied, n_reached=int(has_failed.sum())))
+        is_pending = ~has_failed & (logliks > (-np.inf if floor is None else floor))
+        run_signatures = signatures(spec, np.nan_to_num([run.state for run in runs]))
+
+        # However many collapsed runs stand at the top, the search goes on below them for two
+        # retained optima, unless it only seeks to improve on one that is retained already.
+        n_when_settling = 0 if floor is not None and retained(known) else 2
+        n_retained = 0
+        for n_finished in itertools.count():
+            n_wanted = most if n_finished < _RUNS_BEFORE_SETTLING else n_when_settling
+            if n_retained >= n_wanted or not is_pending.any():
                 break
-            top = int(np.where(pending, logliks, -np.inf).argmax())
-            twins = pending & alike(logliks, places, logliks[top], places[top])
-            pending &= ~twins
-            state, history, status = run(runs[top][0])
-            history = np.concatenate([runs[top][1][:-1], history])
-            end = conclude(
-                spec, self.evidence, settings.trim, state, history, status, [*optima, *known]
-            )
-            before, optima = optima, merged(spec, optima, replace(end, n_reached=int(twins.sum())))
-            # A repeat counts for half, so that many slow runs to one optimum end the search too.
-            n_retained += end.verdict is None and (len(optima) > len(before) or turn % 2)
+            # The highest run is finished on behalf of all that have come to the same point.
+            top = int(np.where(is_pending, logliks, -np.inf).argmax())
+            is_twin = is_pending & alike(logliks, run_signatures, logliks[top], run_signatures[top])
+            is_pending &= ~is_twin
+            run = runs[top].followed_by(finish(runs[top].state))
+            end = conclude(spec, self.evidence, settings.trim, run, [*optima, *known])
+            n_before = len(optima)
+            optima = merged(spec, optima, replace(end, n_reached=int(is_twin.sum())))
+            # Every second repeat counts too, so that many slow runs to one optimum end the search.
+            if end.verdict is None and (len(optima) > n_before or n_finished % 2):
+                n_retained += 1
         return ranked(optima)
 
-    def _briefly(self, states: Array, steps: int) -> list[tuple[Array, Array, int]]:
-        """Where passes are costly, only the more promising runs go on after their first few steps.
+    def _run_briefly(self, states: Array, n_iterations: int) -> list[Run]:
+        """Where passes are costly, only the more promising runs go on after their opening.
 
         The others stay in the ranking, and are still finished if all above them are set aside.
         """
-        first = (
-            _FIRST_ITERATIONS
-            if self.rows.n_rows >= _COSTLY_ROWS and steps > _FIRST_ITERATIONS
-            else steps
-        )
-        begin, go_on = (
-            runner(self.spec, self.rows, replace(self.settings, max_iter=count, tol=1e-4))
-            for count in (first, steps - first)
-        )
-        runs = [begin(state) for state in states]
-        if first == steps:
-            return runs
-        # A run is given the credit of going on at its present pace.
-        hopes = [
-            -np.inf if r[2] == FAILED else r[1][-1] + (r[1][-1] - r[1][-3:][0]) * _PACE
-            for r in runs
-        ]
-        for i in np.argsort(np.negative(hopes))[
-            : max(round(_GOING_ON * len(runs)), _FEWEST_GOING_ON)
-        ]:
-            if runs[i][2] == UNFINISHED:
-                state, history, status = go_on(runs[i][0])
-                runs[i] = state, np.concatenate([runs[i][1][:-1], history]), status
+        if self.rows.n_rows < _MIN_ROWS_FOR_PAUSING or n_iterations <= _OPENING_ITERATIONS:
+            return list(map(self._brief_runner(n_iterations), states))
+        runs = list(map(self._brief_runner(_OPENING_ITERATIONS), states))
+        go_on = self._brief_runner(n_iterations - _OPENING_ITERATIONS)
+        n_continued = max(round(_SHARE_CONTINUED * len(runs)), _MIN_CONTINUED)
+        for i in np.argsort([-_promise(run) for run in runs])[:n_continued]:
+            if runs[i].status == UNFINISHED:
+                runs[i] = runs[i].followed_by(go_on(runs[i].state))
         return runs
+
+    def _brief_runner(self, n_iterations: int) -> Runner:
+        settings = replace(self.settings, max_iter=n_iterations, tol=_BRIEF_TOLERANCE)
+        return runner(self.spec, self.rows, settings)
 
     def improve(self, optima: list[Optimum], count: int, rng: np.random.Generator) -> list[Optimum]:
         """Move single components of the best fit, for as long as that finds a better one."""
@@ -136,7 +143,10 @@ class Screen:
                 # Coming back to an optimum from beside it is no new evidence for it.
                 optima = merged(spec, optima, replace(end, n_reached=0))
             optima = ranked([replace(each, n_reached=each.n_reached or 1) for each in optima])
-            if optima[0].objective < best.objective + 0.01 and optima[0].verdict == best.verdict:
+            if (
+                optima[0].objective < best.objective + _MIN_IMPROVEMENT
+                and optima[0].verdict == best.verdict
+            ):
                 break
         return optima
 
@@ -156,7 +166,7 @@ class Screen:
             if best.emptied or not len(moves := other_shapes(self.spec, best.free)):
                 break
             for end in self.best_of(moves, optima, 2):
-                if end.verdict is None and end.objective > best.objective + 0.01:
+                if end.verdict is None and end.objective > best.objective + _MIN_IMPROVEMENT:
                     optima = ranked(merged(self.spec, optima, replace(end, n_reached=1)))
             if optima[0] is best:
                 break
@@ -170,3 +180,11 @@ class Screen:
         weighted, plain = subsample.with_worst(self.spec, source, self.rows, params)
         screen = replace(self, rows=weighted, evidence=plain)
         return screen, run_on(self.spec, weighted, self.settings, retained(optima), plain)
+
+
+def _promise(run: Run) -> float:
+    """Where a run would stand if it gained again what its last two iterations did."""
+    if run.status == FAILED:
+        return -np.inf
+    two_before = float(run.history[max(len(run.history) - 3, 0)])
+    return run.objective + (run.objective - two_before)

@@ -71,11 +71,11 @@ def search(
     screen = Screen(stand_in, rows, settings if is_final else rough, rows)
     finishing = Finishing(spec, source, settings, rng.spawn(1)[0])
 
-    found: list[Optimum] = []
+    optima: list[Optimum] = []
     logliks: list[float] = []
     for number, count in enumerate(_rounds(spec, n_starts)):
         starts = draw_starts(stand_in, screen.rows, count, rng, with_fixed=number == 0)
-        new = screen.best_of(starts, found, most=_finished(stand_in, count))
+        new = screen.best_of(starts, optima, most=_finished(stand_in, count))
         if (
             number == 0
             and rows is not source
@@ -84,32 +84,34 @@ def search(
             and retained(new)
         ):
             screen, new = screen.with_worst_rows(source, new)
-        if moved := _worth_moving(stand_in, new[0], found, number, rows is not source):
+        if moved := _worth_moving(stand_in, new[0], optima, number, rows is not source):
             new = screen.improve(new, max(default_starts(spec) // 4, 1), rng)
         new = screen.with_shapes_changed(new)
         if not stand_in.all_alike:
             new = screen.with_roles_changed(new)
         for optimum in new:
-            found = merged(stand_in, found, optimum)
-        found = ranked(found)
+            optima = merged(stand_in, optima, optimum)
+        optima = ranked(optima)
         if not is_final:
-            finishing = finishing.after(screen, found)
+            finishing = finishing.after(screen, optima)
 
-        logliks.append(-np.inf if found[0].verdict else found[0].objective)
+        logliks.append(-np.inf if optima[0].verdict else optima[0].objective)
         may_be_plain = number == 0 and moved and stand_in is spec
         if n_starts is None and (
-            is_plain(screen, unmerged, found)
+            is_plain(screen, unmerged, optima)
             if may_be_plain
-            else is_confirmed(stand_in, unmerged, found, logliks)
+            else is_confirmed(stand_in, unmerged, optima, logliks)
         ):
             break
         # A caller that needs only a good start may spare the later rounds.
-        if number == 1 and suffices and stand_in is spec and suffices(found[0].free):
+        if number == 1 and suffices and stand_in is spec and suffices(optima[0].free):
             break
 
-    require_components(spec, found)
-    solution = Solution(spec, tuple(found), rows) if is_final else finishing.solution(screen, found)
-    unconfirmed = len(logliks) == MOST_ROUNDS and n_starts is None and found[0].n_reached == 1
+    require_components(spec, optima)
+    solution = (
+        Solution(spec, tuple(optima), rows) if is_final else finishing.solution(screen, optima)
+    )
+    unconfirmed = len(logliks) == MOST_ROUNDS and n_starts is None and optima[0].n_reached == 1
     sample = solution.sample if given is source else unmerged
     return replace(solution, sample=sample, unconfirmed=unconfirmed)
 
@@ -153,8 +155,12 @@ def _fit_one_component(
     pooled = states_from(spec.ordinary, rows, everything)
     spec = tuned(spec, source, pooled[0])
     states = translate(spec.ordinary, spec, pooled)
-    found = run_from(spec, source, settings, states, rows)
-    if not settings.max_iter or not len(others := other_shapes(spec, found.best.free)):
-        return found
-    best = run_from(spec, source, settings, np.vstack([found.best.free, others]), rows).best
-    return replace(found, optima=(best,)) if best.objective > found.best.objective + 0.01 else found
+    solution = run_from(spec, source, settings, states, rows)
+    if not settings.max_iter or not len(others := other_shapes(spec, solution.best.free)):
+        return solution
+    best = run_from(spec, source, settings, np.vstack([solution.best.free, others]), rows).best
+    return (
+        replace(solution, optima=(best,))
+        if best.objective > solution.best.objective + 0.01
+        else solution
+    )

@@ -10,15 +10,15 @@ import numpy as np
 from pymixreg._arrays import Array, Params, indicators
 from pymixreg._compiled.em.calls import CompiledStep
 from pymixreg._data.rows import Rows, Source
-from pymixreg._em.loop import UNFINISHED, Stopping, guarded, iterate
+from pymixreg._em.loop import UNFINISHED, Run, Stopping, guarded, iterate
 from pymixreg._em.m_step import maximise_for
 from pymixreg._em.ridges import iterate_and_climb
 from pymixreg._model.likelihood import Step, likelihood_of
 from pymixreg._model.specification import Specification
 from pymixreg._progress import no_progress
 
-Runner: TypeAlias = Callable[[Array], tuple[Array, Array, int]]
-"""From a state to the last one, the history of the objective, and how the run ended."""
+Runner: TypeAlias = Callable[[Array], Run]
+"""Runs EM or CEM from a state."""
 
 # A compiled run cannot be interrupted, so it may take at most this many operations: a few seconds.
 _MOST_COMPILED_WORK = 10_000_000_000
@@ -53,7 +53,8 @@ class Settings:
 
 def runner(spec: Specification, source: Source, settings: Settings) -> Runner:
     """Make the function that runs EM or CEM from a state."""
-    rule, plain = settings.rule(spec, source.n_rows), settings.method == "em" and not settings.trim
+    rule = settings.rule(spec, source.n_rows)
+    plain = settings.method == "em" and not settings.trim
     likelihood = likelihood_of(spec, source)
     step = likelihood.stepper() if plain else partial(hard_step, spec, source, settings, 0)
     safe = guarded(step, settings.tick)
@@ -71,13 +72,13 @@ def runner(spec: Specification, source: Source, settings: Settings) -> Runner:
     if spell < min(_SHORTEST_SPELL, rule.max_iter):
         return lambda state: iterate(safe, state, rule)
 
-    def run(state: Array) -> tuple[Array, Array, int]:
-        state, history, status = iterate(step, state, rule._replace(max_iter=spell))
-        if status != UNFINISHED or spell == rule.max_iter:
-            return state, history, status
+    def run(state: Array) -> Run:
+        first = iterate(step, state, rule._replace(max_iter=spell))
+        if first.status != UNFINISHED or spell == rule.max_iter:
+            return first
         # The few runs that are long go on in the interpreter, where Ctrl-C can stop them.
-        state, rest, status = iterate(safe, state, rule._replace(max_iter=rule.max_iter - spell))
-        return state, np.r_[history[:-1], rest], status
+        rest = rule._replace(max_iter=rule.max_iter - spell)
+        return first.followed_by(iterate(safe, first.state, rest))
 
     return run
 

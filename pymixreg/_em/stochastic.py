@@ -59,7 +59,7 @@ def run_chain(
         return objective, following
 
     rule = Stopping(0.0, settings.max_iter, False, False)
-    history = iterate(guarded(step, settings.tick), state, rule)[1]
+    history = iterate(guarded(step, settings.tick), state, rule).history
     count = len(shown) - burn_in - 1
     mean = layout.pack({name: value / count for name, value in total.items()}) if total else state
     return SemChain(stack_draws(shown), mean, history, burn_in, len(rejected))

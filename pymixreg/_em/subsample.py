@@ -41,10 +41,10 @@ def to_search(spec: Specification, source: Source, rng: np.random.Generator) -> 
 
 def _labelled(rows: Rows, _: int) -> Rows:
     assert rows.labels is not None
-    each = [
+    by_component = [
         np.flatnonzero(rows.labels == j)[:_LABELLED] for j in range(rows.labels.max(initial=0) + 1)
     ]
-    return rows.take(np.concatenate(each))
+    return rows.take(np.concatenate(by_component))
 
 
 def uniform(source: Source, size: int, rng: np.random.Generator) -> Rows:

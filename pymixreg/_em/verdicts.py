@@ -61,7 +61,8 @@ def judge(spec: Specification, rows: Rows, params: Params) -> Verdict | None:
         return verdict
     if isinstance(spec.components, Ordered):
         # The wider component is the outliers by definition, so the labels cannot be exchanged.
-        outliers, allowed = members[1] > members[0], spec.mixing.greatest_proportions[1]
+        outliers = members[1] > members[0]
+        allowed = spec.mixing.greatest_proportions[1]
         if (count := rows.frequencies @ outliers) > allowed * rows.total_weight:
             return Verdict("spurious", f"{count:g} rows are outliers, which the prior rules out")
     for narrow in narrow_components(spec, rows, params, members):
@@ -83,9 +84,11 @@ def degeneracy(spec: Specification, rows: Rows, params: Params, members: Array) 
         return EMPTIED
     verdicts = (
         _degeneracy_of_widths(response, response_rows, params, members[:, positions])
-        for response, positions, response_rows in spec.with_own_rows(rows)
+        for response, positions, response_rows in spec.responses_with_rows(rows)
     )
-    return min(filter(None, verdicts), key=lambda each: each.kind != "collapsed", default=None)
+    return min(
+        filter(None, verdicts), key=lambda verdict: verdict.kind != "collapsed", default=None
+    )
 
 
 def _degeneracy_of_widths(
@@ -112,7 +115,7 @@ def narrow_components(
     spec: Specification, rows: Rows, params: Params, members: Array
 ) -> Iterator[Narrow]:
     """The suspects, in any response, from the smallest up. A point mass is none."""
-    for response, positions, response_rows in spec.with_own_rows(rows):
+    for response, positions, response_rows in spec.responses_with_rows(rows):
         family, weights = response.components, members[:, positions]
         if not (isinstance(family, Collapsible) and family.unbounded):
             continue
@@ -136,7 +139,8 @@ def _pays_for_itself(
         return True
     if spec.stand_in is not spec:
         # Integrated and local proportions have no parameters to charge, and are slow to fit.
-        spec, params = spec.stand_in, params | {"proportions": members.sum(axis=1) / members.sum()}
+        spec = spec.stand_in
+        params = params | {"proportions": members.sum(axis=1) / members.sum()}
     with np.errstate(all="ignore"):
         evidence = evidence_at(spec, rows, spec.layout.pack(params))
         return not evidence < _evidence_without(spec, rows, params, j)

@@ -10,7 +10,7 @@ from pymixreg._inference import predictions
 from pymixreg._model.problem import Problem
 from pymixreg._model.specification import Specification
 from pymixreg._parameters.layout import count_draws, select_draws
-from pymixreg.mixing._constant import ConstantMixing
+from pymixreg.mixing._independent import ConstantMixing
 
 _MOST_UNITS, _MOST_DRAWS = 2000, 200
 """A gap that matters shows in so many."""
@@ -26,7 +26,7 @@ def about_predictions(problem: Problem, draws: Params) -> list[Diagnosis]:
     if spec.k == 1 or not spec.separable:
         return []
     draws = select_draws(draws, slice(None, None, 1 + count_draws(draws) // _MOST_DRAWS))
-    for response, _, rows in spec.with_own_rows(problem.table.rows.thinned(_MOST_UNITS)):
+    for response, _, rows in spec.responses_with_rows(problem.table.rows.thinned(_MOST_UNITS)):
         if _has_comparable_mean(response, rows) and (means := _far_means(response, rows, draws)):
             remedy = "Put the predictors that tell the components apart into mixing."
             diagnosis = Diagnosis(

@@ -68,7 +68,7 @@ class Resampler:
         run = runner(
             spec, rows, Settings(tol=settings.tol, trim=settings.trim) if stochastic else settings
         )
-        ends = [conclude(spec, rows, settings.trim, *run(start)) for start in self.starts]
+        ends = [conclude(spec, rows, settings.trim, run(start)) for start in self.starts]
         best = ranked(ends)[0]
         # A small component is by chance much narrower in some replicates. That is its variation,
         # and leaving those out would make the intervals too short.
@@ -115,7 +115,7 @@ class NullStatistic:
         blurred = 0.9 * spec.infer(rows, params).responsibilities + 0.1 / spec.k
         run = runner(spec, rows, Settings(tol=REPLICATE_TOL))
         starts = self.free, *states_from(spec, rows, blurred[None])
-        best = ranked([conclude(spec, rows, 0.0, *run(start)) for start in starts])[0]
+        best = ranked([conclude(spec, rows, 0.0, run(start)) for start in starts])[0]
         if best.verdict and best.verdict.kind != "spurious":
             return None
         return self.statistic(rows, spec.layout.unpack(best.free))

@@ -103,7 +103,8 @@ class Likelihood:
         """The log-likelihood, EM's next state and the gradient, from one pass."""
         with np.errstate(all="ignore"), suppress(np.linalg.LinAlgError):
             sums = self.sums(free)
-            following, slopes = self.update(free, sums), self.gradient(free, sums)
+            following = self.update(free, sums)
+            slopes = self.gradient(free, sums)
             if np.isfinite(following).all() and np.isfinite(slopes).all():
                 return sums["loglik"], following, slopes
         return np.nan, free, free

@@ -34,9 +34,9 @@ class NamedRestrictions:
             for parameter, terms in problem.spec.entries(name)
         ]
         fixed = [
-            each
+            entry
             for name, value in self.fixed.items()
-            for each in fixed_entries(resized if name in problem.dims else problem, name, value)
+            for entry in fixed_entries(resized if name in problem.dims else problem, name, value)
         ]
         fixed += _intercepts_with_own_thresholds(resized, shared)
         restrictions = Restrictions(tuple(fixed), tuple(shared), self.labelled)
@@ -59,17 +59,18 @@ def fixed_entries(problem: NamedModel, name: str, value: float) -> Iterator[Fixe
     known = [*problem.names, *problem.dims]
     if (spelt := as_spelt_in(known, name)) not in known:
         raise ValueError(f"fixed names {name!r}, which this model lacks. {nearest(name, known)}")
-    for own, (parameter, entry) in zip(problem.names, problem.entries, strict=True):
-        if spelt not in (own, parameter):
+    for entry_name, (parameter, entry) in zip(problem.names, problem.entries, strict=True):
+        if spelt not in (entry_name, parameter):
             continue
-        found = problem.spec.layout.by_name.get(parameter)
-        if found is None and not problem.spec.mixing.can_fix_derived(parameter, value):
+        described = problem.spec.layout.by_name.get(parameter)
+        if described is None and not problem.spec.mixing.can_fix_derived(parameter, value):
             raise ValueError(
                 f"fixed names {name!r}, which in this model is not estimated but follows from the "
                 "other parameters. Fix the coefficients of its formula, if it has one."
             )
-        if found is not None and (
-            isinstance(found.constraint, Fixed) or (found.constraint.size and found.prior is None)
+        if described is not None and (
+            isinstance(described.constraint, Fixed)
+            or (described.constraint.size and described.prior is None)
         ):
             raise ValueError(f"fixed cannot hold {name!r}, which the family or the mixing sets.")
         yield FixedEntry(parameter, entry, value)

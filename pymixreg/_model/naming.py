@@ -39,8 +39,8 @@ class NamedModel:
     @cached_property
     def _shown(self) -> dict[str, Parameter]:
         proportions = Parameter("proportions", (), Simplex.over(np.ones(self.k, dtype=bool)))
-        every = proportions, *self.spec.layout.parameters, *self.spec.derived
-        return {each.name: each for each in every if not each.hidden}
+        shown = proportions, *self.spec.layout.parameters, *self.spec.derived
+        return {each.name: each for each in shown if not each.hidden}
 
     @cached_property
     def dims(self) -> dict[str, tuple[str, ...]]:
@@ -72,21 +72,23 @@ class NamedModel:
             value = xr.DataArray(value, dims=self._dims_of_axes(value.axes, dims))
         if not isinstance(value, xr.DataArray) or value.ndim > len(dims):
             return value
-        own = [str(dim).rpartition("::")[2] for dim in value.dims]
-        if not set(own) <= set(dims):
-            own = list(self._dims_of_axes([value.get_index(dim) for dim in value.dims], dims))
+        given_dims = [str(dim).rpartition("::")[2] for dim in value.dims]
+        if not set(given_dims) <= set(dims):
+            given_dims = list(
+                self._dims_of_axes([value.get_index(dim) for dim in value.dims], dims)
+            )
         array = value.to_numpy()
-        for axis, (theirs, dim) in enumerate(zip(value.dims, own, strict=True)):
-            labels, ours = _as_text(value.get_index(theirs)), _as_text(self.coords[dim])
-            is_unlabelled = labels == _as_text(range(len(labels))) and set(labels) != set(ours)
-            if sorted(labels) == sorted(ours):
-                array = array.take([labels.index(label) for label in ours], axis)
+        for axis, (given_dim, dim) in enumerate(zip(value.dims, given_dims, strict=True)):
+            labels, expected = _as_text(value.get_index(given_dim)), _as_text(self.coords[dim])
+            is_unlabelled = labels == _as_text(range(len(labels))) and set(labels) != set(expected)
+            if sorted(labels) == sorted(expected):
+                array = array.take([labels.index(label) for label in expected], axis)
             elif not (is_unlabelled or dim in ("component", PAIRS)):
                 raise ValueError(
                     f"{name!r} in {argument} has the labels {listing(labels)} for {dim}, where the "
-                    f"model has {listing(ours)}. Rename them, or give a plain array."
+                    f"model has {listing(expected)}. Rename them, or give a plain array."
                 )
-        return array.transpose(np.argsort([dims.index(dim) for dim in own]))
+        return array.transpose(np.argsort([dims.index(dim) for dim in given_dims]))
 
     def _dims_of_axes(self, axes: Sequence[pd.Index], dims: tuple[str, ...]) -> tuple[str, ...]:
         """Those that the most axes have the labels of. Failing labels, the first ones in order."""
@@ -116,9 +118,9 @@ class NamedModel:
     def entries(self) -> list[tuple[str, tuple[int, ...]]]:
         """The parameter and the position of each number in a result."""
         return [
-            (name, tuple(at))
+            (name, tuple(entry))
             for name, constraint in self.constraints.items()
-            for at in np.argwhere(constraint.exists).tolist()
+            for entry in np.argwhere(constraint.exists).tolist()
         ]
 
     @cached_property
@@ -131,9 +133,9 @@ class NamedModel:
     def names(self) -> pd.Index:
         """One name for each number in a result, such as `coef[0, Intercept]`."""
 
-        def labels(name: str, at: tuple[int, ...]) -> str:
+        def labels(name: str, entry: tuple[int, ...]) -> str:
             return ", ".join(
-                str(self.coords[d][i]) for d, i in zip(self.dims[name], at, strict=True)
+                str(self.coords[d][i]) for d, i in zip(self.dims[name], entry, strict=True)
             )
 
         return pd.Index([f"{n}[{labels(n, at)}]" for n, at in self.entries], name="parameter")

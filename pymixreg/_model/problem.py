@@ -136,14 +136,14 @@ class Problem(NamedModel):
         """For each of several formulas, the model of its response alone."""
         if not isinstance(self.family_options, JointFamilies):
             return {}
-        found, members = {}, self.family_options.members.items()
+        problems, members = {}, self.family_options.members.items()
         for (name, family), spec in zip(members, self.spec.by_response, strict=True):
             table = self.table.of_response(name)
             source = table.rows if self.has_rows else self.source
-            found[name] = replace(
+            problems[name] = replace(
                 self, spec=spec, table=table, source=source, family_options=family, whole=self
             )
-        return found
+        return problems
 
     def among_own_rows(self, by_row: Array) -> Array:
         """From values for the rows of the whole model to those for the rows of this one."""

@@ -47,7 +47,8 @@ def settle(
     """Move the reference to the mean of the relabelled draws, until their orders stop changing."""
     orders = None
     for _ in range(_ROUNDS):
-        before, orders = orders, best_orders(responsibilities, reference, exchangeable_sets)
+        before = orders
+        orders = best_orders(responsibilities, reference, exchangeable_sets)
         if np.array_equal(before, orders):  # type: ignore[arg-type]
             break
         reference = responsibilities[np.arange(len(responsibilities))[:, None], orders].mean(axis=0)
@@ -98,10 +99,8 @@ class Labelling:
 
     def settled(self, draws: Params) -> "Labelling":
         """The labelling that suits these draws best, with the labels as near to ours as can be."""
-        responsibilities, exchangeable_sets = (
-            self.responsibilities(draws),
-            self.spec.exchangeable_sets,
-        )
+        responsibilities = self.responsibilities(draws)
+        exchangeable_sets = self.spec.exchangeable_sets
         # A trace of one draw tells apart components that our own reference has as twins.
         first = responsibilities[
             0, best_orders(responsibilities[:1], self.reference, exchangeable_sets)[0]

@@ -25,9 +25,8 @@ from pymixreg._data.table import Table
 from pymixreg._diagnoses import Diagnosis
 from pymixreg._parameters.layout import Layout, Parameter, as_draws, batches, fold
 from pymixreg._parameters.restrictions import Restrictions
-from pymixreg.mixing._constant import ConstantMixing
 from pymixreg.mixing._contract import LabelPosterior, Mixing
-from pymixreg.mixing._independent import Independent, Smoothed
+from pymixreg.mixing._independent import ConstantMixing, Independent, Smoothed
 from pymixreg.mixing._integrated import IntegratedMixing
 from pymixreg.mixing._markov import MarkovMixing
 
@@ -87,13 +86,13 @@ class Specification:
             return (self,)
         return tuple(replace(self, components=each) for each in self.joint.members.values())
 
-    def with_own_rows(self, rows: Rows) -> list[tuple["Specification", Any, Rows]]:
+    def responses_with_rows(self, rows: Rows) -> list[tuple["Specification", Any, Rows]]:
         """Each of `by_response`, with the positions of the rows that have it, and those rows."""
         if self.joint is None:
             return [(self, slice(None), rows)]
         pairs = zip(self.by_response, self.joint.portions.values(), strict=True)
-        found = [(own, *portion.answered(rows)) for own, portion in pairs]
-        return [each for each in found if len(each[1])]
+        answered = [(own, *portion.answered(rows)) for own, portion in pairs]
+        return [each for each in answered if len(each[1])]
 
     @cached_property
     def regressions(self) -> list[Regression]:
@@ -103,13 +102,15 @@ class Specification:
         """The parameters that a name or a term stands for, and which entries if not all."""
         if name in self.layout.by_name or not self.regressions:
             return [(name, None)]
-        found: list[tuple[str, tuple[int, ...] | None]] = []
-        for each in self.regressions:
-            if each.prefix + name in self.layout.by_name:
-                found.append((each.prefix + name, None))
+        entries: list[tuple[str, tuple[int, ...] | None]] = []
+        for regression in self.regressions:
+            if regression.prefix + name in self.layout.by_name:
+                entries.append((regression.prefix + name, None))
             else:
-                found += map(each.entries, dict.fromkeys([name, name.removeprefix(each.prefix)]))
-        return [each for each in found if each[1] != ()]
+                entries += map(
+                    regression.entries, dict.fromkeys([name, name.removeprefix(regression.prefix)])
+                )
+        return [each for each in entries if each[1] != ()]
 
     @property
     def fast(self) -> Pass:
@@ -127,7 +128,7 @@ class Specification:
     def collapsed(self, rows: Rows, params: Params) -> Array:
         """(component,): which have narrowed to the floor, in any of their responses."""
         collapsed = np.zeros(self.k, dtype=bool)
-        for response, _, response_rows in self.with_own_rows(rows):
+        for response, _, response_rows in self.responses_with_rows(rows):
             collapsed |= response.components.collapsed(response_rows, params)
         return collapsed
 
@@ -330,8 +331,12 @@ class Specification:
 
     def _row_means(self, rows: Rows, draws: Params) -> Params:
         means: Params = {}
-        for own, _, some in self.with_own_rows(rows):
-            means |= own.regression.row_means(some, fold(draws)) if own.regression else {}
+        for response, _, response_rows in self.responses_with_rows(rows):
+            means |= (
+                response.regression.row_means(response_rows, fold(draws))
+                if response.regression
+                else {}
+            )
         means = {name: each.reshape(-1, self.k) for name, each in means.items()}
         return means | self.mixing.row_means(rows, draws, self.log_density)
 

@@ -192,8 +192,8 @@ _ITEMS = Need(
 _LOCAL_INDEPENDENCE = Need(
     "several responses that are independent within a component",
     lambda p: (
-        isinstance(own := p.spec.components, SeveralResponses)
-        and own.independent
+        isinstance(components := p.spec.components, SeveralResponses)
+        and components.independent
         and len(p.table.encoder.response.names) > 1
     ),
     "is for two or more responses that the model takes to be independent within a component, and "
@@ -274,7 +274,8 @@ METHODS: dict[str, tuple[str, tuple[Need, ...]]] = {
 
 def obstacle(problem: Problem, method: str, called: str | None = None) -> str | None:
     """Why the model does not support a method, if it does not. It may be `called` more exactly."""
-    spec, unmet = problem.spec, (need for need in METHODS[method][1] if not need.is_met(problem))
+    spec = problem.spec
+    unmet = (need for need in METHODS[method][1] if not need.is_met(problem))
     if (need := next(unmet, None)) is None:
         return None
     family, mixing = spec.components.name, spec.mixing.name

@@ -26,6 +26,7 @@ _DEFAULTS = {
     "high": np.inf,
     "pooled": 0,
 }
+"""In the order of the columns that `_compiled/em/posterior.py` names."""
 
 
 @dataclass(frozen=True, eq=False)

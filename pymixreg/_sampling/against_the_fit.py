@@ -47,22 +47,24 @@ def about_conflict(problem: Problem, target: Target, part: ModeDraws) -> list[Di
         return []
     if theory.obstacle(maximum, "A standard error"):
         return []
-    found = theory.covariance(maximum, "observed")
+    covariance = theory.covariance(maximum, "observed")
     # A coordinate without information has no variance here, and is left out.
-    errors = np.sqrt(found.of(np.eye(layout.size)))
+    errors = np.sqrt(covariance.of(np.eye(layout.size)))
     apart = (errors > 0) & (np.abs(best.free - centre) > _ERRORS_APART * errors)
     sizes = likelihood_of(problem.spec, target.rows).sums(maximum.free)["members"]
     apart &= ~target.owned[sizes < _FEWEST_UNITS].any(axis=0)
-    for _, own in layout.parts[: len(problem.spec.mixing.parameters)]:
+    for _, coordinates in layout.parts[: len(problem.spec.mixing.parameters)]:
         # A spare component may take any share of another's rows, so no proportion is identified.
-        apart[own] &= not part.spare.any()
-    for parameter, own in layout.parts:
+        apart[coordinates] &= not part.spare.any()
+    for parameter, coordinates in layout.parts:
         if parameter.name not in target.given:
             # The default of a probability is flat, and a spare component is expected to follow its.
-            spare = target.owned[part.spare].any(axis=0)[own]
-            apart[own] &= ~spare & (not isinstance(parameter.constraint, Simplex))
+            of_spare = target.owned[part.spare].any(axis=0)[coordinates]
+            apart[coordinates] &= ~of_spare & (not isinstance(parameter.constraint, Simplex))
     medians = np.median(problem.flatten(layout.to_user(draws)), axis=0)
-    gaps = np.abs(medians - maximum.flat) / np.where(found.errors > 0, found.errors, np.inf)
+    gaps = np.abs(medians - maximum.flat) / np.where(
+        covariance.errors > 0, covariance.errors, np.inf
+    )
     diagnoses = []
     for name in _resisted(target, centre, np.where(apart, best.free, centre)):
         worst = int(np.argmax(gaps * [each == name for each, _ in problem.entries]))
@@ -76,7 +78,7 @@ def about_conflict(problem: Problem, target: Target, part: ModeDraws) -> list[Di
                 "prior_conflict",
                 f"{whose} prior of {name!r} conflicts with the data: the posterior has "
                 f"{problem.names[worst]} near {medians[worst]:.3g}, and the likelihood alone has "
-                f"{maximum.flat[worst]:.3g} ± {found.errors[worst]:.2g}.",
+                f"{maximum.flat[worst]:.3g} ± {covariance.errors[worst]:.2g}.",
                 "See prior_influence(), and widen the prior unless you mean it.",
             )
         )
@@ -85,8 +87,8 @@ def about_conflict(problem: Problem, target: Target, part: ModeDraws) -> list[Di
 
 def _resisted(target: Target, centre: Array, other: Array) -> list[str]:
     """The parameters whose priors are much lower at another state."""
-    each = target.log_priors(np.array([centre, other]))
-    return [name for name, (here, there) in each.items() if there < here - _DROP]
+    log_priors = target.log_priors(np.array([centre, other]))
+    return [name for name, (here, there) in log_priors.items() if there < here - _DROP]
 
 
 def beside_the_fit(problem: Problem, fitted: Array, sampled: Sampled) -> Sampled:
@@ -94,20 +96,24 @@ def beside_the_fit(problem: Problem, fitted: Array, sampled: Sampled) -> Sampled
     spec, rows = problem.spec, problem.table.rows
     rows = rows if spec.integrated else rows.thinned(_UNITS)
     with np.errstate(all="ignore"):
-        theirs = spec.infer(rows, spec.layout.unpack(fitted)).responsibilities
-    if spec.k == 1 or not np.isfinite(theirs).all():
+        of_fit = spec.infer(rows, spec.layout.unpack(fitted)).responsibilities
+    if spec.k == 1 or not np.isfinite(of_fit).all():
         return sampled
     unlike = []
     for number, part in enumerate(sampled.parts):
-        ours = np.nanmean(spec.infer_each(rows, part.spaced(_DRAWS)).responsibilities, axis=0)
-        order = best_orders(rows.weighted(theirs)[None], ours)[0]
-        matched = theirs[order]
-        common, either = (rows.weighted(f(ours, matched)).sum(1) for f in (np.minimum, np.maximum))
+        of_posterior = np.nanmean(
+            spec.infer_each(rows, part.spaced(_DRAWS)).responsibilities, axis=0
+        )
+        order = best_orders(rows.weighted(of_fit)[None], of_posterior)[0]
+        matched = of_fit[order]
+        common, either = (
+            rows.weighted(f(of_posterior, matched)).sum(1) for f in (np.minimum, np.maximum)
+        )
         unlike.append(np.flatnonzero((common < _SAME_CLASS * either) & ~part.spare))
         if not len(unlike[-1]):
             moved = (order != np.arange(spec.k))[~part.spare].any()
             return replace(
-                sampled, fitted_mode=number, fitted_order=tuple(order.tolist()) * bool(moved)
+                sampled, fitted_mode=number, fitted_order=tuple(order.tolist()) if moved else ()
             )
     diagnosis = Diagnosis(
         "other_components",

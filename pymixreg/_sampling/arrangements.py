@@ -31,7 +31,7 @@ def by_arrangement(problem: Problem, parts: list[ModeDraws], sets: Array) -> lis
     freely = np.where(movable, -1, np.arange(spec.k))
     best = select_draws(parts[0].draws, int(parts[0].statistics["lp"].argmax()))
     labelling = Labelling.of(spec, problem.table.rows, best)
-    reference, numbers, found = labelling.reference, dict[bytes, int](), []
+    reference, numbers, arranged = labelling.reference, dict[bytes, int](), []
     for part in parts:
         responsibilities = labelling.responsibilities(part.draws)
         if part is parts[0]:
@@ -44,8 +44,8 @@ def by_arrangement(problem: Problem, parts: list[ModeDraws], sets: Array) -> lis
         arrangements = np.array(
             [numbers.setdefault(each.tobytes(), len(numbers)) for each in distinct]
         )
-        found += _split(problem, part, arrangements[which.ravel()])
-    return sorted(found, key=lambda each: -each.mass)
+        arranged += _split(problem, part, arrangements[which.ravel()])
+    return sorted(arranged, key=lambda part: -part.mass)
 
 
 def _split(problem: Problem, part: ModeDraws, arrangements: Array) -> list[ModeDraws]:
@@ -56,19 +56,20 @@ def _split(problem: Problem, part: ModeDraws, arrangements: Array) -> list[ModeD
     arrangements = np.where(rare[arrangements], counts.argmax(), arrangements)
     if len(numbers := np.unique(arrangements)) == 1:
         return [replace(part, arrangement=int(numbers[0]))]
-    shortest, found = min(map(len, part.chains)), []
+    shortest, pieces = min(map(len, part.chains)), []
     by_chain = arrangements[[chain[:shortest] for chain in part.chains]]
     for number in numbers.tolist():
         chains = [chain[arrangements[chain] == number] for chain in part.chains]
-        share, longest = sum(map(len, chains)) / counts.sum(), max(map(len, chains))
+        share = sum(map(len, chains)) / counts.sum()
+        longest = max(map(len, chains))
         effective = efficiency(1.0 * (by_chain == number)[..., None]) * by_chain.size
         error = np.hypot(
             part.mass * np.sqrt(share * (1 - share) / max(effective, 1)), share * part.mass_mcse
         )
-        own = diagnosed(
+        piece = diagnosed(
             problem, part.draws, part.statistics, [c for c in chains if len(c) > longest // 5]
         )
-        found.append(
-            replace(own, mass=part.mass * share, mass_mcse=float(error), arrangement=number)
+        pieces.append(
+            replace(piece, mass=part.mass * share, mass_mcse=float(error), arrangement=number)
         )
-    return found
+    return pieces

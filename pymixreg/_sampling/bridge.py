@@ -42,16 +42,17 @@ def mode_evidence(
         count *= _MORE_FOR_A_MIXTURE
     proposed = proposal.draw(count, rng)
     with np.errstate(all="ignore"):
-        ours = owners([each.region for each in modes], proposed) == which
+        in_mode = owners([each.region for each in modes], proposed) == which
     relabellings = 0.0
     if (labelling := mode.region.labelling) is not None:
         # The region holds one order of the labels, and each order has the same mass.
         with np.errstate(all="ignore"):
             orders = labelling.orders(target.spec.layout.unpack(proposed))
-        ours &= (orders == np.arange(target.spec.k)).all(axis=1)
+        in_mode &= (orders == np.arange(target.spec.k)).all(axis=1)
         relabellings = target.spec.log_relabellings
     at_proposed = np.full(len(proposed), -np.inf)
-    at_proposed[ours] = target.log_densities(proposed[ours]) - proposal.log_density(proposed[ours])
+    inside = proposed[in_mode]
+    at_proposed[in_mode] = target.log_densities(inside) - proposal.log_density(inside)
     at_draws = target.log_densities(bridging) - proposal.log_density(bridging)
     if not np.isfinite(at_proposed).any():
         return Evidence(mode.peak.shape.log_mass + relabellings, np.inf)
@@ -84,11 +85,11 @@ def mode_evidence(
     )
 
 
-def combine(each: list[Evidence]) -> tuple[Evidence, Array, Array]:
+def combine(by_mode: list[Evidence]) -> tuple[Evidence, Array, Array]:
     """The evidence of all modes together, and each one's share with its standard error."""
-    estimates = np.array([evidence.estimate for evidence in each])
+    estimates = np.array([evidence.estimate for evidence in by_mode])
     masses = special.softmax(estimates)
-    parts = (masses * np.minimum([evidence.mcse for evidence in each], 1e3)) ** 2
+    parts = (masses * np.minimum([evidence.mcse for evidence in by_mode], 1e3)) ** 2
     errors = np.sqrt((1 - masses) ** 2 * parts + masses**2 * (parts.sum() - parts).clip(0))
     return (
         Evidence(float(special.logsumexp(estimates)), float(np.sqrt(parts.sum()))),

@@ -36,14 +36,14 @@ def diagnose(values: Array) -> dict[str, Array]:
 
     spread = np.ptp(values, axis=(0, 1))
     varies = (spread > 0) & (values.shape[1] >= 8)
-    found = {name: np.full(len(spread), np.nan) for name in DIAGNOSTICS}
+    diagnostics = {name: np.full(len(spread), np.nan) for name in DIAGNOSTICS}
     if varies.any():
         # They are scaled, as ArviZ takes tiny for constant.
         moving = values[..., varies] / spread[varies]
-        found["ess_bulk"][varies] = arviz.effective_size(moving, "bulk")
-        found["ess_tail"][varies] = arviz.effective_size(moving, "tail")
-        found["r_hat"][varies] = arviz.r_hat(moving)
-    return found
+        diagnostics["ess_bulk"][varies] = arviz.effective_size(moving, "bulk")
+        diagnostics["ess_tail"][varies] = arviz.effective_size(moving, "tail")
+        diagnostics["r_hat"][varies] = arviz.r_hat(moving)
+    return diagnostics
 
 
 def efficiency(values: Array) -> float:
@@ -59,8 +59,10 @@ def steadiness(spec: Specification, rows: Rows, draws: Params) -> Array:
     This is the squared mean of its responsibilities over their mean square. It is 1 if they never
     change, and near 0 for a component that wanders from row to row.
     """
-    some = select_draws(draws, slice(None, None, 1 + count_draws(draws) // _DRAWS_FOR_STEADINESS))
-    responsibilities = Labelling.of(spec, rows, select_draws(some, 0)).responsibilities(some)
+    thinned = select_draws(
+        draws, slice(None, None, 1 + count_draws(draws) // _DRAWS_FOR_STEADINESS)
+    )
+    responsibilities = Labelling.of(spec, rows, select_draws(thinned, 0)).responsibilities(thinned)
     return (responsibilities.mean(axis=0) ** 2).sum(axis=1) / (
         (responsibilities**2).mean(axis=0).sum(axis=1) + 1e-300
     )
@@ -93,19 +95,21 @@ def diagnosed(
     loglik: Array | None = None,
 ) -> ModeDraws:
     """Relabelled draws with their diagnostics. A sampler may know each draw's `loglik` already."""
-    spec, rows, shortest = problem.spec, problem.table.rows, min(map(len, chains))
-    where = np.array([chain[:shortest] for chain in chains])
-    spare = spare_components(spec, rows, select_draws(draws, where.ravel()))
+    spec = problem.spec
+    rows = problem.table.rows
+    shortest = min(map(len, chains))
+    positions = np.array([chain[:shortest] for chain in chains])
+    spare = spare_components(spec, rows, select_draws(draws, positions.ravel()))
     without_labels = {}
     if spare.any():
-        without_labels = diagnose(label_free(spec, rows, draws, loglik)[where])
+        without_labels = diagnose(label_free(spec, rows, draws, loglik)[positions])
         # A row's predictive density is a mean over the draws, so its quantiles are of no concern.
         without_labels["ess_tail"][1:] = np.nan
     return ModeDraws(
         draws,
         {name: values.ravel() for name, values in statistics.items()},
         chains,
-        diagnose(problem.flatten(spec.layout.to_user(draws))[where]),
+        diagnose(problem.flatten(spec.layout.to_user(draws))[positions]),
         spare,
         without_labels,
     )
@@ -132,17 +136,17 @@ def has_converged(part: ModeDraws, n_chains: int) -> bool:
 def about_the_chains(problem: Problem, parts: list[ModeDraws], n_chains: int) -> list[Diagnosis]:
     diagnoses = []
     for m, part in enumerate(parts):
-        where = f" in mode {m}, which holds {part.mass:.1%} of the mass" if len(parts) > 1 else ""
-        found, (highest, fewest) = part.judged, _limits(part, n_chains)
+        in_mode = f" in mode {m}, which holds {part.mass:.1%} of the mass" if len(parts) > 1 else ""
+        judged, (highest, fewest) = part.judged, _limits(part, n_chains)
         if part.n_divergent:
             diagnoses.append(
                 Diagnosis(
                     "divergences",
-                    f"{counted(part.n_divergent, 'draw')} diverged{where}.",
+                    f"{counted(part.n_divergent, 'draw')} diverged{in_mode}.",
                     "Raise target_accept towards 0.99, give tighter priors, or lower k.",
                 )
             )
-        if (high := found["r_hat"] > highest).any():
+        if (high := judged["r_hat"] > highest).any():
             if part.label_free:
                 what = "the log-likelihood" if high[0] else "the predictive density of some rows"
             else:
@@ -150,7 +154,7 @@ def about_the_chains(problem: Problem, parts: list[ModeDraws], n_chains: int) ->
             diagnoses.append(
                 Diagnosis(
                     "high_r_hat",
-                    f"R-hat reaches {found['r_hat'][high].max():.4g}{where}, for {what}: the "
+                    f"R-hat reaches {judged['r_hat'][high].max():.4g}{in_mode}, for {what}: the "
                     "chains disagree.",
                     "Raise draws and tune, or lower k.",
                 )
@@ -159,14 +163,14 @@ def about_the_chains(problem: Problem, parts: list[ModeDraws], n_chains: int) ->
             diagnoses.append(
                 Diagnosis(
                     "high_r_hat",
-                    f"R-hat reaches {part.diagnostics['r_hat'][high].max():.4g}{where}, for "
+                    f"R-hat reaches {part.diagnostics['r_hat'][high].max():.4g}{in_mode}, for "
                     f"{listing(problem.names[high], 3)}, since a component is poorly identified. "
                     "The chains agree on the predictions, but not on those estimates.",
                     "Lower k, or raise draws.",
                 )
             )
         if (least := least_effective(part)) < fewest:
-            message = f"There are as few as {least:.0f} effective draws{where}."
+            message = f"There are as few as {least:.0f} effective draws{in_mode}."
             diagnoses.append(Diagnosis("few_effective_draws", message, "Raise draws."))
     return diagnoses
 
@@ -185,9 +189,11 @@ def about_collapse(problem: Problem, parts: list[ModeDraws]) -> list[Diagnosis]:
         return []
     rows, share = problem.table.rows.thinned(_UNITS_FOR_COLLAPSE), 0.0
     for part in parts:
-        some = part.spaced(_DRAWS_FOR_COLLAPSE)
-        each = (select_draws(some, i) for i in range(count_draws(some)))
-        share += part.mass * float(np.mean([_has_collapsed(problem.spec, rows, d) for d in each]))
+        spaced = part.spaced(_DRAWS_FOR_COLLAPSE)
+        single_draws = (select_draws(spaced, i) for i in range(count_draws(spaced)))
+        share += part.mass * float(
+            np.mean([_has_collapsed(problem.spec, rows, d) for d in single_draws])
+        )
     if not share:
         return []
     return [

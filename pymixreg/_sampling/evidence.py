@@ -43,13 +43,13 @@ class FromModes:
     target: Target
     modes: list[Mode]
     seed: int
-    found: Evidence | None
+    known: Evidence | None
     diagnoses: tuple[Diagnosis, ...]
     is_quick = True
 
     def estimate(self, fewer: EvidenceSource | None = None) -> Evidence:
-        self.found = self.found or mode_evidence(self.target, self.modes, 0, self.seed)
-        return self.found
+        self.known = self.known or mode_evidence(self.target, self.modes, 0, self.seed)
+        return self.known
 
 
 @dataclass(eq=False)
@@ -67,16 +67,16 @@ class FromSweeps:
     seed: int
     mode: Mode | None = None
     thin: int = FIRST_THIN
-    found: Evidence | None = None
+    known: Evidence | None = None
     diagnoses: tuple[Diagnosis, ...] = field(default=())
 
     @property
     def is_quick(self) -> bool:
-        return self.found is not None
+        return self.known is not None
 
     def estimate(self, fewer: EvidenceSource | None = None) -> Evidence:
-        self.found = self.found or self._estimate(fewer)
-        return self.found
+        self.known = self.known or self._estimate(fewer)
+        return self.known
 
     def _estimate(self, known: EvidenceSource | None) -> Evidence:
         rng, thin, mode = np.random.default_rng(self.seed), self.thin, self.mode
@@ -106,7 +106,8 @@ class FromSweeps:
                 below = source.estimate()
                 gain = identity.log_prior_emptiness(self.target) - ratio.estimate
                 if (error := math.hypot(below.mcse, ratio.mcse)) < best.mcse:
-                    best, diagnoses = Evidence(below.estimate + gain, error), source.diagnoses
+                    best = Evidence(below.estimate + gain, error)
+                    diagnoses = source.diagnoses
         if best.mcse > _FAIR_ERROR:
             more = draw(4 * _DRAWS, min(2 * thin, max(sweeps.most_thin // 4, 1)))
             if (again := self._bridged(more)).mcse < best.mcse:
@@ -115,10 +116,10 @@ class FromSweeps:
         return best
 
     def _bridged(self, mode: Mode) -> Evidence:
-        found = mode_evidence(self.target, [mode], 0, self.seed, mixture_around=self.peaks)
+        bridged = mode_evidence(self.target, [mode], 0, self.seed, mixture_around=self.peaks)
         # Where many probabilities were too small to keep, the draws are not the posterior's.
         edge = np.abs(mode.states).max(axis=1, initial=0) > -0.99 * math.log(LEAST_PROBABILITY)
-        return replace(found, mcse=math.inf) if edge.mean() > 0.01 else found
+        return replace(bridged, mcse=math.inf) if edge.mean() > 0.01 else bridged
 
     def _source_of(
         self, fewer: Target, mode: Mode, known: EvidenceSource | None, seed: int
@@ -138,8 +139,8 @@ def _same(one: Target, other: Target, states: list[Array]) -> bool:
     """Whether two posteriors are one. A user's priors at k need not follow from those at k + 1."""
     if one.spec.layout.size != other.spec.layout.size:
         return False
-    ours, theirs = (each.log_densities(np.array(states)) for each in (one, other))
-    return np.allclose(ours, theirs, rtol=0, atol=1e-6)
+    of_one, of_other = (each.log_densities(np.array(states)) for each in (one, other))
+    return np.allclose(of_one, of_other, rtol=0, atol=1e-6)
 
 
 def _log_emptiness(run: Run) -> Evidence:

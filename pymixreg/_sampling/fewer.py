@@ -51,8 +51,8 @@ def with_one_fewer(target: Target) -> Target | None:
     ):
         return None
     fewer, given = spec.with_k(spec.k - 1), dict[str, Any]()
-    each = zip(spec.layout.parts, fewer.layout.parameters, target.terms, strict=True)
-    for number, ((old, part), new, terms) in enumerate(each):
+    triples = zip(spec.layout.parts, fewer.layout.parameters, target.terms, strict=True)
+    for number, ((old, part), new, terms) in enumerate(triples):
         if old.name not in target.given or not new.constraint.size:
             continue
         if number == 0:

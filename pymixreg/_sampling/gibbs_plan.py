@@ -91,7 +91,7 @@ class Sweeper:
             densities=np.zeros(k * stride + WIDTH),
             **{name: np.zeros((k, stride)) for name in ("responsibilities", "trial", "counts")},
             sizes=np.zeros(k),
-            spare=np.zeros((2, stride)),
+            scratch=np.zeros((2, stride)),
             members=self._members(),
             information=np.zeros((widest, widest)),
             precision=np.zeros((largest, largest)),
@@ -126,10 +126,13 @@ def sweeper(target: Target, peaks: list[Gaussian]) -> Sweeper:
     def padded(by_unit: Array | None) -> Array:
         return np.empty((0, 0)) if by_unit is None else np.pad(by_unit, ((0, 0), padding))
 
-    cells, offsets, probs = None, np.zeros((k, rows.n_units)), _blank(Simplexes, interpreted=-1)
+    cells = None
+    offsets = np.zeros((k, rows.n_units))
+    probs = _blank(Simplexes, interpreted=-1)
     if isinstance(spec.components, Cells):
         model, data, coefficients = _blank(Model), _blank(Data), _blank(Linear)
-        cells, (probs, coef) = rows.by_unit(rows.y), _simplexes(target, last, spec.components.cells)
+        cells = rows.by_unit(rows.y)
+        probs, coef = _simplexes(target, last, spec.components.cells)
         params = spec.layout.unpack(np.zeros(spec.layout.size))
         offsets = spec.log_density(rows, params) - np.log(spec.components.by_cell(params)) @ cells
     else:
@@ -139,7 +142,8 @@ def sweeper(target: Target, peaks: list[Gaussian]) -> Sweeper:
         if isinstance(spec.components, Profiles) and (items := spec.components.items):
             cells = rows.by_unit(rows.y[len(spec.components.centre) :])
             probs = _simplexes(target, last, items.cells, model.width - len(cells))[0]
-    constant, logits = _blank(Simplexes, interpreted=-1), proportions.logits.origin
+    constant = _blank(Simplexes, interpreted=-1)
+    logits = proportions.logits.origin
     if z is None:
         constant, logits = _simplexes(target, 0, ())
 
@@ -219,7 +223,8 @@ def _blocks(
     def block(number: int, places: Array, components: Array, slopes: list[Any]) -> CoordinateBlock:
         linears = [as_linear(each, np.zeros(each.shape[0])) for each in slopes]
         terms = target.all_terms.involving(places)
-        precision, of_spheres = terms.precision(places), terms.precision_of_spheres(places)
+        precision = terms.precision(places)
+        of_spheres = terms.precision_of_spheres(places)
         precision += np.diag(_DEFAULT_PRECISION * ((precision + of_spheres).diagonal() == 0))
         alive.extend(linears)
         return CoordinateBlock(
@@ -244,11 +249,12 @@ def _blocks(
     for number, (parameter, part) in list(enumerate(parts))[1:]:
         if isinstance(parameter.constraint, Simplex):
             continue
-        own = np.arange(part.start, part.stop) - first
-        for served in np.unique(serves[own], axis=0) if len(own) else ():
-            places, components = own[(serves[own] == served).all(axis=1)], np.flatnonzero(served)
-            each = [by_component[j][:, places] for j in components]
-            blocks.append(block(number, first + places, components, each))
+        coordinates = np.arange(part.start, part.stop) - first
+        for served in np.unique(serves[coordinates], axis=0) if len(coordinates) else ():
+            places = coordinates[(serves[coordinates] == served).all(axis=1)]
+            components = np.flatnonzero(served)
+            slopes_by_component = [by_component[j][:, places] for j in components]
+            blocks.append(block(number, first + places, components, slopes_by_component))
     return blocks
 
 

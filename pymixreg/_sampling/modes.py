@@ -40,7 +40,8 @@ class Region:
     def claim(self, states: Array) -> Array:
         """A point belongs to the region with the greatest claim, whatever its labels."""
         # A t's tails, so that a wide mode does not take the outskirts of a narrow one.
-        size, distance = states.shape[1], self.shape.squared_distance(self.canonical(states))
+        size = states.shape[1]
+        distance = self.shape.squared_distance(self.canonical(states))
         return -(10 + size) / 2 * np.log1p(distance / 10) - self.shape.log_volume
 
 
@@ -69,9 +70,9 @@ class Mode:
     def chains(self) -> list[Array]:
         """For each chain that stayed a while, the positions of its draws among all the run's."""
         positions = np.arange(self.inside.size).reshape(self.inside.shape)
-        each = [chain[kept] for chain, kept in zip(positions, self.inside, strict=True)]
-        longest = max(map(len, each))
-        return [chain for chain in each if len(chain) > longest // 5]
+        inside_by_chain = [chain[kept] for chain, kept in zip(positions, self.inside, strict=True)]
+        longest = max(map(len, inside_by_chain))
+        return [chain for chain in inside_by_chain if len(chain) > longest // 5]
 
 
 def explore(
@@ -123,8 +124,8 @@ def _near(peak: Gaussian, peaks: list[Gaussian], options: Options) -> Options:
     """Keep only those ends of earlier chains that are nearest to one peak."""
     if options.ends is None:
         return options
-    own = owners([Region(each, None) for each in peaks], options.ends) == peaks.index(peak)
-    return replace(options, ends=options.ends[own] if own.any() else None)
+    is_at_peak = owners([Region(each, None) for each in peaks], options.ends) == peaks.index(peak)
+    return replace(options, ends=options.ends[is_at_peak] if is_at_peak.any() else None)
 
 
 def _labelling_at(target: Target, labelling: Labelling | None, states: Array) -> Labelling | None:
@@ -133,13 +134,13 @@ def _labelling_at(target: Target, labelling: Labelling | None, states: Array) ->
 
 def relabelled(target: Target, peak: Region, run: Run) -> Mode:
     flat = run.states.reshape(-1, run.states.shape[-1]).copy()
-    some = flat[:: 1 + len(flat) // _DRAWS_TO_SETTLE]
-    if (labelling := _labelling_at(target, peak.labelling, some)) is not None:
+    thinned = flat[:: 1 + len(flat) // _DRAWS_TO_SETTLE]
+    if (labelling := _labelling_at(target, peak.labelling, thinned)) is not None:
         doubtful = np.ones(len(flat), dtype=bool)
-        if (labelling.orders(target.spec.layout.unpack(some)) == np.arange(target.spec.k)).all():
+        if (labelling.orders(target.spec.layout.unpack(thinned)) == np.arange(target.spec.k)).all():
             # No label switched in these, so only a draw far from the peak can have another order.
             distances = peak.shape.squared_distance(flat)
-            doubtful = distances >= np.quantile(peak.shape.squared_distance(some), 0.9)
+            doubtful = distances >= np.quantile(peak.shape.squared_distance(thinned), 0.9)
         flat[doubtful] = labelling.apply(flat[doubtful])
     run, inside = replace(run, states=flat.reshape(run.states.shape)), run.states.shape[:2]
     return Mode(Region(peak.shape.refitted(flat), labelling), peak, run, np.ones(inside, bool))

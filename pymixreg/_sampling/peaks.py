@@ -68,7 +68,7 @@ def root(cov: Array) -> Array:
 
 
 def laplace_factor(target: Target, state: Array) -> Array:
-    matrix = np.nan_to_num(curvature(lambda at: target(at)[1], state))
+    matrix = np.nan_to_num(curvature(lambda point: target(point)[1], state))
     diagonal = np.maximum(np.abs(matrix.diagonal()), _LEAST_CURVATURE)
     scale = np.sqrt(np.outer(diagonal, diagonal))
     values, vectors = np.linalg.eigh(matrix / scale)
@@ -87,7 +87,7 @@ def climb(target: Target, state: Array) -> Gaussian:
     logp = target(state)[0]
     for _ in range(40):
         factor = laplace_factor(target, state)
-        found = optimize.minimize(
+        optimum = optimize.minimize(
             depth,
             np.zeros(len(state)),
             (state, factor),
@@ -95,9 +95,11 @@ def climb(target: Target, state: Array) -> Gaussian:
             True,
             options={"maxiter": 100, "ftol": 1e-13, "gtol": 1e-3},
         )
-        if not -found.fun > logp:
+        if not -optimum.fun > logp:
             break
-        gain, logp, state = -found.fun - logp, -found.fun, state + factor @ found.x
+        gain = -optimum.fun - logp
+        logp = -optimum.fun
+        state = state + factor @ optimum.x
         if gain < 0.01:
             break
     return Gaussian(state, factor, logp + Gaussian(state, factor).log_volume)
@@ -161,7 +163,8 @@ def _orders_by_swaps(target: Target, state: Array, exchangeable_sets: Array) -> 
         gaps = (values[name] - centre[:, None]) / (high - low + 1e-100)[:, None]
         distances += (gaps**2).reshape(k, k, -1).sum(axis=2)
     orders = np.array([np.arange(k), optimize.linear_sum_assignment(distances)[1]])
-    pairs, logp = np.argwhere(np.triu(exchangeable_sets[:, None] == exchangeable_sets, 1)), -np.inf
+    pairs = np.argwhere(np.triu(exchangeable_sets[:, None] == exchangeable_sets, 1))
+    logp = -np.inf
     while True:
         logps = target.log_densities(layout.permute(np.tile(state, (len(orders), 1)), orders))
         best = orders[logps.argmax()]

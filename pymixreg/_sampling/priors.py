@@ -58,8 +58,8 @@ class ChosenPriors:
         spec = self.problem.spec
         states = np.zeros((count, spec.layout.size))
         for parameter, part in spec.layout.parts:
-            own = self.given.get(parameter.name)
-            prior = own if own is not None and own.is_proper else parameter.prior
+            given = self.given.get(parameter.name)
+            prior = given if given is not None and given.is_proper else parameter.prior
             if prior is not None and parameter.constraint.size:
                 states[:, part] = prior.draw(rng, count)
         if spec.layout.to_priors is not None:
@@ -75,8 +75,8 @@ class ChosenPriors:
     def describe(self) -> pd.DataFrame:
         problem = self.problem
         draws = self._draw_proper(np.random.default_rng(0), _DRAWS_TO_DESCRIBE)
-        some = self._with_row_means(select_draws(draws, slice(_DRAWS_FOR_MEANS)))
-        draws = select_draws(some, np.arange(_DRAWS_TO_DESCRIBE) % _DRAWS_FOR_MEANS) | draws
+        first_draws = self._with_row_means(select_draws(draws, slice(_DRAWS_FOR_MEANS)))
+        draws = select_draws(first_draws, np.arange(_DRAWS_TO_DESCRIBE) % _DRAWS_FOR_MEANS) | draws
         with np.errstate(all="ignore"):
             values = problem.flatten(problem.spec.layout.to_user(draws))
         lower, median, upper = np.quantile(values, [0.025, 0.5, 0.975], 0, method="nearest")
@@ -109,9 +109,9 @@ class ChosenPriors:
         """By parameter, the log prior density of each draw's values on the user's scale."""
         layout = self.problem.spec.layout
         states = layout.pack(draws)
-        found = self.target.log_priors(states)
+        by_parameter = self.target.log_priors(states)
         return {
-            p.name: found[p.name] - [p.log_jacobian(each) for each in states[:, part]]
+            p.name: by_parameter[p.name] - [p.log_jacobian(each) for each in states[:, part]]
             for p, part in layout.parts
-            if p.name in found
+            if p.name in by_parameter
         }

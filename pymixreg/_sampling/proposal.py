@@ -63,7 +63,8 @@ class Proposal:
         members = normalise(self._log_joint(states))[1]
         counts = members.sum(axis=1)
         pieces = [
-            piece.refitted(states, each) for piece, each in zip(self.pieces, members, strict=True)
+            piece.refitted(states, weights)
+            for piece, weights in zip(self.pieces, members, strict=True)
         ]
         # Every piece keeps a little, so that a peak which few draws have reached is not forgotten.
         return Proposal(pieces, 0.9 * counts / counts.sum() + 0.1 / len(counts))

@@ -109,8 +109,8 @@ class ModeDraws:
 
     def positions(self, chain: int, count: int) -> Array:
         """So many of a chain's draws, evenly spaced and in their order."""
-        own = self.chains[chain % len(self.chains)]
-        return own[(np.arange(count) * len(own)) // max(count, 1)]
+        positions = self.chains[chain % len(self.chains)]
+        return positions[(np.arange(count) * len(positions)) // max(count, 1)]
 
 
 class Mixed(NamedTuple):
@@ -145,11 +145,13 @@ class Sampled:
         which = rng.permuted(np.searchsorted(cumulative / cumulative[-1], levels), axis=1)
         source = np.empty(which.shape, dtype=int)
         for chain, m in np.ndindex(n_chains, len(parts)):
-            mine = which[chain] == m
-            source[chain, mine] = m * which.size + parts[m].positions(chain, mine.sum())
+            in_mode = which[chain] == m
+            source[chain, in_mode] = m * which.size + parts[m].positions(chain, in_mode.sum())
 
-        def gather(each: list[dict[str, Array]], at: Array) -> dict[str, Array]:
-            return {name: np.concatenate([one[name] for one in each])[at] for name in each[0]}
+        def gather(by_mode: list[dict[str, Array]], chosen: Array) -> dict[str, Array]:
+            return {
+                name: np.concatenate([one[name] for one in by_mode])[chosen] for name in by_mode[0]
+            }
 
         statistics = gather([part.statistics for part in parts], source)
         numbers = np.array([self.parts.index(part) for part in parts])

@@ -57,10 +57,10 @@ def run_chains(target: Target, peak: Gaussian, options: Options, rng: np.random.
         value, gradient = target(centre + factor @ z)
         return value, gradient @ factor
 
-    def start(own: np.random.Generator) -> Array:
+    def start(chain_rng: np.random.Generator) -> Array:
         if options.ends is None:
-            return _spread_start(whitened, len(centre), own)
-        return np.linalg.solve(factor, own.choice(options.ends) - centre)
+            return _spread_start(whitened, len(centre), chain_rng)
+        return np.linalg.solve(factor, chain_rng.choice(options.ends) - centre)
 
     run = (
         _nuts(target, peak, whitened, start, options, rng)
@@ -96,7 +96,9 @@ def _nuts(
     def start(seed: int) -> Array:
         return first(np.random.default_rng(seed))
 
-    size, model, cores = len(peak.centre), None, options.cores or available_cores()
+    size = len(peak.centre)
+    model = None
+    cores = options.cores or available_cores()
     if target.compiled is not None:
         data = Whitened(posterior=target.compiled, centre=peak.centre, factor=peak.factor)
         callbacks = (each.compiled for each in (density_for_nuts, draw_for_nuts))  # type: ignore[union-attr]
@@ -116,13 +118,16 @@ def _nuts(
     }
     with failures.in_other_threads():
         trace = nutpie.run(model, **keywords | options.extra)
-    found = group(trace, "sample_stats")
+    sample_stats = group(trace, "sample_stats")
     statistics = {
-        _ARVIZ_NAMES.get(name, name): found[name].to_numpy() for name in (*_STATISTICS, "logp")
+        _ARVIZ_NAMES.get(name, name): sample_stats[name].to_numpy()
+        for name in (*_STATISTICS, "logp")
     }
     kept = np.s_[:, options.thin - 1 :: options.thin]
     # A draw counts as divergent if any iteration on the way to it was.
-    diverged = statistics["diverging"].reshape(len(found["chain"]), -1, options.thin).any(axis=2)
+    diverged = (
+        statistics["diverging"].reshape(len(sample_stats["chain"]), -1, options.thin).any(axis=2)
+    )
     statistics = {name: each[kept] for name, each in statistics.items()} | {"diverging": diverged}
     return Run(group(trace, "posterior")["z"].to_numpy()[kept], statistics)
 

@@ -152,16 +152,16 @@ def _automatically(setting: _Setting) -> Sampled:
     target, options = setting.target, setting.options
     second: Callable[[_Setting], Sampled]
     if not _gibbs_can_serve(target, options):
-        found = _by_nuts(setting)
-        second = partial(_by_careful_nuts, found)
+        sampled = _by_nuts(setting)
+        second = partial(_by_careful_nuts, sampled)
     elif favours_nuts(target, setting.peaks, setting.labelling, options):
-        found, second = _by_shallow_nuts(setting), _by_gibbs_instead
+        sampled, second = _by_shallow_nuts(setting), _by_gibbs_instead
     else:
-        found, second = _by_gibbs_instead(setting), _by_shallow_nuts
-    is_judged = options.draws >= DRAWS_TO_JUDGE and math.prod(found.shape) >= _DRAWS_FOR_R_HAT
-    if _is_reliable(found) or not is_judged:
-        return found
-    return max(found, second(setting), key=_merit)
+        sampled, second = _by_gibbs_instead(setting), _by_shallow_nuts
+    is_judged = options.draws >= DRAWS_TO_JUDGE and math.prod(sampled.shape) >= _DRAWS_FOR_R_HAT
+    if _is_reliable(sampled) or not is_judged:
+        return sampled
+    return max(sampled, second(setting), key=_merit)
 
 
 def _by_nuts(setting: _Setting, **changes: Any) -> Sampled:
@@ -225,7 +225,10 @@ def _by_modes(setting: _Setting) -> Sampled:
     """Local chains at each peak, and the mass of each mode by bridge sampling."""
     problem, target, options, rng = setting.problem, setting.target, setting.options, setting.rng
     modes, unvisited = explore(target, setting.peaks, setting.labelling, options, rng)
-    seed, total, masses, errors = int(rng.integers(2**32)), None, np.ones(1), np.zeros(1)
+    seed = int(rng.integers(2**32))
+    total = None
+    masses = np.ones(1)
+    errors = np.zeros(1)
     if len(modes) > 1:
         total, masses, errors = combine(
             [mode_evidence(target, modes, m, seed) for m in range(len(modes))]
@@ -336,12 +339,12 @@ def _draws_of(problem: Problem, mode: Mode, rng: np.random.Generator) -> ModeDra
 
 
 def _about_priors(target: Target) -> list[Diagnosis]:
-    if not (own := target.improper_in_components):
+    if not (improper := target.improper_in_components):
         return []
     return [
         Diagnosis(
             "improper_prior",
-            f"The prior of {listing(own)} is improper. A component may hold no rows, so the "
+            f"The prior of {listing(improper)} is improper. A component may hold no rows, so the "
             "posterior is improper too, and these draws describe only the modes near the fit.",
             "Use a proper prior.",
         )

@@ -62,16 +62,18 @@ class Target:
     @cached_property
     def terms(self) -> list[PriorTerms]:
         """Each parameter's prior. It has no terms if it cannot be compiled."""
-        each = []
+        by_parameter = []
         for parameter, _ in self.spec.layout.parts:
-            size, prior = parameter.constraint.size, self.given.get(parameter.name, parameter.prior)
+            size = parameter.constraint.size
+            prior = self.given.get(parameter.name, parameter.prior)
             terms = prior.terms if prior is not None and size else None
-            each.append(terms or PriorTerms.of(np.empty((0, size))))
-        return each
+            by_parameter.append(terms or PriorTerms.of(np.empty((0, size))))
+        return by_parameter
 
     @cached_property
     def all_terms(self) -> PriorTerms:
-        terms, to_priors = PriorTerms.joined(self.terms), self.spec.layout.to_priors
+        terms = PriorTerms.joined(self.terms)
+        to_priors = self.spec.layout.to_priors
         return terms if to_priors is None else terms.of_function(to_priors)
 
     @cached_property
@@ -126,15 +128,18 @@ class Target:
 
     def log_priors(self, states: Array) -> dict[str, Array]:
         """By parameter, the log prior density of its coordinates in each of some states."""
-        found, to_priors = {}, self.spec.layout.to_priors
+        by_parameter, to_priors = {}, self.spec.layout.to_priors
         states = states if to_priors is None else states @ to_priors.T
         for number, (parameter, part) in enumerate(self.spec.layout.parts):
             if number in self.interpreted:
-                add, unused = self.interpreted[number][0].add, np.zeros(parameter.constraint.size)
-                found[parameter.name] = np.array([add(each, unused) for each in states[:, part]])
+                add = self.interpreted[number][0].add
+                unused = np.zeros(parameter.constraint.size)
+                by_parameter[parameter.name] = np.array(
+                    [add(each, unused) for each in states[:, part]]
+                )
             elif parameter.constraint.size:
-                found[parameter.name] = self.terms[number].log_densities(states[:, part])
-        return found
+                by_parameter[parameter.name] = self.terms[number].log_densities(states[:, part])
+        return by_parameter
 
     def log_densities(self, states: Array) -> Array:
         """The log posterior density of each of some states, without its gradient."""
@@ -190,10 +195,12 @@ class Target:
         return sets
 
     def _can_swap(self, i: int, j: int, around: Array) -> bool:
-        layout, orders = self.spec.layout, np.tile(np.arange(self.spec.k), (2, 1))
+        layout = self.spec.layout
+        orders = np.tile(np.arange(self.spec.k), (2, 1))
         orders[1, [i, j]] = j, i
         noise = np.random.default_rng(0).normal(size=(4, len(around))) * [[0], [0.01], [0.1], [1]]
-        states, unused = np.vstack([around + noise, self.typical_states(around)]), 0 * around
+        states = np.vstack([around + noise, self.typical_states(around)])
+        unused = 0 * around
         with np.errstate(all="ignore"):
             images = [layout.permute(states, np.tile(order, (len(states), 1))) for order in orders]
             usable = np.isfinite(images).all(axis=(0, 2))

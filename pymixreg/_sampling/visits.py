@@ -46,8 +46,8 @@ def about_the_modes(
     labelling = _labelling_of(target, optima[0])
     starts = [*optima[:_MOST_OPTIMA], *states[:_MOST_CHAINS_CLIMBED, -1]]
     peaks = _distinct(target, find_peaks(target, starts, labelling))
-    where = owners(peaks, states)
-    fractions = (where[..., None] == np.arange(len(peaks))).mean(axis=1)
+    nearest_peak = owners(peaks, states)
+    fractions = (nearest_peak[..., None] == np.arange(len(peaks))).mean(axis=1)
 
     diagnoses = []
     if (np.ptp(fractions, axis=0) > _APART).any():
@@ -62,7 +62,8 @@ def about_the_modes(
                 "pm.sample_smc or Mixture.sample.",
             )
         )
-    masses, visited = np.array([each.shape.log_mass for each in peaks]), fractions.any(axis=0)
+    masses = np.array([each.shape.log_mass for each in peaks])
+    visited = fractions.any(axis=0)
     missed = np.flatnonzero(~visited & (masses > masses[visited].max() + np.log(_LIKE_MASS)))
     if len(missed):
         ratio = np.exp(min(masses[missed].max() - masses[visited].max(), 700.0))

@@ -21,12 +21,12 @@ from pymixreg._em.steps import Settings
 from pymixreg._em.stochastic import SemChain
 from pymixreg._model.named_restrictions import NamedRestrictions
 from pymixreg._storage import schema
-from pymixreg._storage.schema import Absent, Distinct, Fields, Map, Numbers
+from pymixreg._storage.schema import Absent, Distinct, Fields, Map, NumericArray
 from pymixreg.families._mixed_items import MixedItems
 from pymixreg.families._names import BY_NAME
 from pymixreg.families._random_effects import NormalWithRandomEffects
 from pymixreg.families._wider_outliers import WiderOutliers
-from pymixreg.mixing._constant import Constant
+from pymixreg.mixing._independent import Constant
 from pymixreg.mixing._logistic import Logistic
 
 Record: TypeAlias = dict[str, Any]
@@ -37,7 +37,7 @@ VERSION = 3
 _NOTHING, _NUMBER, _ROLE = type(None), (int, float), set(get_args(ReadAs))
 _MOST_PARTS = 10 * MOST_FORMULAS
 """More formulas and special columns than any model can have."""
-_PARAMS, _VECTOR, _MATRIX = Map(str, Numbers()), Numbers(1), Numbers(2)
+_PARAMS, _VECTOR, _MATRIX = Map(str, NumericArray()), NumericArray(1), NumericArray(2)
 
 _EXPRESSION = {
     "text": str,
@@ -175,7 +175,7 @@ _RESULTS = {
         "notes": _WARNINGS,
         "from_rows": Absent(
             dict.fromkeys(("total_entropy", "n_counted", "n_trimmed", "fewest_rows"), _NUMBER)
-            | {"proportion_draws": Absent([Numbers()])}
+            | {"proportion_draws": Absent([NumericArray()])}
         ),
         "profile": Absent(_MATRIX),
         "covariances": Absent(Map({"observed", "expected", "sandwich"}, _COVARIANCE)),

@@ -37,7 +37,7 @@ class Absent:
 
 
 @dataclass(frozen=True)
-class Numbers:
+class NumericArray:
     """An array of numbers, with so many dimensions if that is given."""
 
     ndim: int | None = None
@@ -85,7 +85,7 @@ def check(value: Any, form: Any, where: str) -> None:
             check(each, form[0], where)
     elif isinstance(form, tuple):
         require(any(_fits(value, each) for each in form), where)
-    elif isinstance(form, Numbers):
+    elif isinstance(form, NumericArray):
         is_array = isinstance(value, np.ndarray) and value.dtype.kind in "biuf"
         require(is_array and form.ndim in (None, value.ndim), where)
     elif form is Distinct:

@@ -22,7 +22,7 @@ from pymixreg._model import support
 from pymixreg._model.problem import Problem
 from pymixreg._parameters.layout import PAIRS, Layout, Parameter
 from pymixreg.bayes import _given as given_values
-from pymixreg.bayes._likelihood import Likelihood
+from pymixreg.bayes._likelihood import LikelihoodGraph
 from pymixreg.bayes._names import AS_USED, EXCHANGEABLE_SETS, scope_of, split
 from pymixreg.bayes._namespace import PYTENSOR
 from pymixreg.bayes._rows import VARIABLES, GraphRows, arrays_of, read_new
@@ -43,7 +43,7 @@ LATEST: WeakKeyDictionary[Problem, Model] = WeakKeyDictionary()
 class Observation:
     """How a mixture lies in a model."""
 
-    likelihood: Likelihood
+    likelihood: LikelihoodGraph
     scope: str
     n_terms: int
     """How many densities and potentials the model had when `EXCHANGEABLE_SETS` was worked out."""
@@ -118,7 +118,9 @@ def observe(problem: Problem, name: str, parameters: Mapping[str, Any]) -> Tenso
     pm.Data(EXCHANGEABLE_SETS, exchangeable_sets, dims=f"{scope}component")
 
     example = rows.take(np.arange(1))
-    likelihood = Likelihood(spec, example, tuple(data), frozenset(parameters), _has_copies(rows))
+    likelihood = LikelihoodGraph(
+        spec, example, tuple(data), frozenset(parameters), _has_copies(rows)
+    )
     if isinstance(spec.mixing, Varying):
         _add_proportions(problem, GraphRows.from_tensors(data), likelihood.working(values), scope)
     variable = one_event(

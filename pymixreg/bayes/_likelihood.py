@@ -60,7 +60,7 @@ def _as_one_block(
 
 
 @dataclass(frozen=True, eq=False)
-class Likelihood:
+class LikelihoodGraph:
     """Its methods take the data in the order of `keys`, and then the parameters' values."""
 
     spec: Specification

@@ -16,9 +16,8 @@ from pymixreg._data.rows import Rows, Source
 from pymixreg._data.table import Table
 from pymixreg._messages import UnsupportedError
 from pymixreg._parameters.layout import Parameter, count_draws, select_draws
-from pymixreg.mixing._constant import ConstantMixing
 from pymixreg.mixing._contract import LabelPosterior, LogDensity, Mixing, MixingOptions
-from pymixreg.mixing._independent import IndependentLabels
+from pymixreg.mixing._independent import ConstantMixing, IndependentLabels
 from pymixreg.mixing._quadrature import (
     SOBOL_POINTS,
     Integrand,
@@ -211,7 +210,8 @@ class IntegratedMixing(Mixing):
 
     def prior_moments(self) -> tuple[Array, Array]:
         """The mean of the proportions, and their covariance."""
-        nodes, probabilities = self.prior.nodes @ self.vertices, self.prior.probabilities
+        nodes = self.prior.nodes @ self.vertices
+        probabilities = self.prior.probabilities
         return probabilities @ nodes, np.cov(nodes.T, aweights=probabilities, ddof=0)
 
     def posterior_nodes(

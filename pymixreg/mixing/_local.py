@@ -131,7 +131,8 @@ class LocalMixing(Smoothed):
         if self.bandwidth is not None:
             return self
         covariance = np.atleast_2d(np.cov(self.Z, aweights=rows.weights, ddof=0))
-        interpolation, spread = self.knots.interpolation, np.sqrt(covariance.diagonal())
+        interpolation = self.knots.interpolation
+        spread = np.sqrt(covariance.diagonal())
         totals = interpolation.T @ rows.weighted(responsibilities).T
 
         def held_out_error(bandwidth: Array) -> float:

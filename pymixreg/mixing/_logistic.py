@@ -52,7 +52,8 @@ class LogisticMixing(Varying):
     def describe(self) -> tuple[Parameter, ...]:
         q = len(self.constant)
         index = np.maximum(np.arange(-q, (self.k - 1) * q), -1).reshape(self.k, q)
-        prior, basis = defaults.of_contrasts(self.k, self.design), self.design.basis
+        prior = defaults.of_contrasts(self.k, self.design)
+        basis = self.design.basis
         return (Parameter("mixing_coef", ("mixing_term",), Contrast(index), prior, basis),)
 
     def coords(self, table: Table) -> dict[str, list[str]]:

@@ -179,10 +179,8 @@ class MarkovMixing(Mixing):
 
     @cached_property
     def parameters(self) -> tuple[Parameter, ...]:
-        parameters, moves = (
-            tuple(map(self.restrictions.apply, self.describe())),
-            self._possible_moves,
-        )
+        parameters = tuple(map(self.restrictions.apply, self.describe()))
+        moves = self._possible_moves
         if self.has_initial:
             distances = shortest_path(moves, unweighted=True)[_can_happen(parameters[1])]
             if len(unreached := np.flatnonzero(np.isinf(distances).all(axis=0))):
@@ -233,8 +231,8 @@ class MarkovMixing(Mixing):
 
     def start(self, proportions: Array) -> Params:
         matrix = _PERSISTENCE * np.eye(self.k) + (1 - _PERSISTENCE) * proportions
-        own = {self.transitions.name: self.transitions.like(matrix)}
-        return own | ({"initial": proportions} if self.has_initial else {})
+        of_moves = {self.transitions.name: self.transitions.like(matrix)}
+        return of_moves | ({"initial": proportions} if self.has_initial else {})
 
     def probabilities(
         self, params: Params, Z: Tensor, starts: Tensor, xp: Namespace = NUMPY
@@ -261,14 +259,15 @@ class MarkovMixing(Mixing):
     @cached_property
     def compiled(self) -> Proportions:
         pieces, fixed, first = [], [], 0
-        for each in (parameter.constraint for parameter in self.parameters):
-            if isinstance(each, Simplex):
-                pieces.append(Piece(each, np.zeros((1, each.index.size)), 0.0))
-                fixed.append(np.where(each.possible, np.nan, each.held).ravel())
+        for constraint in (parameter.constraint for parameter in self.parameters):
+            if isinstance(constraint, Simplex):
+                pieces.append(Piece(constraint, np.zeros((1, constraint.index.size)), 0.0))
+                fixed.append(np.where(constraint.possible, np.nan, constraint.held).ravel())
             else:
-                origin, first = each.value(np.zeros(each.size)).reshape(1, -1), each.index.size
-                pieces.append(Piece(each, origin, _LONGEST_STEP))
-                fixed.append(np.where(each.exists, np.nan, 0.0).ravel())
+                origin = constraint.value(np.zeros(constraint.size)).reshape(1, -1)
+                first = constraint.index.size
+                pieces.append(Piece(constraint, origin, _LONGEST_STEP))
+                fixed.append(np.where(constraint.exists, np.nan, 0.0).ravel())
         values = np.concatenate(fixed)
         firsts = np.arange(first, len(values), self.k)
         return Proportions(
@@ -290,18 +289,21 @@ class MarkovMixing(Mixing):
         ]
 
     def infer(self, rows: Rows, params: Params, log_density: Array) -> LabelPosterior:
-        (steps, step), weights, is_one = steps_of(rows), self._weights(rows), log_density.ndim == 2
-        each = (
+        steps, step = steps_of(rows)
+        weights = self._weights(rows)
+        is_one = log_density.ndim == 2
+        by_draw = (
             [(params, log_density)]
             if is_one
             else [(select_draws(params, d), own) for d, own in enumerate(log_density)]
         )
-        chains = [self.chain(steps, step, *own) for own in each]
-        logliks, responsibilities = [], np.empty((len(chains), self.k, len(step)))
-        for chain, own in zip(chains, responsibilities, strict=True):
+        chains = [self.chain(steps, step, *own) for own in by_draw]
+        logliks = []
+        responsibilities = np.empty((len(chains), self.k, len(step)))
+        for chain, of_draw in zip(chains, responsibilities, strict=True):
             states = chain.states(weights)
             logliks.append(states.logliks)
-            own[:] = states.smoothed.take(step, axis=0).T
+            of_draw[:] = states.smoothed.take(step, axis=0).T
         by_block = np.array(logliks)
         if is_one:
             by_block, responsibilities = by_block[0], responsibilities[0]
@@ -360,14 +362,16 @@ class MarkovMixing(Mixing):
             states = self.chain(steps, step, params, log_density(rows, params)).states()
             return np.asarray(np.average(states.predicted[step], 0, rows.weights))
 
-        each = (select_draws(draws, d) for d in range(count_draws(draws)))
-        found = {"proportions": np.array([_with_its_slope(predicted, params) for params in each])}
+        single_draws = (select_draws(draws, d) for d in range(count_draws(draws)))
+        means = {
+            "proportions": np.array([_with_its_slope(predicted, params) for params in single_draws])
+        }
         if self.varies:
             weights = self._weights(rows)[steps.sequence]
             weights[steps.starts[:-1]] *= not self.has_initial
             matrices = self.transitions.matrices(draws[self.transitions.name], steps.Z)
-            found["transitions"] = np.average(matrices, 1, weights + 1e-300)
-        return found
+            means["transitions"] = np.average(matrices, 1, weights + 1e-300)
+        return means
 
     def fit_warnings(self, params: Params, sums: Sums) -> list[Diagnosis]:
         if not self.varies:
@@ -381,7 +385,7 @@ class MarkovMixing(Mixing):
             "transition_coef has no finite best value, and is only where EM stopped.",
             "Drop a predictor, or use sample().",
         )
-        return [diagnosis] * bool(information.min(initial=np.inf) < _NO_INFORMATION)
+        return [diagnosis] if information.min(initial=np.inf) < _NO_INFORMATION else []
 
 
 def _can_happen(probabilities: Parameter) -> Array:

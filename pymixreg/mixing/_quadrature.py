@@ -117,7 +117,8 @@ def _trapezoid_rule(integrand: Integrand) -> Rule:
         more_nodes, more_values = evaluate(np.arange(low + step / 2, high, step))
         step /= 2
         terms = np.concatenate([rule.log_terms - np.log(2), more_values + np.log(step)])
-        coarse, rule = rule, Rule(np.concatenate([rule.nodes, more_nodes]), terms)
+        coarse = rule
+        rule = Rule(np.concatenate([rule.nodes, more_nodes]), terms)
         if abs(rule.log_integral - coarse.log_integral) < 1e-7:
             break
     return rule

@@ -61,7 +61,8 @@ class HiddenChain:
         """Each step's state on a path drawn from their posterior, or else on the most probable."""
         with np.errstate(divide="ignore"):
             logs = np.log(self.transitions), np.log(self.initial)
-        chain, path = self._struct(None, self.log_density, *logs), np.empty(self.steps.count)
+        chain = self._struct(None, self.log_density, *logs)
+        path = np.empty(self.steps.count)
         chain_pass.forward_in_logs(chain, rng is None)
         shape = chain.filtered.shape
         chain_pass.trace(chain, np.zeros(shape) if rng is None else rng.gumbel(size=shape), path)

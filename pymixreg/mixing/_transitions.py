@@ -78,10 +78,8 @@ class LogitTransitions(Transitions):
         moves = self.possible & ~references
         index = np.full((k, k, q), -1)
         index[moves] = np.arange(moves.sum() * q).reshape(-1, q)
-        prior, dims = (
-            defaults.of_coefficients(index[moves], self.design),
-            (PAIRS, "transition_term"),
-        )
+        prior = defaults.of_coefficients(index[moves], self.design)
+        dims = (PAIRS, "transition_term")
         constraint = LogOddsOfMoves(index, references)
         return Parameter(self.name, dims, constraint, prior, self.design.basis)
 

@@ -5,7 +5,7 @@ from numpy.testing import assert_allclose
 from scipy import stats
 
 import pymixreg as pmr
-from pymixreg._em.starts.pearson import solve_moments
+from pymixreg._em.starts.moments import solve_moments
 
 
 @pytest.mark.parametrize(

@@ -84,7 +84,8 @@ def accumulate(engine: Engine, free: Array, given: Array | None = None) -> Sums:
 
 def update(proportions: Proportions, coefficients: Coefficients, free: Array, sums: Sums) -> Array:
     """The M-step from the sums that were taken at `free`."""
-    following, coef = np.array(free, dtype=float), _expanded(proportions, coefficients, free)[1]
+    following = np.array(free, dtype=float)
+    coef = _expanded(proportions, coefficients, free)[1]
     routines.update(proportions, coefficients, _totals(sums), coef, following)
     return following
 
@@ -93,7 +94,8 @@ def gradient(
     proportions: Proportions, coefficients: Coefficients, free: Array, sums: Sums
 ) -> Array:
     """Of the log-likelihood, from the sums that were taken at `free`."""
-    slopes, (logits, coef) = np.zeros(len(free)), _expanded(proportions, coefficients, free)
+    slopes = np.zeros(len(free))
+    logits, coef = _expanded(proportions, coefficients, free)
     routines.add_gradient(proportions, coefficients, _totals(sums), logits, coef, slopes)
     return slopes
 
@@ -101,10 +103,8 @@ def gradient(
 def _expanded(
     proportions: Proportions, coefficients: Coefficients, free: Array
 ) -> tuple[Array, Array]:
-    logits, coef = (
-        np.empty_like(proportions.logits.origin),
-        np.empty_like(coefficients.linear.origin),
-    )
+    logits = np.empty_like(proportions.logits.origin)
+    coef = np.empty_like(coefficients.linear.origin)
     routines.expand_free(proportions, coefficients, np.ascontiguousarray(free), logits, coef)
     return logits, coef
 

@@ -65,15 +65,24 @@ def row_for(matrix: Matrix, number: int) -> Pointer:
 @routine
 def _forward(chain: Chain) -> None:
     """It adds to `logliks`, which must hold the logs of the factors of the evidence."""
-    own, (k, n_units), evidence = chain.sequences, chain.evidence.shape, at(chain.evidence, 0)
-    starts, units, labels, transitions = at(own.starts, 0), own.unit, own.labels, chain.transitions
+    sequences = chain.sequences
+    k, n_units = chain.evidence.shape
+    evidence = at(chain.evidence, 0)
+    starts = at(sequences.starts, 0)
+    units = sequences.unit
+    labels = sequences.labels
+    transitions = chain.transitions
     all_predicted, all_filtered = chain.predicted, chain.filtered
     for s in range(len(chain.logliks)):
-        loglik, product, initial, first = 0.0, 1.0, row_for(chain.initial, s), starts[s]
+        loglik = 0.0
+        product = 1.0
+        initial = row_for(chain.initial, s)
+        first = starts[s]
         for t in range(first, starts[s + 1]):
             matrix, predicted = row_for(transitions, t), at(all_predicted, t)
             filtered, total = at(all_filtered, t), 0.0
-            unit, label = at(units, t)[0], at(labels, t)[0] if len(labels) else -1
+            unit = at(units, t)[0]
+            label = at(labels, t)[0] if len(labels) else -1
             for j in range(k):
                 chance, i = initial[j] if t == first else 0.0, k if t == first else 0
                 while i < k:
@@ -118,8 +127,10 @@ def _backward(chain: Chain) -> None:
 @routine
 def _rescale(chain: Chain) -> None:
     """Turn the log densities into densities, of which each unit's greatest is 1."""
-    own, (k, n_units), evidence = chain.sequences, chain.evidence.shape, at(chain.evidence, 0)
-    starts, units = at(own.starts, 0), at(own.unit, 0)
+    sequences = chain.sequences
+    k, n_units = chain.evidence.shape
+    evidence = at(chain.evidence, 0)
+    starts, units = at(sequences.starts, 0), at(sequences.unit, 0)
     for s in range(len(chain.logliks)):
         total, lost = 0.0, 0.0
         for t in range(starts[s], starts[s + 1]):
@@ -161,7 +172,8 @@ def forward_in_logs(chain: Chain, greatest: int) -> None:
     for s in range(len(chain.logliks)):
         loglik, initial = 0.0, row_for(chain.initial, s)
         for t in range(starts[s], starts[s + 1]):
-            matrix, predicted = row_for(chain.transitions, t), at(chain.predicted, t)
+            matrix = row_for(chain.transitions, t)
+            predicted = at(chain.predicted, t)
             filtered, total = at(chain.filtered, t), -math.inf
             for j in range(k):
                 chance = initial[j] if t == starts[s] else -math.inf
@@ -228,8 +240,8 @@ def smooth(chain: Chain) -> None:
     _convert(initial, n_firsts, True)
     forward_in_logs(chain, False)
     _backward_in_logs(chain)
-    for each in (chain.transitions, chain.initial, chain.predicted, chain.filtered, chain.smoothed):
-        _convert(at(each, 0), each.size, False)
+    for logs in (chain.transitions, chain.initial, chain.predicted, chain.filtered, chain.smoothed):
+        _convert(at(logs, 0), logs.size, False)
 
 
 @routine

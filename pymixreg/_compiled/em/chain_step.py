@@ -25,14 +25,16 @@ _new_chain = maker(Chain)
 @routine
 def _open(chain: Chain, engine: Engine) -> int:
     """Whether there is memory for the chain. It must be closed in either case."""
-    own, k = engine.sequences, len(engine.model.kernels)
-    n_steps, varies = len(own.unit), len(own.Z) > 0
-    chain.sequences = own
+    sequences, k = engine.sequences, len(engine.model.kernels)
+    n_steps, varies = len(sequences.unit), len(sequences.Z) > 0
+    chain.sequences = sequences
     chain.evidence = allocate(k, count_units(engine.data))
     chain.transitions = allocate(n_steps if varies else 1, k * k)
     chain.moves = allocate(n_steps if varies else 1, k * k)
-    chain.initial = allocate(len(own.weights) if varies and not own.has_initial else 1, k)
-    chain.logliks = allocate(len(own.weights), 1)
+    chain.initial = allocate(
+        len(sequences.weights) if varies and not sequences.has_initial else 1, k
+    )
+    chain.logliks = allocate(len(sequences.weights), 1)
     chain.predicted = allocate(n_steps, k)
     chain.filtered = allocate(n_steps, k)
     chain.smoothed = allocate(n_steps, k)
@@ -42,10 +44,10 @@ def _open(chain: Chain, engine: Engine) -> int:
 
 @routine
 def _close(chain: Chain) -> None:
-    for each in (chain.evidence, chain.transitions, chain.moves, chain.initial):
-        release(each)
-    for each in (chain.logliks, chain.predicted, chain.filtered, chain.smoothed):
-        release(each)
+    for matrix in (chain.evidence, chain.transitions, chain.moves, chain.initial):
+        release(matrix)
+    for matrix in (chain.logliks, chain.predicted, chain.filtered, chain.smoothed):
+        release(matrix)
 
 
 @routine
@@ -77,43 +79,52 @@ def _stationary(matrix: Pointer, k: int, inverse: Pointer, shares: Pointer) -> N
 
 
 @routine
-def _pull(inverse: Pointer, shares: Pointer, firsts: Pointer, k: int, pull: Pointer) -> None:
+def _slopes_of_start(
+    inverse: Pointer, shares: Pointer, firsts: Pointer, k: int, start_slopes: Pointer
+) -> None:
     """The gradient in the transitions of the log stationary probability of the first states."""
     for j in range(k):
         total = 0.0
         for m in range(k):
             total += inverse[j * k + m] * firsts[m] / shares[m] if shares[m] > 0 else 0.0
         for i in range(k):
-            pull[i * k + j] = shares[i] * total
+            start_slopes[i * k + j] = shares[i] * total
 
 
 @routine
 def _set_probabilities(chain: Chain, engine: Engine, logits: Pointer) -> None:
     """Fill the transitions and the start. A probability that is fixed at 0 is exactly that."""
     mixing = engine.proportions
-    own, k, size = chain.sequences, len(chain.evidence), len(mixing.logits.origin)
-    q, fixed, plain, inverse = len(own.Z), at(mixing.constant.fixed, 0), zeros(size), zeros(k * k)
+    sequences = chain.sequences
+    k = len(chain.evidence)
+    size = len(mixing.logits.origin)
+    q = len(sequences.Z)
+    fixed = at(mixing.constant.fixed, 0)
+    plain = zeros(size)
+    inverse = zeros(k * k)
     for e in range(size):
         plain[e] = math.exp(logits[e]) if math.isnan(fixed[e]) else fixed[e]
     for e in range(0 if q else k * k):
         at(chain.transitions, 0)[e] = plain[e]
     for t in range(len(chain.transitions) if q else 0):
         for i in range(k):
-            row, top, total = at(at(chain.transitions, t), i * k), -math.inf, 0.0
+            row = at(at(chain.transitions, t), i * k)
+            top = -math.inf
+            total = 0.0
             for j in range(k):
                 row[j] = -math.inf if fixed[(i * k + j) * q] == 0 else 0.0
                 for a in range(q):
-                    row[j] += logits[(i * k + j) * q + a] * at(own.Z, a)[t]
+                    row[j] += logits[(i * k + j) * q + a] * at(sequences.Z, a)[t]
                 top = max(top, row[j])
             for j in range(k):
                 row[j] = math.exp(row[j] - top)
                 total += row[j]
             for j in range(k):
                 row[j] /= total
-    for j in range(k if own.has_initial else 0):
+    for j in range(k if sequences.has_initial else 0):
         at(chain.initial, 0)[j] = plain[size - k + j]
-    for s in range(0 if own.has_initial else len(chain.initial)):
-        matrix = row_for(chain.transitions, at(own.starts, s)[0])
+    for s in range(0 if sequences.has_initial else len(chain.initial)):
+        matrix = row_for(chain.transitions, at(sequences.starts, s)[0])
         _stationary(matrix, k, inverse, at(chain.initial, s))
 
 
@@ -123,10 +134,10 @@ def _collect(chain: Chain, firsts: Pointer) -> float:
 
     It leaves the units' weighted responsibilities in place of the evidence.
     """
-    own, (k, n_units), value = chain.sequences, chain.evidence.shape, 0.0
-    starts, units, evidence = at(own.starts, 0), at(own.unit, 0), at(chain.evidence, 0)
-    for s in range(len(own.weights)):
-        weight, smoothed = at(own.weights, s)[0], at(chain.smoothed, 0)
+    sequences, (k, n_units), value = chain.sequences, chain.evidence.shape, 0.0
+    starts, units, evidence = at(sequences.starts, 0), at(sequences.unit, 0), at(chain.evidence, 0)
+    for s in range(len(sequences.weights)):
+        weight, smoothed = at(sequences.weights, s)[0], at(chain.smoothed, 0)
         value += weight * at(chain.logliks, s)[0] if weight else 0.0
         for j in range(k):
             firsts[j] += weight * smoothed[starts[s] * k + j]
@@ -141,20 +152,22 @@ def _count_moves(
     chain: Chain, fixed: Pointer, firsts: Pointer, for_m_step: Pointer, for_gradient: Pointer
 ) -> None:
     """For constant transitions: the expected moves, corrected for a stationary start."""
-    k, matrix, moves = len(chain.evidence), at(chain.transitions, 0), at(chain.moves, 0)
-    inverse, shares, pull = zeros(k * k), zeros(k), zeros(k * k)
+    k = len(chain.evidence)
+    matrix = at(chain.transitions, 0)
+    moves = at(chain.moves, 0)
+    inverse, shares, start_slopes = zeros(k * k), zeros(k), zeros(k * k)
     if not chain.sequences.has_initial:
         _stationary(matrix, k, inverse, shares)
-        _pull(inverse, shares, firsts, k, pull)
+        _slopes_of_start(inverse, shares, firsts, k, start_slopes)
     for first in range(0, k * k, k):
         left, leaving, mean = 1e-300, 0.0, 0.0
         for e in range(first, first + k):
             if math.isnan(fixed[e]):
                 left += matrix[e]
                 leaving += moves[e]
-                mean += matrix[e] * pull[e]
+                mean += matrix[e] * start_slopes[e]
         for e in range(first, first + k):
-            excess = pull[e] - mean / left
+            excess = start_slopes[e] - mean / left
             below = leaving / left + max(-excess, 0.0) + 1e-300
             for_m_step[e] = (moves[e] + matrix[e] * max(excess, 0.0)) / below
             for_gradient[e] = moves[e] + matrix[e] * excess
@@ -185,24 +198,29 @@ def _add_logit_sums(chain: Chain, totals: Totals) -> None:
 @routine
 def _add_sums_of_starts(chain: Chain, totals: Totals) -> None:
     """What each sequence's stationary start adds to those."""
-    own, k = chain.sequences, len(chain.evidence)
-    q, inverse, shares, pull = len(own.Z), zeros(k * k), zeros(k), zeros(k * k)
-    score, information, size = at(totals.mixing_score, 0), totals.mixing_information, k * k * q
+    sequences, k = chain.sequences, len(chain.evidence)
+    q = len(sequences.Z)
+    inverse = zeros(k * k)
+    shares = zeros(k)
+    start_slopes = zeros(k * k)
+    score = at(totals.mixing_score, 0)
+    information = totals.mixing_information
+    size = k * k * q
     state, slopes = zeros(k), zeros(size)
-    for s in range(len(own.weights)):
-        t, weight = at(own.starts, s)[0], at(own.weights, s)[0]
+    for s in range(len(sequences.weights)):
+        t, weight = at(sequences.starts, s)[0], at(sequences.weights, s)[0]
         matrix = at(chain.transitions, t)
         _stationary(matrix, k, inverse, shares)
         for m in range(k):
             state[m] = 1.0
-            _pull(inverse, shares, state, k, pull)
+            _slopes_of_start(inverse, shares, state, k, start_slopes)
             state[m] = 0.0
             for e in range(k * k):
                 mean = 0.0
                 for f in range(e - e % k, e - e % k + k):
-                    mean += matrix[f] * pull[f]
+                    mean += matrix[f] * start_slopes[f]
                 for a in range(q):
-                    slopes[e * q + a] = matrix[e] * (pull[e] - mean) * at(own.Z, a)[t]
+                    slopes[e * q + a] = matrix[e] * (start_slopes[e] - mean) * at(sequences.Z, a)[t]
             for a in range(size):
                 score[a] += weight * at(chain.smoothed, t)[m] * slopes[a]
                 for b in range(a + 1 if len(information) else 0):
@@ -220,7 +238,9 @@ def _follow_labels(chain: Chain, given: Pointer) -> None:
     n_sequences, n_steps = len(sequences.weights), len(sequences.unit)
     clear(chain.smoothed)
     for s in range(n_sequences):
-        weight, initial, loglik = at(sequences.weights, s)[0], row_for(chain.initial, s), 0.0
+        weight = at(sequences.weights, s)[0]
+        initial = row_for(chain.initial, s)
+        loglik = 0.0
         for t in range(starts[s], starts[s + 1]):
             shares, total = at(chain.smoothed, t), 1e-300
             for j in range(k if units[t] >= 0 else 0):
@@ -243,7 +263,9 @@ def _follow_labels(chain: Chain, given: Pointer) -> None:
 @routine
 def _add_mixing_sums(chain: Chain, engine: Engine, firsts: Pointer, totals: Totals) -> None:
     """From the expected moves, and the expected states at the sequences' first steps."""
-    sequences, k, n_logits = chain.sequences, len(chain.evidence), totals.mixing_score.size
+    sequences = chain.sequences
+    k = len(chain.evidence)
+    n_logits = totals.mixing_score.size
     counts, score = at(totals.mixing_counts, 0), at(totals.mixing_score, 0)
     for j in range(k if sequences.has_initial else 0):
         counts[n_logits - k + j] = score[n_logits - k + j] = firsts[j]
@@ -265,7 +287,10 @@ def accumulate_chain(
     last: int,
     totals: Totals,
 ) -> float:
-    model, data, chain, loglik = engine.model, engine.data, _new_chain(), math.nan
+    model = engine.model
+    data = engine.data
+    chain = _new_chain()
+    loglik = math.nan
     firsts, no_logits = zeros(len(model.kernels)), zeros(len(model.kernels))
     if _open(chain, engine):
         clear(chain.moves)

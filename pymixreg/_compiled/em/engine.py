@@ -176,7 +176,8 @@ def add_gradient(
 def _open_totals(totals: Totals, engine: Engine, with_information: int) -> int:
     """Whether there is memory for blank totals. They must be closed in either case."""
     k, width = len(engine.model.kernels), engine.model.width
-    n_logits, n_curved = len(engine.proportions.logits.origin), engine.proportions.n_curved
+    n_logits = len(engine.proportions.logits.origin)
+    n_curved = engine.proportions.n_curved
     totals.members = allocate(2, k)
     totals.score = allocate(k, width)
     totals.information = allocate(with_information * engine.model.has_curvature * k * width, width)

@@ -68,7 +68,9 @@ def _update_sigma(
     The sums tell how the squared residuals change with a line, so no second pass is needed.
     """
     linear, (k, width), sigma = coefficients.linear, totals.score.shape, coefficients.sigma
-    size, members, starts = len(linear.low), at(totals.members, OF_ROWS), at(linear.starts, 0)
+    size = len(linear.low)
+    members = at(totals.members, OF_ROWS)
+    starts = at(linear.starts, 0)
     variances, counts = zeros(size), zeros(size)
     for j in range(k):
         old, new, score = at(before, j * width), at(after, j * width), at(totals.score, j)

@@ -86,9 +86,14 @@ def newton_step(
     Adding the length of the gradient over `reach` to the curvature keeps the step within that
     reach, and matters less and less near the maximum. `growth` is added to every reach.
     """
-    size, owner, reach = len(linear.low), at(linear.owner, 0), at(linear.reach, 0)
+    size = len(linear.low)
+    owner = at(linear.owner, 0)
+    reach = at(linear.reach, 0)
     low, high, held = at(linear.low, 0), at(linear.high, 0), zeros(size)
-    step, squares, traces, memory = zeros(size), zeros(size), zeros(size), allocate(size, size)
+    step = zeros(size)
+    squares = zeros(size)
+    traces = zeros(size)
+    memory = allocate(size, size)
     if not is_allocated((memory,)):
         free[0] = math.nan
         return
@@ -103,7 +108,8 @@ def newton_step(
             held[i], step[i] = 1.0, 0.0
             for j in range(size):
                 matrix[i * size + j] = matrix[j * size + i] = 0.0
-        leader, curvature = i if owner[i] < 0 else owner[i], abs(matrix[i * size + i])
+        leader = i if owner[i] < 0 else owner[i]
+        curvature = abs(matrix[i * size + i])
         squares[leader] += step[i] * step[i]
         traces[leader] += curvature
         limits[i] = reach[i] + growth

@@ -97,7 +97,8 @@ def incomplete_kernel(
             density -= repeat(0.5) * (_log(variance) + surprise * surprise * precision)
             density -= seen * repeat(LOG_ROOT_TWO_PI)
             for i in range(d):
-                slope, row = load(shared, i * WIDTH) * precision, at(left, lower(i, 0) * WIDTH)
+                slope = load(shared, i * WIDTH) * precision
+                row = at(left, lower(i, 0) * WIDTH)
                 store(expected, i * stride, load(expected, i * stride) + slope * surprise)
                 for j in range(0, (i + 1) * WIDTH, WIDTH):
                     store(row, j, load(row, j) - slope * load(shared, j))
@@ -115,11 +116,12 @@ def _fill_slopes(coordinates: Pointer, factor: Pointer, d: int, slopes: Pointer)
     for i in range(d):
         row, left = at(factor, lower(i, 0)), math.exp(coordinates[lower(i, i)])
         for j in range(i):
-            angle, own = coordinates[lower(i, j)], at(slopes, lower(i, j) * d)
+            angle = coordinates[lower(i, j)]
+            row_slopes = at(slopes, lower(i, j) * d)
             left /= math.cosh(angle)
-            own[j], share = left / math.cosh(angle), math.tanh(angle)
+            row_slopes[j], share = left / math.cosh(angle), math.tanh(angle)
             for m in range(j + 1, i + 1):
-                own[m] = -share * row[m]
+                row_slopes[m] = -share * row[m]
         for m in range(i + 1):
             slopes[lower(i, i) * d + m] = row[m]
 
@@ -138,26 +140,26 @@ def normal_scores(
     factor, slopes = zeros(lower(d, 0)), zeros(lower(d, 0) * d)
     fill_factor(at(coef, first), d, factor)
     _fill_slopes(at(coef, first), factor, d, slopes)
-    # Row i of `inverse` is column i of W, and that of `pulls` is the gradient in row i of L.
-    inverse, precision, pulls, spare = zeros(d * d), zeros(d * d), zeros(d * d), zeros(d)
+    # Row i of `inverse` is column i of W, and that of `by_factor` is the gradient in row i of L.
+    inverse, precision, by_factor, by_location = zeros(d * d), zeros(d * d), zeros(d * d), zeros(d)
     for i in range(d):
-        own = at(inverse, i * d)
+        column = at(inverse, i * d)
         for m in range(i, d):
-            own[m] = ((m == i) - dot(at(factor, lower(m, 0)), own, m)) / factor[lower(m, m)]
+            column[m] = ((m == i) - dot(at(factor, lower(m, 0)), column, m)) / factor[lower(m, m)]
     for e in range(d * d):
         precision[e] = dot(at(inverse, e // d * d), at(inverse, e % d * d), d)
     for i in range(d):
-        spare[i] = dot(at(precision, i * d), cross, d)
+        by_location[i] = dot(at(precision, i * d), cross, d)
         for j in range(d):
             weight = -count * (i == j)
             for m in range(d):
                 weight += precision[i * d + m] * sums[first + lower(m, j)]
             for m in range(j, d):
-                pulls[i * d + m] += weight * inverse[j * d + m]
+                by_factor[i * d + m] += weight * inverse[j * d + m]
     for i in range(d):
-        cross[i] = spare[i]
+        cross[i] = by_location[i]
         for e in range(lower(i, 0), lower(i + 1, 0)):
-            sums[first + e] = dot(at(slopes, e * d), at(pulls, i * d), d)
+            sums[first + e] = dot(at(slopes, e * d), at(by_factor, i * d), d)
 
     for i in range(d if is_given(information) else 0):
         for j in range(i + 1):

@@ -105,7 +105,9 @@ def maximise_normals(
     coefficients: Coefficients, totals: Totals, coef: Pointer, free: Pointer
 ) -> None:
     """For components that each have a location of their own, and no restrictions."""
-    (k, width), d, linear = totals.score.shape, int(coef[0]), coefficients.linear
+    k, width = totals.score.shape
+    d = int(coef[0])
+    linear = coefficients.linear
     for j in range(k):
         for e in range(SIZES, SIZES + d):
             move = at(totals.score, j)[e] / at(totals.members, OF_ROWS)[j]

@@ -11,6 +11,11 @@ from pymixreg._compiled.toolchain.structs import IndexMatrix, Matrix, Struct, Ve
 
 SIMPLEX, SPHERE, ALTERNATIVE = range(3)
 """The kinds of group that terms may form."""
+FIRST, END, KIND = range(3)
+"""The columns of `Priors.groups`."""
+IS_LOG, POWER, RATE, EXPONENT, OF_LOG, CENTRE, INVERSE = range(7)
+SQUARE, TAILS, ABSOLUTE, LOW, HIGH, POOLED = range(7, 13)
+"""The columns of `Priors.table`. `PriorTerms` gives the formula that they fill."""
 
 
 class Priors(Struct):
@@ -38,10 +43,12 @@ class Whitened(Struct):
 @routine
 def _term(term: Pointer, u: float, slope: Pointer) -> float:
     """The value of one row of the table. It also writes the slope in u."""
-    is_log, power, rate, exponent, of_log = term[0], term[1], term[2], term[3], term[4]
-    centre, inverse, square, tails, absolute = term[5], term[6], term[7], term[8], term[9]
+    is_log, of_log = term[IS_LOG], term[OF_LOG]
+    power, rate, exponent = term[POWER], term[RATE], term[EXPONENT]
+    centre, inverse = term[CENTRE], term[INVERSE]
+    square, tails, absolute = term[SQUARE], term[TAILS], term[ABSOLUTE]
     x = math.exp(u) if is_log else u
-    if x < term[10] or x > term[11]:
+    if x < term[LOW] or x > term[HIGH]:
         return -math.inf
     log_x, by_log, by_x = u, power, 0.0
     if not is_log:
@@ -54,9 +61,9 @@ def _term(term: Pointer, u: float, slope: Pointer) -> float:
         z = ((log_x if of_log else x) - centre) * inverse
         value -= 0.5 * square * z * z + absolute * abs(z)
         value -= tails * math.log1p(z * z) if tails else 0.0
-        pull = (square + 2 * tails / (1 + z * z)) * z + math.copysign(absolute, z)
-        by_log -= pull * inverse if of_log else 0.0
-        by_x -= 0.0 if of_log else pull * inverse
+        by_z = (square + 2 * tails / (1 + z * z)) * z + math.copysign(absolute, z)
+        by_log -= by_z * inverse if of_log else 0.0
+        by_x -= 0.0 if of_log else by_z * inverse
     if is_log:
         slope[0] = by_log + (by_x * x if by_x else 0.0)
     else:
@@ -77,7 +84,9 @@ def _log_sum_exp(values: Pointer, count: int) -> float:
 @routine
 def log_prior(priors: Priors, free: Pointer, gradient: Pointer) -> float:
     """Return the log prior density, and add its gradient."""
-    value, n_terms, n_groups = priors.constant, len(priors.table), len(priors.groups)
+    value = priors.constant
+    n_terms = len(priors.table)
+    n_groups = len(priors.groups)
     linked, values, slopes = zeros(n_terms), zeros(n_terms), zeros(n_terms)
     alternatives, n_alternatives, first_alternative = zeros(n_groups), 0, 0
     expand(priors.linear, free, linked)
@@ -85,17 +94,18 @@ def log_prior(priors: Priors, free: Pointer, gradient: Pointer) -> float:
         values[i] = _term(at(priors.table, i), linked[i], at(slopes, i))
     for g in range(n_groups):
         group = at(priors.groups, g)
-        first, end, kind = group[0], group[1], group[2]
+        first, end, kind = group[FIRST], group[END], group[KIND]
         if kind == SIMPLEX:
-            log_total, weight = _log_sum_exp(at(linked, first), end - first), 0.0
+            log_total = _log_sum_exp(at(linked, first), end - first)
+            weight = 0.0
             for i in range(first, end):
-                weight += at(priors.table, i)[1]
+                weight += at(priors.table, i)[POWER]
             value -= weight * log_total
             for i in range(first, end):
                 slopes[i] -= weight * math.exp(linked[i] - log_total)
         elif kind == SPHERE:
             squares = dot(at(linked, first), at(linked, first), end - first)
-            power = at(priors.table, first)[12]
+            power = at(priors.table, first)[POOLED]
             value -= power * math.log1p(squares)
             for i in range(first, end):
                 slopes[i] -= 2 * power * linked[i] / (1 + squares)
@@ -111,7 +121,7 @@ def log_prior(priors: Priors, free: Pointer, gradient: Pointer) -> float:
         return -math.inf
     for a in range(n_alternatives):
         group = at(priors.groups, first_alternative + a)
-        for i in range(group[0], group[1]):
+        for i in range(group[FIRST], group[END]):
             slopes[i] *= math.exp(alternatives[a] - mixture)
     pull_back(priors.linear, slopes, gradient)
     return value + mixture
@@ -131,9 +141,9 @@ def weight_of_tails(priors: Priors, free: Pointer) -> float:
     expand(priors.linear, free, linked)
     for g in range(len(priors.groups)):
         group = at(priors.groups, g)
-        if group[2] == SPHERE:
-            own = at(linked, group[0])
-            largest = max(largest, dot(own, own, group[1] - group[0]))
+        if group[KIND] == SPHERE:
+            in_sphere = at(linked, group[FIRST])
+            largest = max(largest, dot(in_sphere, in_sphere, group[END] - group[FIRST]))
     return 1 / (1 + largest)
 
 

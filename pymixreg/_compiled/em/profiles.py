@@ -60,7 +60,9 @@ def maximise_profiles(
 
     Entries that are shared pool their sums. One that no row bears on stays where it is.
     """
-    linear, (k, width), d = coefficients.linear, totals.score.shape, int(coef[0])
+    linear = coefficients.linear
+    k, width = totals.score.shape
+    d = int(coef[0])
     starts, places, slopes = at(linear.starts, 0), at(linear.places, 0), at(linear.slopes, 0)
     sums, size = at(totals.score, 0), len(linear.low)
     above, below = zeros(size), zeros(size)

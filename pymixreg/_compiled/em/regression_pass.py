@@ -240,7 +240,10 @@ def _e_step(block: _Block, data: Data, logits: Pointer, given: Pointer, n_given:
     Weights that are `given`, as (component, `n_given` units), take the responsibilities' place.
     It then returns the complete log-likelihood, Σ weight × (log proportion + log density).
     """
-    k, q, stride, size = len(block.responsibilities), len(data.Z), block.stride, block.n_units
+    k = len(block.responsibilities)
+    q = len(data.Z)
+    stride = block.stride
+    size = block.n_units
     weights, temporary = at(block.scratch, _UNIT_WEIGHTS), at(block.scratch, _TEMPORARY)
     for i in range(0, size, WIDTH):
         store(weights, i, repeat(0.0 if is_given(given) else 1.0))
@@ -440,7 +443,10 @@ def run_pass(
 @routine
 def log_densities(model: Model, data: Data, coef: Pointer, n_draws: int, result: Pointer) -> None:
     """Fill a (draw, component, unit) array, from (draw, component, coefficient) values."""
-    block, k, n_units, first = _new_block(), len(model.kernels), count_units(data), 0
+    block = _new_block()
+    k = len(model.kernels)
+    n_units = count_units(data)
+    first = 0
     if not _open(block, model, data):
         first = n_units
     while first < n_units:

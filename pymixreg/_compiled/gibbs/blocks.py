@@ -81,7 +81,8 @@ def _slice_step(chain: GibbsChain, block: CoordinateBlock) -> None:
     place = at(block.places, int(uniform(random) * len(block.places)))[0]
     value, width = at(chain.free, place), 5 * math.exp(exponential(random) / 2)
     width /= math.sqrt(1 + n_rows)
-    start, level = value[0], conditional(chain, block, nowhere()) - exponential(random)
+    start = value[0]
+    level = conditional(chain, block, nowhere()) - exponential(random)
     low = start - width * uniform(random)
     high = low + width
     for _ in range(_MOST_SHRINKINGS):

@@ -61,7 +61,9 @@ def _has_no_coordinate(linear: Linear, place: Pointer) -> int:
 def _of_component(chain: GibbsChain, j: int, linear: Linear, score: Pointer) -> float:
     """The log density of a component's rows. With `score`, take the sums that `linear` needs."""
     model, members, to_scores = chain.plan.model, chain.members, chain.plan.to_scores
-    first, size, stride = at(members.firsts, j)[0], at(members.lengths, j)[0], len(members.weights)
+    first = at(members.firsts, j)[0]
+    size = at(members.lengths, j)[0]
+    stride = len(members.weights)
     coef, weights = at(chain.coef, j * model.width), at(members.weights, first)
     x, columns = at(at(members.x, 0), first), at(at(members.columns, 0), first)
     outputs, log_density = at(members.outputs, 0), repeat(0.0)
@@ -97,7 +99,7 @@ def _of_logits(chain: GibbsChain, score: Pointer) -> float:
     """The log probability of the labels under a multinomial logit. With `score`, take its sums."""
     plan, (q, stride), summed = chain.plan, chain.plan.z.shape, repeat(0.0)
     k, n, z, weights = plan.k, plan.n_units, at(plan.z, 0), at(plan.weights, 0)
-    fitted, row = at(chain.trial, 0), at(chain.spare, 0)
+    fitted, row = at(chain.trial, 0), at(chain.scratch, 0)
     logits_by_unit(chain, at(chain.free, 0), fitted)
     for i in range(0, k * stride, WIDTH):
         summed += weigh(load(at(chain.counts, 0), i), load(fitted, i))

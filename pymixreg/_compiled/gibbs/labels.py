@@ -46,8 +46,11 @@ def logits_by_unit(chain: GibbsChain, free: Pointer, result: Pointer) -> None:
 def expectation_step(chain: GibbsChain, free: Pointer, responsibilities: Pointer) -> float:
     """Return the log-likelihood with the labels summed out, and fill the responsibilities."""
     plan, coef = chain.plan, at(chain.coef, 0)
-    k, n, stride, n_cells = plan.k, plan.n_units, len(plan.weights), len(plan.cells)
-    weights, scratch = at(plan.weights, 0), at(chain.spare, 0)
+    k = plan.k
+    n = plan.n_units
+    stride = len(plan.weights)
+    n_cells = len(plan.cells)
+    weights, scratch = at(plan.weights, 0), at(chain.scratch, 0)
     has_kernels = len(plan.model.kernels) > 0
     expand(plan.coefficients, at(free, len(plan.logits.low)), coef)
     _log_probabilities(plan.probs, free, coef)
@@ -58,14 +61,16 @@ def expectation_step(chain: GibbsChain, free: Pointer, responsibilities: Pointer
     else:
         _log_probabilities(plan.proportions, free, at(chain.logits, 0))
     for j in range(k):
-        own, density = at(responsibilities, j * stride), at(chain.densities, j * n)
+        log_joint, density = at(responsibilities, j * stride), at(chain.densities, j * n)
         if not has_kernels:
             combine(at(coef, j * n_cells), at(plan.cells, 0), n_cells, stride, n, density)
             for i in range(0, n, WIDTH):
                 store(density, i, load(density, i) + load(at(plan.offsets, j), i))
         constant = repeat(at(chain.logits, j)[0])
         for i in range(0, n, WIDTH):
-            store(own, i, load(density, i) + (load(own, i) if len(plan.z) else constant))
+            store(
+                log_joint, i, load(density, i) + (load(log_joint, i) if len(plan.z) else constant)
+            )
     loglik = normalise(responsibilities, k, stride, n, weights, scratch)
     if len(plan.z):
         logits_by_unit(chain, free, at(chain.densities, 0))
@@ -76,7 +81,10 @@ def expectation_step(chain: GibbsChain, free: Pointer, responsibilities: Pointer
 @routine
 def chance_of_no_rows(chain: GibbsChain) -> float:
     """The probability, given the parameters, that a component taken at random holds no unit."""
-    k, n, weights, chance = chain.plan.k, chain.plan.n_units, at(chain.plan.weights, 0), 0.0
+    k = chain.plan.k
+    n = chain.plan.n_units
+    weights = at(chain.plan.weights, 0)
+    chance = 0.0
     for j in range(k):
         responsibilities, logs = at(chain.responsibilities, j), repeat(0.0)
         expected = repeat(0.0)
@@ -93,7 +101,7 @@ def chance_of_no_rows(chain: GibbsChain) -> float:
 @routine
 def _draw_single_labels(chain: GibbsChain) -> None:
     """One label for each unit, eight units at a time."""
-    k, n, levels = chain.plan.k, chain.plan.n_units, at(chain.spare, 0)
+    k, n, levels = chain.plan.k, chain.plan.n_units, at(chain.scratch, 0)
     for unit in range(n):
         levels[unit] = uniform(chain.random)
     for i in range(0, n, WIDTH):
@@ -112,14 +120,14 @@ def _draw_single_labels(chain: GibbsChain) -> None:
 @routine
 def _draw_counts(chain: GibbsChain) -> None:
     """A multinomial draw of the labels of each unit's copies."""
-    k, stride, weights = chain.plan.k, len(chain.plan.weights), at(chain.plan.weights, 0)
+    k = chain.plan.k
+    stride = len(chain.plan.weights)
+    weights = at(chain.plan.weights, 0)
     random, sums = chain.random, zeros(k + 1)
     clear(chain.counts)
     for unit in range(chain.plan.n_units):
-        responsibilities, counts = (
-            at(at(chain.responsibilities, 0), unit),
-            at(at(chain.counts, 0), unit),
-        )
+        responsibilities = at(at(chain.responsibilities, 0), unit)
+        counts = at(at(chain.counts, 0), unit)
         left = weights[unit]
         for j in range(k):
             sums[j + 1] = sums[j] + responsibilities[j * stride]

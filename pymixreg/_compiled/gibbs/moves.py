@@ -52,12 +52,14 @@ def redivide(chain: GibbsChain) -> None:
     for i in range(len(chain.free)):
         proposed[i] = at(chain.free, i)[0]
     pair = at(plan.pairs, int(uniform(random) * len(plan.pairs)))
-    old = (proposed[pair[2]] if pair[2] >= 0 else 0.0) - proposed[pair[3]]
+    # The first may be the reference of the proportions, whose logit has no coordinate.
+    one, other, logit_of_one, logit_of_other = pair[0], pair[1], pair[2], pair[3]
+    old = (proposed[logit_of_one] if logit_of_one >= 0 else 0.0) - proposed[logit_of_other]
     new = old + 1.5 * normal(random)
     first, second = _log_share(new) - _log_share(old), _log_share(-new) - _log_share(-old)
-    proposed[pair[3]] += second
-    if pair[2] >= 0:
-        proposed[pair[2]] += first
+    proposed[logit_of_other] += second
+    if logit_of_one >= 0:
+        proposed[logit_of_one] += first
     else:
         for i in range(len(plan.logits.low)):
             proposed[i] -= first
@@ -66,13 +68,15 @@ def redivide(chain: GibbsChain) -> None:
     stretch = math.exp(log_stretch)
     was = math.exp(_log_share(old))
     share = math.exp(_log_share(new))
-    ours, theirs, log_jacobian = at(plan.owned, pair[0]), at(plan.owned, pair[1]), 0.0
+    of_first = at(plan.owned, one)
+    of_second = at(plan.owned, other)
+    log_jacobian = 0.0
     for i in range(plan.owned.shape[1]):
-        if ours[i] >= 0 and theirs[i] >= 0:
-            gap = proposed[ours[i]] - proposed[theirs[i]]
-            mean = proposed[theirs[i]] + was * gap
-            proposed[ours[i]] = mean + (1 - share) * stretch * gap
-            proposed[theirs[i]] = mean - share * stretch * gap
+        if of_first[i] >= 0 and of_second[i] >= 0:
+            gap = proposed[of_first[i]] - proposed[of_second[i]]
+            mean = proposed[of_second[i]] + was * gap
+            proposed[of_first[i]] = mean + (1 - share) * stretch * gap
+            proposed[of_second[i]] = mean - share * stretch * gap
             log_jacobian += log_stretch
     _consider(chain, proposed, log_jacobian)
 
@@ -85,7 +89,8 @@ def _log_density(peaks: Peaks, state: Pointer) -> float:
     for m in range(count):
         distance = 0.0
         for i in range(size):
-            row, rest = at(peaks.factors, m * size + i), state[i] - at(peaks.centres, m)[i]
+            row = at(peaks.factors, m * size + i)
+            rest = state[i] - at(peaks.centres, m)[i]
             for j in range(i):
                 rest -= row[j] * whitened[j]
             whitened[i] = rest / row[i]

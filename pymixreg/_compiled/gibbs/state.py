@@ -131,7 +131,7 @@ class GibbsChain(Struct):
     counts: Matrix
     """(component, unit): the labels, as the number of a unit's copies that a component holds."""
     sizes: Vector
-    spare: Matrix
+    scratch: Matrix
     members: Members
     information: Matrix
     precision: Matrix

@@ -191,8 +191,8 @@ def _caller(result: Any, returned: Any) -> Any:
         def emit(context: Any, builder: Any, _: Any, values: Any) -> Any:
             given = cgutils.unpack_tuple(builder, values[1])
             kind = ir.FunctionType(returned, [each.type for each in given])
-            found = builder.call(builder.inttoptr(values[0], kind.as_pointer()), given)
-            return None if result is types.void else found
+            call = builder.call(builder.inttoptr(values[0], kind.as_pointer()), given)
+            return None if result is types.void else call
 
         return result(types.int64, arguments), emit
 

@@ -64,8 +64,8 @@ def in_other_threads() -> Iterator[None]:
     try:
         yield
     finally:
-        ours = {thread.ident for thread in threading.enumerate() if not thread.daemon}
-        errors = [_raised.pop(thread) for thread in list(_raised) if thread not in ours]
+        non_daemons = {thread.ident for thread in threading.enumerate() if not thread.daemon}
+        errors = [_raised.pop(thread) for thread in list(_raised) if thread not in non_daemons]
         if errors:
             raise errors[0]
         _require_memory(before)

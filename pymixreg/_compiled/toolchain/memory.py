@@ -68,8 +68,8 @@ def is_allocated(_: Any, matrices: Any) -> Any:
 
     def emit(context: Any, builder: Any, _: Any, arguments: Any) -> Any:
         result = cgutils.true_bit
-        for each in cgutils.unpack_tuple(builder, arguments[0]):
-            data = context.make_array(_MATRIX)(context, builder, each).data
+        for matrix in cgutils.unpack_tuple(builder, arguments[0]):
+            data = context.make_array(_MATRIX)(context, builder, matrix).data
             result = builder.and_(result, cgutils.is_not_null(builder, data))
         return result
 

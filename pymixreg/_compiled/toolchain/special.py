@@ -112,13 +112,22 @@ def _shifted(x: Lanes) -> tuple[Lanes, Lanes, Lanes, Lanes]:
 
     Returns the new x, and the product x (x + 1) ... of the steps with its first two derivatives.
     """
-    product, slope, bend = x, x.like(1.0), x.like(0.0)
+    product, slope, second_derivative = x, x.like(1.0), x.like(0.0)
     for step in range(1, _SHIFT):
         factor = x + step
-        product, slope, bend = product * factor, slope * factor + product, bend * factor + 2 * slope
+        product, slope, second_derivative = (
+            product * factor,
+            slope * factor + product,
+            second_derivative * factor + 2 * slope,
+        )
     small = x < _SHIFT
     moved = where(small, x + _SHIFT, x)
-    return moved, where(small, product, 1.0), where(small, slope, 0.0), where(small, bend, 0.0)
+    return (
+        moved,
+        where(small, product, 1.0),
+        where(small, slope, 0.0),
+        where(small, second_derivative, 0.0),
+    )
 
 
 def gammaln(x: Lanes) -> Lanes:
@@ -136,9 +145,9 @@ def digamma(x: Lanes) -> Lanes:
 
 
 def trigamma(x: Lanes) -> Lanes:
-    z, product, slope, bend = _shifted(x)
+    z, product, slope, second_derivative = _shifted(x)
     r, inverse = 1 / z, 1 / product
-    steps = (slope * inverse) * (slope * inverse) - bend * inverse
+    steps = (slope * inverse) * (slope * inverse) - second_derivative * inverse
     return r * (1 + r * (0.5 + r * _polynomial(r * r, _BERNOULLI))) + steps
 
 

@@ -100,9 +100,9 @@ _KNOWN: WeakValueDictionary[tuple[Any, ...], Traced] = WeakValueDictionary()
 def expression(name: str, *operands: Any) -> Traced:
     key = name, *((id(each),) if isinstance(each, Traced) else each for each in operands)
     with _LOCK:
-        if (found := _KNOWN.get(key)) is None:
-            found = _KNOWN[key] = Traced(name, operands)
-    return found
+        if (node := _KNOWN.get(key)) is None:
+            node = _KNOWN[key] = Traced(name, operands)
+    return node
 
 
 TRACING = replace(
@@ -123,22 +123,22 @@ def evaluate(node: Any, xp: Any, known: dict[Traced, Tensor]) -> Tensor:
 
 def _inputs(outputs: Iterable[Any], stop: Callable[[Traced], bool]) -> list[Traced]:
     """The expressions at which a walk down from the outputs stops."""
-    found, seen, pending = [], set(), list(outputs)
+    stops, seen, pending = [], set(), list(outputs)
     while pending:
         node = pending.pop()
         if isinstance(node, Traced) and node not in seen:
             seen.add(node)
             if node.name in _LEAVES or stop(node):
-                found.append(node)
+                stops.append(node)
             else:
                 pending += node.operands
-    return found
+    return stops
 
 
 def terms_in_data(outputs: Iterable[Any], precomputed: bool = True) -> tuple[Traced, ...]:
     """The largest parts of the outputs that depend on the data alone, or else the data as such."""
-    found = _inputs(outputs, lambda e: precomputed and e.of_data and e.name not in _CONDITIONS)
-    return tuple(each for each in found if each.of_data)
+    inputs = _inputs(outputs, lambda e: precomputed and e.of_data and e.name not in _CONDITIONS)
+    return tuple(each for each in inputs if each.of_data)
 
 
 def compute_terms(terms: Sequence[Traced], xp: Namespace, data: Mapping[str, Any]) -> list[Any]:
@@ -266,7 +266,7 @@ def addresses_by_name(kernels: Sequence[CompiledKernel]) -> Any:
 
     def emit(context: Any, builder: Any, *_: Any) -> Any:
         kind = ir.FunctionType(ir.VoidType(), [])
-        found = (cgutils.get_or_insert_function(builder.module, kind, each) for each in symbols)
-        return context.make_tuple(builder, result, [builder.ptrtoint(f, _WORD) for f in found])
+        functions = (cgutils.get_or_insert_function(builder.module, kind, each) for each in symbols)
+        return context.make_tuple(builder, result, [builder.ptrtoint(f, _WORD) for f in functions])
 
     return intrinsic(lambda _: (result(), emit))

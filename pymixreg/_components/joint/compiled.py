@@ -11,7 +11,7 @@ from typing import Any
 import numpy as np
 
 from pymixreg._arrays import Array
-from pymixreg._compiled.em.regression_pass import Data, Model
+from pymixreg._compiled.em.regression_pass import Data
 from pymixreg._compiled.toolchain.tracing import (
     TRACING,
     CompiledKernel,
@@ -20,7 +20,7 @@ from pymixreg._compiled.toolchain.tracing import (
     with_leaves,
 )
 from pymixreg._components.contract import Components
-from pymixreg._components.passes import unit_data
+from pymixreg._components.passes import Derivative, Place, unit_data
 from pymixreg._components.regression.compiled import Program, RegressionPass
 from pymixreg._data.joint import Portion
 from pymixreg._data.rows import Rows
@@ -46,8 +46,8 @@ class JointPass(RegressionPass):
 
     def program(self, rows: Rows, curvature: bool = True, precomputed: bool = True) -> Program:
         if curvature not in self._programs:
-            each = [member.program(own.of(rows), curvature) for member, own in self._members]
-            self._programs[curvature] = _joined(each, self.components.k)
+            programs = [member.program(own.of(rows), curvature) for member, own in self._members]
+            self._programs[curvature] = _joined(programs, self.components.k)
         return self._programs[curvature]
 
     def data(self, rows: Rows, program: Program, Z: Array | None) -> Data:
@@ -60,19 +60,24 @@ class JointPass(RegressionPass):
 
     def _side_by_side(self, rows: Rows, program: JointProgram) -> tuple[Array, Array, Array]:
         """The terms, the columns, and where each group's rows begin."""
-        sizes, found = np.zeros((len(self._members), rows.n_units), dtype=int), []
-        for (member, portion), own, counts in zip(
+        sizes = np.zeros((len(self._members), rows.n_units), dtype=int)
+        member_data = []
+        for (member, portion), member_program, counts in zip(
             self._members, program.members, sizes, strict=True
         ):
-            at, answered = portion.answered(rows)
-            found.append(data := member.data(answered, own, None) if len(at) else None)
+            positions, answered = portion.answered(rows)
+            member_data.append(
+                data := member.data(answered, member_program, None) if len(positions) else None
+            )
             if data is not None:
-                units = at if rows.group is None else np.unique(rows.group[at])
+                units = positions if rows.group is None else np.unique(rows.group[positions])
                 counts[units] = np.diff(data.starts) if len(data.starts) else 1
-        starts, X, columns = np.r_[0, sizes.max(axis=0, initial=1).cumsum()], [], []
-        for data, own, counts in zip(found, program.members, sizes, strict=True):
-            X.append(np.zeros((_count_terms(own), starts[-1])))
-            columns.append(np.zeros((1 + len(own.columns), starts[-1])))
+        starts = np.r_[0, sizes.max(axis=0, initial=1).cumsum()]
+        X = []
+        columns = []
+        for data, member_program, counts in zip(member_data, program.members, sizes, strict=True):
+            X.append(np.zeros((_count_terms(member_program), starts[-1])))
+            columns.append(np.zeros((1 + len(member_program.columns), starts[-1])))
             if data is not None:
                 places = np.arange(counts.sum()) + (starts[:-1] - counts.cumsum() + counts).repeat(
                     counts
@@ -85,59 +90,41 @@ class JointPass(RegressionPass):
 
 
 def _count_terms(program: Program) -> int:
-    return int(program.model.predictors[:, 1:].sum(axis=1).max(initial=0))
-
-
-def _moved(places: Array, coefficient: int, term: int) -> Array:
-    """Shift places. Each is a first coefficient or −1, a first term, and a count of terms."""
-    triples = np.reshape(places, (-1, 3))
-    shifts = [coefficient * (triples[:, 0] >= 0), term * (triples[:, 2] > 0), 0 * triples[:, 2]]
-    return (triples + np.transpose(shifts)).reshape(np.shape(places))
+    return max((place.first_term + place.n_terms for place in program.predictors), default=0)
 
 
 def _joined(programs: Sequence[Program], k: int) -> JointProgram:
+    """Lay the responses' columns, terms and coefficients side by side, and add their densities."""
     columns: list[Traced] = []
-    densities: list[Any] = [0.0] * k
-    derivatives: list[list[tuple[Array, Any]]] = [[] for _ in range(k)]
-    predictors, width, n_terms = np.empty((0, 3), dtype=int), 0, 0
+    predictors: list[Place] = []
+    log_densities: list[Any] = [0.0] * k
+    derivatives: list[dict[Derivative, Any]] = [{} for _ in range(k)]
+    width = n_terms = 0
     for program in programs:
-        model = program.model
-        mask, *own = (
-            expression("data", f"column {len(columns) + i}")
-            for i in range(1 + len(program.columns))
-        )
-        leaves = dict(zip(program.columns, own, strict=True))
+        numbers = range(len(columns), len(columns) + 1 + len(program.columns))
+        mask, *its_columns = (expression("data", f"column {number}") for number in numbers)
+        leaves = dict(zip(program.columns, its_columns, strict=True))
         for kind, first, count in (
-            ("predictor", len(predictors), len(model.predictors)),
-            ("coefficient", width, model.width),
+            ("predictor", len(predictors), len(program.predictors)),
+            ("coefficient", width, program.width),
         ):
             leaves |= {expression(kind, i): expression(kind, first + i) for i in range(count)}
         for j, kernel in enumerate(program.kernels):
-            density, *rest = (
-                TRACING.where(mask > 0.5, with_leaves(each, leaves), 0.0) for each in kernel.outputs
-            )
-            places = model.derivatives[model.firsts[j] : model.firsts[j + 1]]
-            densities[j] += density
-            derivatives[j] += zip(_moved(places, width, n_terms), rest, strict=True)
-        predictors = np.vstack([predictors, _moved(model.predictors, width, n_terms)])
-        columns, width, n_terms = (
-            [*columns, mask, *own],
-            width + model.width,
-            n_terms + _count_terms(program),
-        )
+            outputs = [with_leaves(output, leaves) for output in kernel.outputs]
+            log_density, *values = (TRACING.where(mask > 0.5, output, 0.0) for output in outputs)
+            log_densities[j] += log_density
+            for (left, right), value in zip(program.derivatives[j], values, strict=True):
+                right = None if right is None else right.shifted(width, n_terms)
+                derivatives[j][Derivative(left.shifted(width, n_terms), right)] = value
+        columns += [mask, *its_columns]
+        predictors += [place.shifted(width, n_terms) for place in program.predictors]
+        width += program.width
+        n_terms += _count_terms(program)
+
     # The pass takes all of a component's scores before any of its curvatures.
-    derivatives = [sorted(own, key=lambda each: each[0][3] >= 0) for own in derivatives]
+    in_order = [sorted(values, key=lambda d: d.right is not None) for values in derivatives]
     kernels = tuple(
-        CompiledKernel((density, *(value for _, value in own)), tuple(columns))
-        for density, own in zip(densities, derivatives, strict=True)
+        CompiledKernel((log_densities[j], *map(derivatives[j].get, in_order[j])), tuple(columns))
+        for j in range(k)
     )
-    model = Model(
-        kernels=[kernel.address for kernel in kernels],
-        width=width,
-        predictors=predictors,
-        derivatives=[place for own in derivatives for place, _ in own],
-        firsts=np.cumsum([0, *map(len, derivatives)]),
-        has_curvature=1,
-        terms_are_outputs=False,
-    )
-    return JointProgram(model, kernels, tuple(programs))
+    return JointProgram(kernels, width, predictors, in_order, tuple(programs))

@@ -45,9 +45,9 @@ class Joint(
     def answered(self, rows: Rows) -> Iterator[tuple[Member, Tensor, Rows]]:
         """For each response that some rows have: its components, those positions, those rows."""
         for name, member in self.members.items():
-            at, own = self.portions[name].answered(rows)
-            if not isinstance(at, np.ndarray) or len(at):
-                yield member, at, own
+            positions, response_rows = self.portions[name].answered(rows)
+            if not isinstance(positions, np.ndarray) or len(positions):
+                yield member, positions, response_rows
 
     @property
     def name(self) -> str:  # type: ignore[override]
@@ -63,17 +63,17 @@ class Joint(
 
     @cached_property
     def traits(self) -> Traits:
-        each = [member.traits for member in self.members.values()]
-        families = np.transpose([own.families for own in each]).tolist()
+        of_members = [member.traits for member in self.members.values()]
+        families = np.transpose([own.families for own in of_members]).tolist()
         return Traits(
             np.array([families.index(own) for own in families]),
-            has_parameters=np.any([own.has_parameters for own in each], axis=0),
-            rows_needed=max(own.rows_needed for own in each),
-            rows_to_fit=max(own.rows_to_fit for own in each),
+            has_parameters=np.any([own.has_parameters for own in of_members], axis=0),
+            rows_needed=max(own.rows_needed for own in of_members),
+            rows_to_fit=max(own.rows_to_fit for own in of_members),
             exact_m_step=False,
-            discrete=all(own.discrete for own in each),
-            smooth=all(own.smooth for own in each),
-            can_draw=all(own.can_draw for own in each),
+            discrete=all(own.discrete for own in of_members),
+            smooth=all(own.smooth for own in of_members),
+            can_draw=all(own.can_draw for own in of_members),
         )
 
     def describe(self) -> tuple[Parameter, ...]:
@@ -88,8 +88,8 @@ class Joint(
 
     def log_density(self, rows: Rows, params: Params, xp: Namespace = NUMPY) -> Tensor:
         return sum(
-            xp.sum_groups(member.log_density(own, params, xp), at, rows.n_rows)
-            for member, at, own in self.answered(rows)
+            xp.sum_groups(member.log_density(response_rows, params, xp), positions, rows.n_rows)
+            for member, positions, response_rows in self.answered(rows)
         )
 
     # Fitting. The sums have the coefficients of the responses side by side.
@@ -107,8 +107,10 @@ class Joint(
         return dict(zip(members, map(slice, ends[:-1], ends[1:]), strict=True))
 
     def _sums_of(self, member: Member, sums: Sums) -> Sums:
-        own, wanted = self._columns[member], sums.keys() & {"information"}
-        return {"score": sums["score"][:, own]} | {n: sums[n][:, own, own] for n in wanted}
+        columns, wanted = self._columns[member], sums.keys() & {"information"}
+        return {"score": sums["score"][:, columns]} | {
+            n: sums[n][:, columns, columns] for n in wanted
+        }
 
     def log_precisions(self, params: Params, sums: Sums) -> dict[str, float]:
         return {
@@ -130,97 +132,106 @@ class Joint(
 
     def features(self, rows: Rows) -> Array:
         """Each response counts alike in its unit's mean, however few of the rows have it."""
-        found, ones = [], np.ones((1, rows.n_rows))
-        for member, at, own in self.answered(rows):
-            values = member.features(own)
+        features, ones = [], np.ones((1, rows.n_rows))
+        for member, positions, response_rows in self.answered(rows):
+            values = member.features(response_rows)
             spread = np.sqrt(values.var(axis=1).sum()) or 1.0
-            counts = own.by_row(own.by_unit(ones[:, at]))
-            found.append(NUMPY.sum_groups(values / spread / counts, at, rows.n_rows))
-        return np.vstack(found) * rows.by_row(rows.by_unit(ones))
+            counts = response_rows.by_row(response_rows.by_unit(ones[:, positions]))
+            features.append(NUMPY.sum_groups(values / spread / counts, positions, rows.n_rows))
+        return np.vstack(features) * rows.by_row(rows.by_unit(ones))
 
     def count_densities(self, rows: Rows) -> Array:
         counts = np.zeros(rows.n_rows)
-        for member, at, own in self.answered(rows):
-            counts[at] += member.count_densities(own)
+        for member, positions, response_rows in self.answered(rows):
+            counts[positions] += member.count_densities(response_rows)
         return counts
 
     def fit_warnings(self, table: Table, params: Params, sums: Sums) -> list[Diagnosis]:
         return [
-            each.of_response(name)
+            diagnosis.of_response(name)
             for name, member in self.members.items()
-            for each in member.fit_warnings(
+            for diagnosis in member.fit_warnings(
                 table.of_response(name), params, self._sums_of(member, sums)
             )
         ]
 
     def data_warnings(self, table: Table) -> list[Diagnosis]:
-        found = {
+        by_response = {
             n: member.data_warnings(table.of_response(n)) for n, member in self.members.items()
         }
         weak = [
             name
-            for name, own in found.items()
+            for name, diagnoses in by_response.items()
             if isinstance(self.members[name], Regression)
-            and any(d.code == "not_identifiable" for d in own)
+            and any(d.code == "not_identifiable" for d in diagnoses)
         ]
-        is_identified = len(weak) < len(found) or len(weak) >= _FEWEST_WEAK_RESPONSES
+        is_identified = len(weak) < len(by_response) or len(weak) >= _FEWEST_WEAK_RESPONSES
         return [
-            each.of_response(name)
-            for name, own in found.items()
-            for each in own
-            if not (is_identified and name in weak and each.code == "not_identifiable")
+            diagnosis.of_response(name)
+            for name, diagnoses in by_response.items()
+            for diagnosis in diagnoses
+            if not (is_identified and name in weak and diagnosis.code == "not_identifiable")
         ]
 
     # Predictions, as (component, response, row). They are NaN where a predictor is missing.
 
     def mean(self, rows: Rows, params: Params) -> Array:
-        found = []
+        by_response = []
         for name, member in self.members.items():
-            found.append(
+            by_response.append(
                 means := member.mean(self.portions[name].of(rows), params) + np.zeros(rows.n_rows)
             )
             is_cured = np.isin(np.arange(len(means)) % self.k, member.traits.without_mean)
             means[is_cured] = np.inf
-        return np.stack(found, axis=1)
+        return np.stack(by_response, axis=1)
 
     def draw(self, rows: Rows, params: Params, labels: Array, rng: np.random.Generator) -> Rows:
         drawn = []
         for name, member in self.members.items():
-            at, own = self.portions[name].answered(rows)
-            drawn.append((at, member.draw(own, params, labels[at], rng) if len(at) else own))
+            positions, response_rows = self.portions[name].answered(rows)
+            drawn.append(
+                (
+                    positions,
+                    member.draw(response_rows, params, labels[positions], rng)
+                    if len(positions)
+                    else response_rows,
+                )
+            )
         return with_drawn(rows, drawn)
 
     def residuals(self, rows: Rows, params: Params) -> Array:
-        found = np.zeros((self.k, *rows.y.shape))
+        residuals = np.zeros((self.k, *rows.y.shape))
         for position, (name, member) in enumerate(self.members.items()):
-            at, own = self.portions[name].answered(rows)
-            if own.is_censored:
+            positions, response_rows = self.portions[name].answered(rows)
+            if response_rows.is_censored:
                 # The middle of a censored row's range of probabilities has the mean of a uniform.
-                below, within, _ = member.tails(own, params)
-                found[:, position, at] = np.sqrt(12) * (below + within / 2 - 0.5)
+                below, within, _ = member.tails(response_rows, params)
+                residuals[:, position, positions] = np.sqrt(12) * (below + within / 2 - 0.5)
             else:
-                means = member.mean(own, params) * (1 if own.trials is None else own.trials)
-                found[:, position, at] = (own.y - means) / np.maximum(
-                    member.spread(own, params), 1e-150
+                means = member.mean(response_rows, params) * (
+                    1 if response_rows.trials is None else response_rows.trials
                 )
-        return found
+                residuals[:, position, positions] = (response_rows.y - means) / np.maximum(
+                    member.spread(response_rows, params), 1e-150
+                )
+        return residuals
 
     # Random effects, of those responses that have any.
 
     def group_effects(self, rows: Rows, params: Params) -> Array:
-        found = []
+        by_response = []
         for name, member in self.members.items():
             if isinstance(member, RandomEffects):
-                at, own = self.portions[name].answered(rows)
-                found.append(
+                positions, response_rows = self.portions[name].answered(rows)
+                by_response.append(
                     effects := np.zeros(
                         (len(params[member.cov]), len(member.design.terms), rows.n_units)
                     )
                 )
-                if len(at):
-                    units = np.unique(rows.by_row(np.arange(rows.n_units))[at])
-                    effects[..., units] = member.group_effects(own, params)
-        return np.hstack(found)
+                if len(positions):
+                    units = np.unique(rows.by_row(np.arange(rows.n_units))[positions])
+                    effects[..., units] = member.group_effects(response_rows, params)
+        return np.hstack(by_response)
 
     def prediction_in_groups(self, rows: Rows, params: Params, seen: Rows, units: Array) -> Array:
         means, first = self.mean(rows, params), 0
@@ -234,7 +245,7 @@ class Joint(
 
     def for_a_prior_on_effects(self) -> Components:
         members: dict[str, Any] = {
-            name: each.for_a_prior_on_effects() if isinstance(each, GroupEffects) else each
-            for name, each in self.unrestricted.items()
+            name: member.for_a_prior_on_effects() if isinstance(member, GroupEffects) else member
+            for name, member in self.unrestricted.items()
         }
         return replace(self, unrestricted=members)

@@ -53,8 +53,8 @@ class Patterns:
             for i in range(values.shape[1]):
                 result[:, i] = np.einsum("knj,kjn->kn", matrices[:, self.of_row, i], values)
             return result
-        for pattern, own in enumerate(self.members):
-            result[..., own] = matrices[:, pattern] @ values[..., own]
+        for pattern, pattern_rows in enumerate(self.members):
+            result[..., pattern_rows] = matrices[:, pattern] @ values[..., pattern_rows]
         return result
 
 
@@ -68,7 +68,8 @@ class IncompleteNormals(MultivariateNormals):
     def log_density(self, rows: Rows, params: Params, xp: Namespace = NUMPY) -> Tensor:
         if xp is not NUMPY:
             return self._column_by_column(rows, params, xp)
-        patterns, residuals = Patterns.of(rows), self._residuals(rows, params, xp)
+        patterns = Patterns.of(rows)
+        residuals = self._residuals(rows, params, xp)
         precisions, log_volumes = patterns.precisions(params["cov"])
         log_constants = log_volumes + math.log(2 * math.pi) * patterns.seen.sum(axis=1)
         squares = (residuals * patterns.times(precisions, residuals)).sum(axis=1)

@@ -17,9 +17,9 @@ from pymixreg._compiled.em.probabilities import NO_PROBABILITIES
 from pymixreg._compiled.em.profiles import SIZES
 from pymixreg._compiled.em.regression_pass import Data, Model
 from pymixreg._compiled.toolchain.compiler import address_of
-from pymixreg._components.multivariate.cell_pass import CellPass
+from pymixreg._components.multivariate.cells import CellPass
 from pymixreg._components.multivariate.measures import NormalMeasures, is_seen
-from pymixreg._components.passes import Pass, unit_data
+from pymixreg._components.passes import Derivative, Pass, Place, compiled_model, unit_data
 from pymixreg._data.rows import Rows
 from pymixreg._parameters.constraints import Fixed
 from pymixreg._parameters.covariance import CovarianceMatrix
@@ -61,16 +61,16 @@ class ProfilePass(Pass):
     @cached_property
     def _model(self) -> Model:
         """The kernel writes what is added up for each plain coefficient, and 1 for the cells."""
-        cells = [(self._first_cell, 0, self._n_cells)] if self._n_cells else []
+        cells = [Place(self._first_cell, 0, self._n_cells)] if self._n_cells else []
         places = [*_single_places(self._first_cell), *cells]
         return _model(self.components.k, profiles.profile_kernel, places, predictors=cells)
 
     @cached_property
     def m_step(self) -> Coefficients:
-        own, d = self.components, len(self.components.centre)
-        deviations = _piece(own, 1, self._diagonal, np.log(own.floor))
-        pieces = [_constants(own.k, [d, self._n_cells]), _piece(own, 0), deviations]
-        pieces += [_constants(own.k, [0] * d), *([self._items.piece] if self._items else [])]
+        measures, d = self.components, len(self.components.centre)
+        deviations = _piece(measures, 1, self._diagonal, np.log(measures.floor))
+        pieces = [_constants(measures.k, [d, self._n_cells]), _piece(measures, 0), deviations]
+        pieces += [_constants(measures.k, [0] * d), *([self._items.piece] if self._items else [])]
         return coefficients_for(
             profiles.maximise_profiles,
             linear_form(pieces),
@@ -84,25 +84,27 @@ class NormalPass(Pass):
     is_compiled = True
 
     def model_and_data(self, rows: Rows, Z: Array | None, curvature: bool) -> tuple[Model, Data]:
-        data, k, d = _data(self.components, rows, Z), self.components.k, len(self.components.centre)
+        data = _data(self.components, rows, Z)
+        k = self.components.k
+        d = len(self.components.centre)
         if _has_gaps(rows):
             places = _single_places(SIZES + d + d * (d + 1) // 2)
             return _model(k, normals.incomplete_kernel, places), data
-        products = [(SIZES + d + i * (i + 1) // 2, 0, i + 1) for i in range(d)]
+        products = [Place(SIZES + d + i * (i + 1) // 2, 0, i + 1) for i in range(d)]
         places = [*_single_places(SIZES + d), *products]
         return _model(k, normals.complete_kernel, places, terms_are_outputs=True), data
 
     @cached_property
     def m_step(self) -> Coefficients:
-        own, d = self.components, len(self.components.centre)
+        measures, d = self.components, len(self.components.centre)
         triangle = np.flatnonzero(np.tri(d))
-        floors = np.where(np.eye(d), np.log(own.floor), -np.inf).ravel()[triangle]
-        location, cov = _piece(own, 0), _piece(own, 1, triangle, floors)
+        floors = np.where(np.eye(d), np.log(measures.floor), -np.inf).ravel()[triangle]
+        location, cov = _piece(measures, 0), _piece(measures, 1, triangle, floors)
         scored = isinstance(cov.constraint, Restricted)
         cov = replace(cov, reach=_LONGEST_STEP * scored)
         scored = scored or location.constraint.size < location.origin.size
         step = normals_m_step.score_normals if scored else normals_m_step.maximise_normals
-        linear = linear_form([_constants(own.k, [d, 0]), location, cov])
+        linear = linear_form([_constants(measures.k, [d, 0]), location, cov])
         return coefficients_for(step, linear, to_scores=normals.normal_scores)
 
 
@@ -122,26 +124,24 @@ def _piece(
     return Piece(constraint, origin, np.inf, (low, np.inf), entries=entries)
 
 
-def _single_places(end: int) -> list[tuple[int, int, int]]:
+def _single_places(end: int) -> list[Place]:
     """A place without terms for each coefficient after the sizes, up to `end`."""
-    return [(coefficient, 0, 0) for coefficient in range(SIZES, end)]
+    return [Place(coefficient) for coefficient in range(SIZES, end)]
 
 
 def _model(
     k: int,
     kernel: Any,
-    places: Sequence[tuple[int, int, int]],
-    predictors: Sequence[tuple[int, int, int]] = (),
+    places: Sequence[Place],
+    predictors: Sequence[Place] = (),
     terms_are_outputs: bool = False,
 ) -> Model:
     """The kernel writes one output for each of the `places`, which is added up there."""
-    last_coefficient, _, n_terms = places[-1]
-    return Model(
-        kernels=[address_of(kernel)] * k,
-        width=last_coefficient + max(n_terms, 1),
-        predictors=np.reshape(predictors, (-1, 3)),
-        derivatives=[[*place, -1, 0, 0] for place in places] * k,
-        firsts=len(places) * np.arange(k + 1),
+    return compiled_model(
+        [address_of(kernel)] * k,
+        places[-1].first_coefficient + max(places[-1].n_terms, 1),
+        predictors,
+        [[Derivative(place) for place in places]] * k,
         has_curvature=False,
         terms_are_outputs=terms_are_outputs,
     )

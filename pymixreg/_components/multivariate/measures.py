@@ -13,7 +13,7 @@ from pymixreg._components.capabilities import (
 from pymixreg._components.contract import Components
 from pymixreg._components.spread import measure_spread, sample_for_scales
 from pymixreg._components.wild_values import wild_values
-from pymixreg._data.responses import Response
+from pymixreg._data.responses import ResponseColumns
 from pymixreg._data.rows import Rows
 from pymixreg._data.table import Table
 from pymixreg._diagnoses import Diagnosis
@@ -54,7 +54,8 @@ class Measures(Components, SeveralResponses):
     def data_warnings(self, table: Table) -> list[Diagnosis]:
         diagnoses = []
         for name, values in zip(table.encoder.response.measures, table.rows.y, strict=False):
-            seen, encoder = is_seen(values), replace(table.encoder, response=Response((name,)))
+            seen = is_seen(values)
+            encoder = replace(table.encoder, response=ResponseColumns((name,)))
             rows = Rows(values[seen], table.rows.X[:, seen])
             diagnoses += wild_values(Table(rows, table.frame.loc[seen, []], encoder, seen))
         return diagnoses

@@ -33,7 +33,7 @@ def about_the_fit(components: EffectsStructure, cov: Array) -> list[Diagnosis]:
     parameter, design = components.parameters[-1], components.design
     lengths = np.linalg.norm(np.linalg.inv(design.basis), axis=0)
     deviations = np.sqrt(np.abs(parameter.to_user(cov).diagonal(axis1=1, axis2=2))) * lengths
-    found: dict[str, list[int]] = {}
+    by_cause: dict[str, list[int]] = {}
     for j in np.flatnonzero(parameter.constraint.at_boundary(cov).any(axis=(1, 2))).tolist():
         if vanished := np.array(design.terms)[
             deviations[j] < components.covariance.negligible
@@ -43,7 +43,7 @@ def about_the_fit(components: EffectsStructure, cov: Array) -> list[Diagnosis]:
             what = "the correlation of its two effects is ±1"
         else:
             what = "one effect is perfectly correlated with the others"
-        found.setdefault(what, []).append(j)
+        by_cause.setdefault(what, []).append(j)
     return [
         Diagnosis(
             "singular_random_cov",
@@ -52,13 +52,14 @@ def about_the_fit(components: EffectsStructure, cov: Array) -> list[Diagnosis]:
             "ways than random= allows.",
             "Take a term out of random=, or share random_cov.",
         )
-        for what, which in found.items()
+        for what, which in by_cause.items()
     ]
 
 
 def about_the_data(components: EffectsStructure, table: Table) -> list[Diagnosis]:
     """Sigma and the covariance are identified if their expected information has full rank."""
-    rows, layout = table.rows.thinned(_MOST_GROUPS), Layout(components.parameters)
+    rows = table.rows.thinned(_MOST_GROUPS)
+    layout = Layout(components.parameters)
     params = layout.unpack(np.zeros(layout.size))
     # With errors as large as the effects, neither can hide the other.
     params[components.sigma] = np.full(components.k, components.lines.scales.scale)

@@ -5,8 +5,9 @@ from functools import cache
 import numpy as np
 
 from pymixreg._arrays import Array
-from pymixreg._compiled.em.regression_pass import Data, Model
+from pymixreg._compiled.em.regression_pass import Data
 from pymixreg._compiled.toolchain.tracing import TRACING, CompiledKernel, expression
+from pymixreg._components.passes import Derivative, Place
 from pymixreg._components.random_effects.group_blocks import GroupBlock, terms_of
 from pymixreg._components.random_effects.small_matrices import matrix_of
 from pymixreg._components.random_effects.structure import EffectsStructure
@@ -39,7 +40,8 @@ class RandomEffectsPass(RegressionPass):
 
         EM that takes the effects as missing data would crawl where a variance nears zero.
         """
-        components, params = self.components, self._layout.unpack(np.zeros(self._layout.size))
+        components = self.components
+        params = self._layout.unpack(np.zeros(self._layout.size))
         (mean, width), (coef, sigma, cov) = components.regression.predictors, components.parameters
         origin = components.coordinates(params).reshape(components.k, -1)
         return [
@@ -65,20 +67,13 @@ def _program(k: int, p: int, q: int, curvature: bool) -> Program:
     terms = terms_of(TRACING, block, expression("coefficient", p), coordinates)
 
     # All the rows of a block have the same coefficients, each with terms of its own.
-    means = [(0, i * p, p) for i in range(q)]
+    means = [Place(0, i * p, p) for i in range(q)]
     of_covariance = [p + 1 + i * q + j for i in range(q) for j in range(i + 1)]
-    places = means + [(coefficient, 0, 0) for coefficient in (p, *of_covariance)]
-    wanted = {(*place, -1, 0, 0): score for place, score in zip(places, terms.scores, strict=True)}
-    if curvature:
-        wanted |= {(*places[a], *places[b]): value for (a, b), value in terms.information.items()}
-    kernel = CompiledKernel((terms.log_density, *wanted.values()), tuple(columns))
-    model = Model(
-        kernels=[kernel.address] * k,
-        width=p + 1 + q * q,
-        predictors=means,
-        derivatives=list(wanted) * k,
-        firsts=len(wanted) * np.arange(k + 1),
-        has_curvature=1,
-        terms_are_outputs=False,
-    )
-    return Program(model, (kernel,) * k)
+    places = means + [Place(coefficient) for coefficient in (p, *of_covariance)]
+    derivatives = [Derivative(place) for place in places]
+    outputs = [terms.log_density, *terms.scores]
+    for (a, b), value in terms.information.items() if curvature else ():
+        derivatives.append(Derivative(places[a], places[b]))
+        outputs.append(value)
+    kernel = CompiledKernel(tuple(outputs), tuple(columns))
+    return Program((kernel,) * k, p + 1 + q * q, means, [derivatives] * k)

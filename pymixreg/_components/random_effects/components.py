@@ -129,8 +129,8 @@ class RandomEffects(
         return stats.norm(self.mean(rows, params), self.spread(rows, params))
 
     def tails(self, rows: Rows, params: Params) -> list[Array]:
-        each = self.distribution(rows, params)
-        return [below := each.cdf(rows.y), np.zeros(below.shape), each.sf(rows.y)]
+        marginal = self.distribution(rows, params)
+        return [below := marginal.cdf(rows.y), np.zeros(below.shape), marginal.sf(rows.y)]
 
     # What the search needs to know. No density exceeds that of the errors alone, so only sigma
     # can make the likelihood unbounded, and the rules of regressions apply to it.

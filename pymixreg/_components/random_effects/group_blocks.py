@@ -64,9 +64,9 @@ def within_deviation(blocks: Rows, q: int) -> float | None:
     # What the random effects absorb of a predictor leaves only rounding error.
     directions, sizes, _ = np.linalg.svd(X, full_matrices=False)
     directions = directions[:, sizes > 1e-8 * np.sqrt(blocks.frequencies @ counts)]
-    spare = blocks.frequencies @ np.maximum(counts - q, 0) - directions.shape[1]
+    residual_df = blocks.frequencies @ np.maximum(counts - q, 0) - directions.shape[1]
     residuals = y - directions @ (directions.T @ y)
-    return float(np.sqrt(residuals @ residuals / spare)) if spare >= 1 else None
+    return float(np.sqrt(residuals @ residuals / residual_df)) if residual_df >= 1 else None
 
 
 @dataclass(frozen=True)
@@ -97,32 +97,34 @@ class Terms:
 
 
 def terms_of(xp: Namespace, block: GroupBlock, log_sigma: Tensor, coordinates: Matrix) -> Terms:
-    q, variance, design = len(coordinates), xp.exp(2.0 * log_sigma), block.design
+    q = len(coordinates)
+    variance = xp.exp(2.0 * log_sigma)
+    design = block.design
     factor, directions = factor_and_directions(xp, coordinates)
     between = small.outer_square(small.product(design, factor))
     root = small.cholesky(xp, small.plus_identity(between, variance), [variance] * q)
     whitener = small.inverse_of_lower(root)
     precision = small.outer_square(transposed(whitener))
-    whitened, spare = times(whitener, block.residuals), block.count - q
+    whitened, n_extra_rows = times(whitener, block.residuals), block.count - q
     log_density = (
         sum(xp.log(whitener[i][i]) for i in range(q))
         - 0.5 * (dot(whitened, whitened) + math.log(2 * math.pi) * block.count)
-        - spare * log_sigma
+        - n_extra_rows * log_sigma
     )
 
-    pull = times(transposed(whitener), whitened)
+    by_means = times(transposed(whitener), whitened)
     trace = sum(precision[i][i] for i in range(q))
-    scores = [*pull, variance * (dot(pull, pull) - trace) - spare]
+    scores = [*by_means, variance * (dot(by_means, by_means) - trace) - n_extra_rows]
     information = {(i, j): precision[i][j] for i in range(q) for j in range(q)}
-    information[q, q] = 2.0 * (variance**2 * sum(dot(row, row) for row in precision) + spare)
+    information[q, q] = 2.0 * (variance**2 * sum(dot(row, row) for row in precision) + n_extra_rows)
 
     # The same quantities as the random effects see them, through their design.
-    felt = times(transposed(design), pull)
+    by_effects = times(transposed(design), by_means)
     once = small.outer_square(transposed(small.product(whitener, design)))
     twice = small.outer_square(transposed(small.product(precision, design)))
     moved = [times(once, direction) for _, direction in directions]
     for a, (i, direction) in enumerate(directions):
-        scores.append(felt[i] * dot(felt, direction) - moved[a][i])
+        scores.append(by_effects[i] * dot(by_effects, direction) - moved[a][i])
         information[q + 1 + a, q] = 2.0 * variance * dot(twice[i], direction)
         for b, (j, _) in enumerate(directions[: a + 1]):
             both = once[i][j] * dot(direction, moved[b]) + moved[a][j] * moved[b][i]
@@ -153,7 +155,7 @@ def _row(xp: Namespace, i: int, coordinates: Vector) -> tuple[Vector, Matrix]:
         turns.append((tanh, left * sech))
     row[i] = left
     by_angle = (
-        [*[0] * j, own, *(-tanh * each for each in row[j + 1 : i + 1]), *row[i + 1 :]]
-        for j, (tanh, own) in enumerate(turns)
+        [*[0] * j, on_diagonal, *(-tanh * each for each in row[j + 1 : i + 1]), *row[i + 1 :]]
+        for j, (tanh, on_diagonal) in enumerate(turns)
     )
     return row, [*by_angle, row]

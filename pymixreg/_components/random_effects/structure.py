@@ -76,16 +76,16 @@ class EffectsStructure(Components, HasRegression):
 
     def describe(self) -> tuple[Parameter, ...]:
         dims, cov = ("random_term", "random_term_2"), self.covariance
-        own = EffectsParameter(
+        parameter = EffectsParameter(
             NAME, dims, cov, cov.prior_with(defaults.of_random_deviations), terms=self.design.basis
         )
-        return *self.lines.describe(), own.prefixed(self.lines.prefix)
+        return *self.lines.describe(), parameter.prefixed(self.lines.prefix)
 
     @cached_property
     def parameters(self) -> tuple[Parameter, ...]:
-        own = self.describe()[-1]
-        assert isinstance(own, EffectsParameter)
-        return *self.regression.parameters, own.under(self.restrictions)
+        parameter = self.describe()[-1]
+        assert isinstance(parameter, EffectsParameter)
+        return *self.regression.parameters, parameter.under(self.restrictions)
 
     def coords(self, table: Table) -> dict[str, list[str]]:
         names = list(self.design.terms)
@@ -98,8 +98,8 @@ class EffectsStructure(Components, HasRegression):
 
     def coefficients(self, params: Params, xp: Namespace = NUMPY) -> Tensor:
         """(component, coefficient), as the pass takes them."""
-        own = self.coordinates(params, xp).reshape((-1, len(self.design.terms) ** 2))
-        return xp.concatenate([self.lines.coefficients(params, xp), own], axis=1)
+        of_covariance = self.coordinates(params, xp).reshape((-1, len(self.design.terms) ** 2))
+        return xp.concatenate([self.lines.coefficients(params, xp), of_covariance], axis=1)
 
     def _design_of(self, rows: Rows) -> small.Vector:
         assert rows.W is not None

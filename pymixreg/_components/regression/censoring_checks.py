@@ -83,15 +83,20 @@ def about_the_fit(regression: LinearPredictors, rows: Rows, params: Params) -> l
 def _inside_intervals(part: Part, rows: Rows, coef: Array, members: Array) -> list[int]:
     if rows.until is None:
         return []
-    row, eta, (low, high) = Observed.of(rows), part.eta(rows, coef[part.components]), ends(rows)
+    row = Observed.of(rows)
+    eta = part.eta(rows, coef[part.components])
+    low, high = ends(rows)
     is_certain = part.distribution.log_density(NUMPY, row, *eta) > np.log(_CERTAIN)
     is_wide = np.isfinite(high - low) & (high - low > _WIDE * part.distribution.spread(row, *eta))
-    is_blind, own = (is_certain & (low < high)) | is_wide, members[part.components]
-    return part.components[(own * is_blind).sum(axis=1) > _NEARLY_ALL * own.sum(axis=1)].tolist()
+    is_blind = (is_certain & (low < high)) | is_wide
+    part_members = members[part.components]
+    return part.components[
+        (part_members * is_blind).sum(axis=1) > _NEARLY_ALL * part_members.sum(axis=1)
+    ].tolist()
 
 
 def _outlasting(part: Part, rows: Rows, coef: Array, members: Array) -> float:
     """How many of a part's members are expected to last beyond the longest time in the data."""
     last = replace(rows.uncensored(), y=np.full(rows.n_rows, central(rows).max()))
-    above = part.distribution.tails(Observed.of(last), *part.eta(rows, coef[part.components]))[2]
+    _, _, above = part.distribution.tails(Observed.of(last), *part.eta(rows, coef[part.components]))
     return float((members[part.components] * above).sum())

@@ -25,16 +25,18 @@ def require_variation(table: Table, distributions: Sequence[Distribution]) -> No
     if table.rows.offset is None and y.min() == y.max() and not shares_vary:
         name = table.encoder.response.names[0]
         raise ValueError(f"The response {name!r} is constant: every value is {y[0]:g}.")
-    for each in distributions:
-        if not each.tells_width(Observed.of(table.rows)).any():
+    for distribution in distributions:
+        if not distribution.tells_width(Observed.of(table.rows)).any():
             raise ValueError(
-                f"No response is a value of the {each.name} family's own: each is censored, or "
-                "outside its range."
+                f"No response is a value of the {distribution.name} family's own: each is "
+                "censored, or outside its range."
             )
 
 
 def about_the_data(regression: LinearPredictors, table: Table) -> list[Diagnosis]:
-    response, rows, row = regression.response, table.rows, Observed.of(table.rows)
+    response = regression.response
+    rows = table.rows
+    row = Observed.of(table.rows)
     expected = any(part.distribution.expects_far_values for part in regression.parts)
     diagnoses = [] if expected else wild_values(table)
     diagnoses += _pooled_auxiliaries(regression, table)
@@ -158,13 +160,13 @@ def _unbounded(parameter: Parameter, information: Array) -> list[int]:
 def _at_limits(regression: LinearPredictors, params: Params) -> list[Diagnosis]:
     reached: dict[str, list[int]] = {}
     for j, family in enumerate(regression.families):
-        for each in family.scales.auxiliaries if family.scales else ():
+        for auxiliary in family.scales.auxiliaries if family.scales else ():
             if (
-                each.limit
-                and each.bounds
-                and params[regression.prefix + each.name][j] > 0.999 * each.bounds[1]
+                auxiliary.limit
+                and auxiliary.bounds
+                and params[regression.prefix + auxiliary.name][j] > 0.999 * auxiliary.bounds[1]
             ):
-                reached.setdefault(each.limit, []).append(j)
+                reached.setdefault(auxiliary.limit, []).append(j)
     return [
         Diagnosis("parameter_at_limit", f"Component {listing(which)} is {limit}.")
         for limit, which in reached.items()

@@ -1,8 +1,9 @@
 """A regression and its rows, in the form that the compiled pass takes."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import Any, TypeAlias
+from typing import Any
 
 import numpy as np
 
@@ -11,7 +12,8 @@ from pymixreg._compiled.em.m_step import Coefficients, coefficients_for, maximis
 from pymixreg._compiled.em.regression_pass import Data, Model, log_densities
 from pymixreg._compiled.toolchain import tracing
 from pymixreg._compiled.toolchain.tracing import TRACING, CompiledKernel, Traced, expression
-from pymixreg._components.passes import Pass, unit_data
+from pymixreg._components.passes import Derivative, Pass, Place, compiled_model, unit_data
+from pymixreg._components.regression.distribution import Derivatives
 from pymixreg._components.regression.parts import Slot
 from pymixreg._components.regression.structure import LinearPredictors
 from pymixreg._data.roles import BY_RESPONSE, Observed
@@ -19,10 +21,6 @@ from pymixreg._data.rows import Rows
 from pymixreg._parameters.layout import Layout
 from pymixreg._parameters.linear import Piece, linear_form
 
-_NO_MATRIX = np.empty((0, 0))
-Place: TypeAlias = tuple[int, ...]
-"""A slot's first coefficient, its first term and how many it has; or nothing, if it has none."""
-_NO_PLACE: Place = -1, 0, 0
 _REACH_OF_COEF = 3.0
 """The longest step of a coefficient, in free coordinates. A longer one can overshoot."""
 _REACH_OF_OTHERS = 2.0
@@ -33,8 +31,20 @@ _REACH_OF_OTHERS = 2.0
 class Program:
     """The compiled densities of a model, and the columns that they read."""
 
-    model: Model
     kernels: tuple[CompiledKernel, ...]
+    """One for each component."""
+    width: int
+    """The coefficients of one component."""
+    predictors: Sequence[Place]
+    derivatives: Sequence[Sequence[Derivative]]
+    """For each kernel, what its outputs after the log density are. Its scores come first."""
+
+    @cached_property
+    def model(self) -> Model:
+        addresses = [kernel.address for kernel in self.kernels]
+        return compiled_model(
+            addresses, self.width, self.predictors, self.derivatives, has_curvature=True
+        )
 
     @property
     def columns(self) -> tuple[Traced, ...]:
@@ -72,11 +82,12 @@ class RegressionPass(Pass):
 
     def pieces(self) -> list[Piece]:
         """The parameters as a Newton step moves them."""
-        regression, params = self.components, self._layout.unpack(np.zeros(self._layout.size))
+        regression = self.components
+        params = self._layout.unpack(np.zeros(self._layout.size))
         reaches = [_REACH_OF_COEF] + [_REACH_OF_OTHERS] * (len(regression.predictors) - 1)
         return [
-            Piece(parameter.constraint, each.coefficients(params), reach, each.bounds)
-            for parameter, each, reach in zip(
+            Piece(parameter.constraint, predictor.coefficients(params), reach, predictor.bounds)
+            for parameter, predictor, reach in zip(
                 regression.parameters, regression.predictors, reaches, strict=True
             )
         ]
@@ -102,60 +113,64 @@ class RegressionPass(Pass):
 def _compile(
     regression: LinearPredictors, names: tuple[str, ...], curvature: bool, precomputed: bool
 ) -> Program:
+    """Trace each family's density and its derivatives, for rows that have the named columns."""
     data = {name: expression("data", name) for name in names}
-    offset, row = data.pop("offset", None), Observed(**data)
+    offset = data.pop("offset", None)
+    row = Observed(**data)
     # As a column, a number from these data does not call for a kernel of its own.
     xp = replace(TRACING, measured=lambda value: 0 * row.y + value) if precomputed else TRACING
-    varying: list[Place] = []
+    predictors: list[Place] = []
     outputs, derivatives = {}, {}
     for part in regression.parts:
         places = [_place(regression, slot) for slot in part.slots]
-        eta = part.finished(xp, [_leaf(place, varying) for place in places], offset)
-        found = part.derivatives(xp, row, eta)
-        wanted = [((place, _NO_PLACE), s) for place, s in zip(places, found.scores, strict=True)]
-        for pair, value in found.curvatures.items() if curvature else ():
-            both = [places[i] for i in pair]
-            wanted.append(((max(both), min(both)), value))
-        kept = [((*a, *b), value) for (a, b), value in wanted if a and b]
-        density = part.distribution.log_density(xp, row, *eta)
+        eta = part.finished(xp, [_leaf(place, predictors) for place in places], offset)
+        values = _by_place(part.derivatives(xp, row, eta), places, curvature)
+        log_density = part.distribution.log_density(xp, row, *eta)
         for j in part.components.tolist():
-            outputs[j] = density, *(value for _, value in kept)
-            derivatives[j] = [where for where, _ in kept]
-    order = range(regression.k)
-    terms = tracing.terms_in_data([each for j in order for each in outputs[j]], precomputed)
-    kernels = tuple(CompiledKernel(outputs[j], terms) for j in order)
-    model = Model(
-        kernels=[kernel.address for kernel in kernels],
+            outputs[j] = log_density, *values.values()
+            derivatives[j] = list(values)
+    components = range(regression.k)
+    columns = tracing.terms_in_data([node for j in components for node in outputs[j]], precomputed)
+    return Program(
+        kernels=tuple(CompiledKernel(outputs[j], columns) for j in components),
         width=regression.columns[-1].stop,
-        predictors=np.reshape(varying, (-1, 3)),
-        derivatives=[where for j in order for where in derivatives[j]],
-        firsts=np.cumsum([0, *(len(derivatives[j]) for j in order)]),
-        has_curvature=1,
-        terms_are_outputs=False,
+        predictors=predictors,
+        derivatives=[derivatives[j] for j in components],
     )
-    return Program(model, kernels)
 
 
-def _place(regression: LinearPredictors, slot: Slot) -> Place:
+def _by_place(
+    derivatives: Derivatives, places: Sequence[Place | None], curvature: bool
+) -> dict[Derivative, Any]:
+    """The scores and then any curvatures, of those parameters that have coefficients."""
+    scores = zip(places, derivatives.scores, strict=True)
+    values = {Derivative(place): score for place, score in scores if place}
+    for (a, b), value in derivatives.curvatures.items() if curvature else ():
+        if (one := places[a]) and (other := places[b]):
+            values[Derivative(max(one, other), min(one, other))] = value
+    return values
+
+
+def _place(regression: LinearPredictors, slot: Slot) -> Place | None:
+    """None for a predictor without any term, as an ordinal model may have."""
     predictor = slot.predictor
     if predictor.terms is None:
-        return slot.columns.start, 0, 0
-    below = len(regression.design.terms) if predictor.source == "W" else 0
-    # An ordinal model may have no term at all.
-    return (slot.columns.start, below + predictor.terms.start, predictor.width) * bool(
-        predictor.width
-    )
+        return Place(slot.columns.start)
+    if not predictor.width:
+        return None
+    terms_of_mean = len(regression.design.terms) if predictor.source == "W" else 0
+    return Place(slot.columns.start, terms_of_mean + predictor.terms.start, predictor.width)
 
 
-def _leaf(place: Place, varying: list[Place]) -> Any:
-    """What a kernel reads for a slot. A linear predictor that is new joins `varying`."""
-    if not place:
+def _leaf(place: Place | None, predictors: list[Place]) -> Any:
+    """What a kernel reads for a place. A linear predictor that is new joins `predictors`."""
+    if place is None:
         return 0.0
-    if not place[2]:
-        return expression("coefficient", place[0])
-    if place not in varying:
-        varying.append(place)
-    return expression("predictor", varying.index(place))
+    if not place.n_terms:
+        return expression("coefficient", place.first_coefficient)
+    if place not in predictors:
+        predictors.append(place)
+    return expression("predictor", predictors.index(place))
 
 
 def data_columns(rows: Rows) -> dict[str, Any]:

@@ -105,14 +105,12 @@ class Regression(Widths, Univariate, HasRegression):
         coef = self.coefficients(params, xp)
         if len(self.parts) == 1:
             return function(self.response, *self.parts[0].eta(rows, coef, xp))
-        family_numbers, pieces = (
-            np.resize(self.family_numbers, len(coef) if xp is NUMPY else self.k),
-            [],
-        )
+        family_numbers = np.resize(self.family_numbers, len(coef) if xp is NUMPY else self.k)
+        pieces = []
         for part in self.parts:
-            own = coef[np.flatnonzero(family_numbers == part.components[0])]
-            blank = xp.zeros_like(own[:, 0])[:, None] + xp.zeros_like(rows.y)
-            pieces.append(function(part.distribution, *part.eta(rows, own, xp)) + blank)
+            part_coef = coef[np.flatnonzero(family_numbers == part.components[0])]
+            blank = xp.zeros_like(part_coef[:, 0])[:, None] + xp.zeros_like(rows.y)
+            pieces.append(function(part.distribution, *part.eta(rows, part_coef, xp)) + blank)
         return xp.concatenate(pieces, axis=0)[np.argsort(family_numbers, kind="stable").argsort()]
 
     def log_density(self, rows: Rows, params: Params, xp: Namespace = NUMPY) -> Tensor:
@@ -129,18 +127,16 @@ class Regression(Widths, Univariate, HasRegression):
     def mean_slopes(self, rows: Rows, rates: Rows, params: Params) -> Array:
         """(component, row): how fast the means change as the predictors do at some rates."""
         coef = self.coefficients(params)
-        family_numbers, slopes = (
-            np.resize(self.family_numbers, len(coef)),
-            np.zeros((len(coef), rows.n_rows)),
-        )
+        family_numbers = np.resize(self.family_numbers, len(coef))
+        slopes = np.zeros((len(coef), rows.n_rows))
         for part in self.parts:
-            mine = family_numbers == part.components[0]
-            eta = part.eta(rows, coef[mine])
+            in_part = family_numbers == part.components[0]
+            eta = part.eta(rows, coef[in_part])
             for i, slot in enumerate(part.slots):
                 if slot.predictor.source is not None:
-                    rate = slot.masked(NUMPY, eta[i], slot.linear(rates, coef[mine]))
+                    rate = slot.masked(NUMPY, eta[i], slot.linear(rates, coef[in_part]))
                     rate = rate if i or rates.offset is None else rate + rates.offset
-                    slopes[mine] += part.mean_slope(eta, i) * rate
+                    slopes[in_part] += part.mean_slope(eta, i) * rate
         return slopes
 
     def prediction(self, rows: Rows, params: Params) -> Array:
@@ -149,11 +145,14 @@ class Regression(Widths, Univariate, HasRegression):
     def draw(self, rows: Rows, params: Params, labels: Array, rng: np.random.Generator) -> Rows:
         coef, y = self.coefficients(params), np.empty(rows.n_rows)
         for part in self.parts:
-            mine = np.isin(labels, part.components)
-            some = rows if mine.all() else rows.ungrouped().where(mine)
-            shape, own = (self.k, some.n_rows), (labels[mine], np.arange(some.n_rows))
-            eta = (np.broadcast_to(each, shape)[own] for each in part.eta(some, coef))
-            y[mine] = part.distribution.draw(rng, Observed.of(some), *eta)
+            in_part = np.isin(labels, part.components)
+            part_rows = rows if in_part.all() else rows.ungrouped().where(in_part)
+            shape = (self.k, part_rows.n_rows)
+            drawn_entries = (labels[in_part], np.arange(part_rows.n_rows))
+            eta = (
+                np.broadcast_to(value, shape)[drawn_entries] for value in part.eta(part_rows, coef)
+            )
+            y[in_part] = part.distribution.draw(rng, Observed.of(part_rows), *eta)
         recorded: dict[str, Any] = self.response.recorded(rng, Observed.of(rows), y)
         return replace(rows, **recorded)
 
@@ -196,14 +195,14 @@ class Regression(Widths, Univariate, HasRegression):
             "infinite. These means are of the uncured alone.",
             "survival() includes the cured.",
         )
-        return [cured] * bool(self.traits.without_mean) + [
+        return ([cured] if self.traits.without_mean else []) + [
             Diagnosis(
                 "no_mean",
-                f"PyMC knows no mean of the {each.name} distribution, so predictions and bands are "
-                f"of {each.in_place_of_mean!r}.",
+                f"PyMC knows no mean of the {distribution.name} distribution, so predictions and "
+                f"bands are of {distribution.in_place_of_mean!r}.",
             )
-            for each in (part.distribution for part in self.parts)
-            if each.in_place_of_mean
+            for distribution in (part.distribution for part in self.parts)
+            if distribution.in_place_of_mean
         ]
 
     # What the search needs to know.
@@ -235,9 +234,9 @@ class Regression(Widths, Univariate, HasRegression):
         coef = params[name].copy()
         constant = np.linalg.lstsq(rows.X.T, np.ones(rows.n_rows), rcond=None)[0]
         for part in periodic:
-            period, mine = part.distribution.period, part.components
-            middles = part.eta(rows, self.coefficients(params)[mine])[0].mean(axis=1)
-            coef[mine] -= np.outer(period * np.round(middles / period), constant)
+            period, in_part = part.distribution.period, part.components
+            middles = part.eta(rows, self.coefficients(params)[in_part])[0].mean(axis=1)
+            coef[in_part] -= np.outer(period * np.round(middles / period), constant)
         # Without a free intercept, the line cannot be moved as a whole.
         constraint = self.parameters[0].constraint
         movable = np.allclose(constraint.value(constraint.free(coef)), coef)

@@ -108,7 +108,8 @@ class Distribution(ABC):
         if ABC in cls.__bases__:
             return
         missing = [each for each in Distribution.__abstractmethods__ if owner(each) is Distribution]
-        if missing := sorted(missing) + ["name"] * (not hasattr(cls, "name")):
+        missing = sorted(missing) if hasattr(cls, "name") else [*sorted(missing), "name"]
+        if missing:
             raise TypeError(f"The distribution {cls.__name__} must define {', '.join(missing)}.")
         # The shortcuts of a parent do not hold for another density.
         for shortcut in ("derivatives", "least_squares"):

@@ -104,10 +104,11 @@ class Part:
         named = {p.name: (p, at) for p, at in zip(predictors, columns, strict=True)}
         slots = [Slot(predictors[0], columns[0], None)]
         for auxiliary in family.scales.auxiliaries:
-            predictor, at = named[auxiliary.name]
-            entries = [slice(i, i + 1) for i in range(at.start, at.stop)]
+            predictor, its_columns = named[auxiliary.name]
+            entries = [slice(i, i + 1) for i in range(its_columns.start, its_columns.stop)]
             slots += [
-                Slot(predictor, e, auxiliary) for e in ([at] if predictor.source else entries)
+                Slot(predictor, e, auxiliary)
+                for e in ([its_columns] if predictor.source else entries)
             ]
         return cls(family.distribution, components, tuple(slots), family.scales.scale)
 
@@ -130,7 +131,7 @@ class Part:
 
     def derivatives(self, xp: Namespace, row: Observed, eta: Sequence[Tensor]) -> Derivatives:
         """The distribution's, but zero in a value that has been clipped."""
-        found = self.distribution.derivatives(xp, row, *eta)
+        unmasked = self.distribution.derivatives(xp, row, *eta)
 
         def masked(derivative: Tensor, *which: int) -> Tensor:
             for i in set(which):
@@ -138,8 +139,8 @@ class Part:
             return derivative
 
         return Derivatives(
-            [masked(score, i) for i, score in enumerate(found.scores)],
-            {pair: masked(value, *pair) for pair, value in found.curvatures.items()},
+            [masked(score, i) for i, score in enumerate(unmasked.scores)],
+            {pair: masked(value, *pair) for pair, value in unmasked.curvatures.items()},
         )
 
 

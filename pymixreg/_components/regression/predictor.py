@@ -128,8 +128,9 @@ def _for_all(
 
 def constant_predictor(auxiliaries: Sequence[AuxiliaryParameter | None], shared: bool) -> Predictor:
     """Each component has an auxiliary parameter, or None if its distribution lacks it."""
-    each = _for_all(auxiliaries, shared)
-    first, index = each[0], _index(auxiliaries, np.full(np.shape(each[0].typical), shared))
+    filled = _for_all(auxiliaries, shared)
+    first = filled[0]
+    index = _index(auxiliaries, np.full(np.shape(filled[0].typical), shared))
     if any(a is not None and a.link is not first.link for a in auxiliaries):
         raise ValueError(f"The families in the list must have the same link for {first.name!r}.")
     fixed = {j: a.fixed for j, a in enumerate(auxiliaries) if a is not None and a.fixed is not None}
@@ -137,8 +138,8 @@ def constant_predictor(auxiliaries: Sequence[AuxiliaryParameter | None], shared:
     if len(fixed) == len(auxiliaries):
         held = Fixed(np.full_like(index, -1), np.array(list(fixed.values()), dtype=float))
         return Predictor(first.name, Parameter(first.name, dims, held), first.link)
-    constraint = _constraint(each, index)
-    owners = [a for a, own in zip(each, auxiliaries, strict=True) if own is not None]
+    constraint = _constraint(filled, index)
+    owners = [a for a, own in zip(filled, auxiliaries, strict=True) if own is not None]
     prior = first.prior(constraint.size)
     if not shared and any(a is not owners[0] for a in owners):
         prior = joined([a.prior(np.size(a.typical)) for a in owners])
@@ -146,12 +147,13 @@ def constant_predictor(auxiliaries: Sequence[AuxiliaryParameter | None], shared:
         tuple(FixedEntry(first.name, (j,), value) for j, value in fixed.items())
     )
     parameter = restrictions.apply(Parameter(first.name, dims, constraint, prior))
-    low, high = np.transpose([linked_bounds(a) for a in each])[..., None]
+    low, high = np.transpose([linked_bounds(a) for a in filled])[..., None]
     return Predictor(first.name, parameter, first.link, bounds=(low, high))
 
 
 def _constraint(auxiliaries: Sequence[AuxiliaryParameter], index: Array) -> Constraint:
-    link, typical = auxiliaries[0].link, np.array([a.typical for a in auxiliaries])
+    link = auxiliaries[0].link
+    typical = np.array([a.typical for a in auxiliaries])
     if link is LOG:
         # A width at its bound belongs to a collapsed component, which is reported in another way.
         edges = [(a.width_power <= 0 and a.bounds) or (0.0, np.inf) for a in auxiliaries]
@@ -167,11 +169,12 @@ def varying_predictor(
     auxiliaries: Sequence[AuxiliaryParameter | None], formula: Formula, shared: bool
 ) -> tuple[Predictor, Parameter]:
     """The predictor of a parameter with a formula, and that parameter as a mean over the rows."""
-    each, constant = _for_all(auxiliaries, shared), constant_predictor(auxiliaries, shared)
+    filled = _for_all(auxiliaries, shared)
+    constant = constant_predictor(auxiliaries, shared)
     name, design = constant.name, formula.design
-    centre = np.outer([a.link.apply(NUMPY, a.typical) for a in each], formula.constant)
+    centre = np.outer([a.link.apply(NUMPY, a.typical) for a in filled], formula.constant)
     index = _index(auxiliaries, np.full(len(design.terms), shared))
-    constraint = Real(index, centre, np.array([[a.unit] for a in each]))
+    constraint = Real(index, centre, np.array([[a.unit] for a in filled]))
     prior = defaults.of_coefficients(index, design, _SD_ON_A_LINK)
     parameter = Parameter(f"{name}_coef", (f"{name}_term",), constraint, prior, design.basis)
     predictor = Predictor(name, parameter, IDENTITY, "W", formula.terms)

@@ -30,7 +30,8 @@ def location_and_sigma(rows: Rows, linked: Array, power: float = 1.0) -> Scales:
 
     With another `power`, the prior is for a parameter to that power of which sigma is proportional.
     """
-    centre, sample = project(rows, linked), sample_for_scales(replace(rows, y=linked))
+    centre = project(rows, linked)
+    sample = sample_for_scales(replace(rows, y=linked))
     residuals = sample.y - centre @ sample.X
     spread = measure_spread(sample.y, residuals, sample.row_weights)
     scale = max(spread.typical, np.sqrt(np.average(residuals**2, weights=sample.row_weights)))
@@ -55,8 +56,10 @@ def scales_on(distribution: Distribution, rows: Rows, linked: Array, chosen: Arr
     """Measure only some rows, on which the predictors are not orthonormal."""
     if chosen.all() or not chosen.any():
         return distribution.scales(rows, linked)
-    some = rows.ungrouped().where(chosen)
-    values, vectors = np.linalg.eigh(some.weighted(some.X) @ some.X.T / some.total_weight)
+    chosen_rows = rows.ungrouped().where(chosen)
+    values, vectors = np.linalg.eigh(
+        chosen_rows.weighted(chosen_rows.X) @ chosen_rows.X.T / chosen_rows.total_weight
+    )
     whitener = vectors / np.sqrt(np.where(values > 1e-10, values, np.inf))
-    scales = distribution.scales(replace(some, X=whitener.T @ some.X), linked[chosen])
+    scales = distribution.scales(replace(chosen_rows, X=whitener.T @ chosen_rows.X), linked[chosen])
     return replace(scales, centre=whitener @ scales.centre)

@@ -72,7 +72,8 @@ class LinearPredictors(Components):
                 predictor = constant_predictor(auxiliaries, name in self.shared)
             predictors.append(predictor)
         named = [
-            replace(each, parameter=each.parameter.prefixed(self.prefix)) for each in predictors
+            replace(predictor, parameter=predictor.parameter.prefixed(self.prefix))
+            for predictor in predictors
         ]
         return named, [each.prefixed(self.prefix) for each in derived]
 
@@ -109,8 +110,8 @@ class LinearPredictors(Components):
     def coords(self, table: Table) -> dict[str, list[str]]:
         vectors = [auxiliary.labels for auxiliary in self.scales.auxiliaries if auxiliary.labels]
         formulas = [(f"{name}_term", each.design.terms) for name, each in self.formulas.items()]
-        every = ("term", self.design.terms), *vectors, *formulas
-        return {self.prefix + dim: list(names) for dim, names in every}
+        labelled_dims = ("term", self.design.terms), *vectors, *formulas
+        return {self.prefix + dim: list(names) for dim, names in labelled_dims}
 
     def entries(self, name: str) -> tuple[str, tuple[int, ...] | None]:
         """The parameter that `shared` means by a name, and which of its entries if not all."""

@@ -67,12 +67,13 @@ class Widths(LinearPredictors, Collapsible):
     @cached_property
     def own_widths(self) -> Array:
         """Which components have a width that is neither fixed nor shared."""
-        own, known = np.zeros(self.k, dtype=bool), {p.name: p for p in self.parameters}
+        has_own = np.zeros(self.k, dtype=bool)
+        known = {p.name: p for p in self.parameters}
         for width in self.widths:
             index = known[width.name].constraint.index.reshape(self.k, -1)
             alone = (index >= 0) & (np.bincount(index.ravel() + 1)[index + 1] == 1)
-            own[width.part.components] = alone.any(axis=1)[width.part.components]
-        return own
+            has_own[width.part.components] = alone.any(axis=1)[width.part.components]
+        return has_own
 
     @property
     def unbounded(self) -> bool:
@@ -84,12 +85,14 @@ class Widths(LinearPredictors, Collapsible):
     def collapsed(self, rows: Rows, params: Params) -> Array:
         result, coef = np.zeros(self.k, dtype=bool), self.coefficients(params)
         for width in self.widths:
-            part, own = width.part, coef[width.part.components]
-            narrow = width.above_floor(width.slot.linear(rows, own)) < np.log(2)
+            part, part_coef = width.part, coef[width.part.components]
+            narrow = width.above_floor(width.slot.linear(rows, part_coef)) < np.log(2)
             if width.varies and narrow.any():
                 # Where a component has no rows, its formula may run to any width without harm.
-                found = part.distribution.derivatives_at(Observed.of(rows), *part.eta(rows, own))
-                narrow &= np.abs(found.scores[width.position]) < _ON_THE_LINE
+                derivatives = part.distribution.derivatives_at(
+                    Observed.of(rows), *part.eta(rows, part_coef)
+                )
+                narrow &= np.abs(derivatives.scores[width.position]) < _ON_THE_LINE
                 narrow &= part.distribution.is_exact(Observed.of(rows))
             # Without exact rows the likelihood is bounded, however narrow a component is.
             if narrow.any() and part.distribution.is_exact(Observed.of(rows)).any():
@@ -140,10 +143,11 @@ class Widths(LinearPredictors, Collapsible):
         """
         coef = self.coefficients(params)
         for width in (each for each in self.widths if each.varies):
-            part, exact = width.part, width.part.distribution.is_exact(Observed.of(rows))
+            part = width.part
+            exact = width.part.distribution.is_exact(Observed.of(rows))
             logs = width.above_floor(part.eta(rows, coef[part.components])[width.position])
-            for own, weights in zip(logs, members[part.components] * exact, strict=True):
-                relative = own - own @ weights / max(weights.sum(), 1e-300)
+            for log_widths, weights in zip(logs, members[part.components] * exact, strict=True):
+                relative = log_widths - log_widths @ weights / max(weights.sum(), 1e-300)
                 patch = (relative < -np.log(_PATCH)) & (weights > rows.frequencies / 2)
                 if not patch.any():
                     continue
@@ -173,9 +177,11 @@ class Widths(LinearPredictors, Collapsible):
     def admissible(self, params: Params) -> Params:
         params = dict(params)
         for width in (each for each in self.widths if not each.varies and each.auxiliary.bounds):
-            values, mine = params[width.name].copy(), width.part.components
+            values, in_part = params[width.name].copy(), width.part.components
             low, high = width.auxiliary.bounds  # type: ignore[misc]
-            values[mine] = np.clip(values[mine], max(low, self.min_ratio * values.max()), high)
+            values[in_part] = np.clip(
+                values[in_part], max(low, self.min_ratio * values.max()), high
+            )
             params[width.name] = values
         return params
 

@@ -14,11 +14,10 @@ from pymixreg._components.regression.parts import Family
 from pymixreg._data.design import Design
 from pymixreg._data.rows import Rows
 from pymixreg._em.loop import FAILED, Stopping, iterate
-from pymixreg._em.starts.pearson import solve_moments
 from pymixreg._model.specification import Specification
 from pymixreg._parameters import defaults
 from pymixreg.families._normal import NormalDistribution
-from pymixreg.mixing._constant import ConstantMixing
+from pymixreg.mixing._independent import ConstantMixing
 
 _LEAST_ROWS = 4
 """A bin with fewer cannot show two groups."""
@@ -123,7 +122,7 @@ def _summarise(x: Array, y: Array, weights: Array, low: float, high: float) -> B
     z = (values - mean) / deviation
     solutions = solve_moments(*(share @ z**power for power in range(2, 6)))
     proportions, means, variances = max(
-        solutions or [_split(z, share)], key=lambda each: share @ _e_step(z, *each)[0]
+        solutions or [_split(z, share)], key=lambda solution: share @ _e_step(z, *solution)[0]
     )
     members = counts * _e_step(z, *_refine(z, counts, proportions, means, variances))[1]
     centre, means = float(share @ x[inside]), mean + deviation * means
@@ -179,19 +178,53 @@ def _pair(x: Array, y: Array, bins: tuple[Bin, ...], partner: list[int]) -> Para
     slopes = (right.means[partner] - left.means) / (right.centre - left.centre)
     coef = np.stack([left.means - slopes * left.centre, slopes], axis=1)
     squares, counts, proportions = np.zeros(2), np.zeros(2), np.zeros(2)
-    for each in bins:
-        side = (coef @ [1, each.centre]).argsort().argsort()
-        residuals = y[each.rows] - coef[:, :1] - coef[:, 1:] * x[each.rows]
-        squares += (each.weights[side] * residuals**2).sum(axis=1)
-        counts += each.weights[side].sum(axis=1)
-        proportions += np.array([each.lower_share, 1 - each.lower_share])[side] / len(bins)
+    for one_bin in bins:
+        side = (coef @ [1, one_bin.centre]).argsort().argsort()
+        residuals = y[one_bin.rows] - coef[:, :1] - coef[:, 1:] * x[one_bin.rows]
+        squares += (one_bin.weights[side] * residuals**2).sum(axis=1)
+        counts += one_bin.weights[side].sum(axis=1)
+        proportions += np.array([one_bin.lower_share, 1 - one_bin.lower_share])[side] / len(bins)
     return {"proportions": proportions, "coef": coef, "sigma": np.sqrt(squares / counts)}
 
 
 def states(spec: Specification, moments: Moments) -> Array:
     layout = spec.layout
     pooled, coef = layout.unpack(np.zeros(layout.size)), layout.by_name["coef"]
-    each = [
+    pairings = [
         pooled | pair | {"coef": coef.from_user(pair["coef"])} for pair in moments.pairs.values()
     ]
-    return np.array([layout.pack(spec.components.admissible(params)) for params in each])
+    return np.array([layout.pack(spec.components.admissible(params)) for params in pairings])
+
+
+def solve_moments(m2: float, m3: float, m4: float, m5: float) -> list[tuple[Array, Array, Array]]:
+    """Pearson's method: every mixture of two normals with mean 0 and these central moments.
+
+    Each is its proportions, means and variances. The product of the two means is a negative root of
+    Pearson's nonic (Cohen, 1967).
+    """
+    k4, k5 = m4 - 3 * m2**2, m5 - 10 * m2 * m3
+    nonic = [
+        24,
+        0,
+        84 * k4,
+        36 * m3**2,
+        90 * k4**2 + 72 * k5 * m3,
+        444 * k4 * m3**2 - 18 * k5**2,
+        288 * m3**4 - 108 * m3 * k4 * k5 + 27 * k4**3,
+        -(63 * k4**2 + 72 * m3 * k5) * m3**2,
+        -96 * m3**4 * k4,
+        -24 * m3**6,
+    ]
+    solutions = []
+    for root in np.roots(nonic):
+        product = root.real
+        divisor = product * (2 * product**3 + 3 * k4 * product + 4 * m3**2)
+        if abs(root.imag) > 1e-7 * m2 or product >= 0 or divisor == 0:
+            continue
+        dividend = -8 * m3 * product**3 + 3 * k5 * product**2 + 6 * m3 * k4 * product + 2 * m3**3
+        total = dividend / divisor
+        means = total / 2 + np.array([-1, 1]) * np.sqrt(total**2 / 4 - product)
+        variances = means * (2 * total - m3 / product) / 3 + m2 - means**2
+        if (variances > 0).all():
+            solutions.append((np.abs(means[::-1]) / np.ptp(means), means, variances))
+    return solutions

@@ -22,7 +22,8 @@ def draw_starts(
     spec: Specification, rows: Rows, count: int, rng: np.random.Generator, with_fixed: bool
 ) -> Array:
     """Random starts and, if `with_fixed`, the few that need no chance."""
-    ordinary, batch = spec.ordinary, max(1, _CELLS_A_BATCH // (spec.k * rows.n_units))
+    ordinary = spec.ordinary
+    batch = max(1, _CELLS_A_BATCH // (spec.k * rows.n_units))
     fixed = _fixed_starts(ordinary, rows) if with_fixed else np.empty((0, ordinary.layout.size))
     states = [translate(ordinary, spec, fixed)]
     for done in range(len(fixed), count, batch):

@@ -45,7 +45,8 @@ def unit_features(spec: Specification, rows: Rows) -> Array:
 def nearest_seed(features: Array, k: int, count: int, rng: np.random.Generator) -> Array:
     """Labels from k-means++ seeds, which find small groups that lie far out: (start, unit)."""
     n, lengths = features.shape[1], (features**2).sum(axis=0)
-    labels, nearest = np.zeros((count, n), dtype=np.int64), np.full((count, n), np.inf)
+    labels = np.zeros((count, n), dtype=np.int64)
+    nearest = np.full((count, n), np.inf)
     seeds = rng.integers(n, size=count)
     for j in range(k):
         distances = np.abs(lengths[seeds, None] + lengths - 2 * features[:, seeds].T @ features)
@@ -144,10 +145,8 @@ def neighbours(
 
 def other_roles(spec: Specification, rows: Rows, state: Array) -> Array:
     """Give the classes of a fit to other components, where the components are not all alike."""
-    movable, exchangeable_sets = (
-        np.flatnonzero(spec.components.traits.has_parameters),
-        spec.exchangeable_sets,
-    )
+    movable = np.flatnonzero(spec.components.traits.has_parameters)
+    exchangeable_sets = spec.exchangeable_sets
     orders = {tuple(exchangeable_sets[movable]): movable}
     few = len(movable) <= _MOST_PERMUTED
     for order in map(np.array, itertools.permutations(movable) if few else _swaps(movable)):
