@@ -50,7 +50,7 @@ def _moved_to(
         free = free + step
         if not np.isfinite(free).all():
             break
-        if number.is_linear or np.abs(step).max() < _SHORT_STEP:
+        if number.is_linear or number.length_of(step) < _SHORT_STEP:
             return free, slope
     return None
 

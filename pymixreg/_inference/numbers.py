@@ -10,6 +10,7 @@ import numpy as np
 
 from pymixreg._arrays import NUMPY, Array, Params
 from pymixreg._em.estimate import Estimate
+from pymixreg._inference import information
 from pymixreg._inference.covariance import shown
 from pymixreg._parameters.links import IDENTITY, LOG, LOGIT, Link
 
@@ -39,6 +40,8 @@ class Number(NamedTuple):
     is_linear: bool
     is_at_edge: Callable[[Params, int], bool] = lambda params, sign: False
     """Whether it has reached the end of its range, when it moves up or down by `sign`."""
+    length_of: Callable[[Array], float] = lambda step: float(np.abs(step).max())
+    """How far a step of the free vector moves what the number depends on."""
 
     @classmethod
     def linear(cls, slope: Array, intercept: float) -> "Number":
@@ -65,10 +68,22 @@ class Numbers(ABC):
         return False
 
     @cached_property
+    def _directions(self) -> Array:
+        """(coordinate, direction). A unit step along one moves a linear predictor by about 1."""
+        return information.axes(self.estimate.problem.spec, self.estimate.problem.table.rows)
+
+    @cached_property
+    def _to_directions(self) -> Array:
+        return np.linalg.inv(self._directions)
+
+    def _length_of(self, step: Array) -> float:
+        return float(np.abs(self._to_directions @ step).max())
+
+    @cached_property
     def _probes(self) -> list[tuple[Array, Array]]:
         """The values and slopes at two points near the estimate, but off any edge."""
         centre = np.clip(self.estimate.free, -16, 16)
-        shifts = np.random.default_rng(0).uniform(-0.1, 0.1, (2, len(centre)))
+        shifts = np.random.default_rng(0).uniform(-0.1, 0.1, (2, len(centre))) @ self._directions.T
         return [self.evaluate(centre + shift, np.eye(len(centre))) for shift in shifts]
 
     def _are_linear_on(self, link: Link) -> Array:
@@ -110,7 +125,7 @@ class Numbers(ABC):
             values, slopes = self.evaluate(state, axes, position)
             return link.apply(NUMPY, values[0]), link.pull(values[0], slopes[:, 0]) @ axes
 
-        return Number(value_and_slope, False, is_at_edge)
+        return Number(value_and_slope, False, is_at_edge, self._length_of)
 
 
 class ShownNumbers(Numbers):
@@ -169,14 +184,15 @@ class FunctionValues(Numbers):
     def evaluate(
         self, free: Array, axes: Array, position: int | None = None
     ) -> tuple[Array, Array]:
-        draws = self._draws(np.vstack([free, free + _STEP * axes]))
+        steps = _STEP * axes @ self._directions.T @ axes.T
+        draws = self._draws(np.vstack([free, free + steps @ axes]))
         if position is None:
             values = self.function(draws)
         elif isinstance(self.function, Separable):
             values = self.function.single(position)(draws)
         else:
             values = self.function(draws)[:, [position]]
-        return values[0].copy(), (values[1:] - values[0]) / _STEP
+        return values[0].copy(), information.by_coordinate(values[1:] - values[0], steps)
 
     @cached_property
     def links(self) -> list[Link]:

@@ -39,6 +39,10 @@ class Likelihood:
     spec: Specification
     source: Source
 
+    def __getstate__(self) -> dict[str, object]:
+        """An engine holds addresses, so each process makes its own."""
+        return {"spec": self.spec, "source": self.source}
+
     # The three parts.
 
     def sums(self, free: Array) -> Sums:

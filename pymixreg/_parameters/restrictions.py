@@ -120,6 +120,9 @@ class Restricted(Constraint):
     def link(self) -> Link | None:
         return self.base.link
 
+    def linked(self, value: Array) -> Array:
+        return self.base.linked(value)
+
     @property
     def slopes(self) -> tuple[Array, Array, Array]:
         dense = self.base.dense_slopes @ self.matrix

@@ -133,7 +133,12 @@ def _panel(ax: Axes, j: int, first: float, last: float) -> Axes:
 
 
 def _measures(panel: Axes, values: Array, j: int) -> None:
-    rows, reach = np.arange(values.shape[-1]), 1.1 * np.nanmax(np.abs(values)) + 0.01
+    rows, reach = (
+        np.arange(values.shape[-1]),
+        1.1 * np.abs(values[np.isfinite(values)]).max() + 0.01,
+    )
+    # An interval without an end runs to the edge of the panel.
+    values = values.clip(-reach, reach)
     panel.axvline(0, color=style.GREY, linewidth=0.8)
     panel.plot(values[0, j], rows, linestyle="none", marker=style.marker(j), color=style.colour(j))
     if len(values) > 1:

@@ -76,7 +76,7 @@ def outcome(pair, names):
 @pytest.mark.parametrize("first", ROLES)
 def test_a_column_in_two_roles_gives_what_its_copy_gives(first):
     pairs, fitted = (
-        [pair for pair in PAIRS if first in pair[: 1 + (first in ("event", "until"))]],
+        [pair for pair in PAIRS if first in pair[: 1 + (first in ("cluster", "until"))]],
         0,
     )
     for pair in pairs:

@@ -105,8 +105,8 @@ def model_of(name):
 @pytest.mark.parametrize("name", REFERENCES)
 def test_the_default_call_reaches_the_reference(name):
     *_, loglik, n_params = REFERENCES[name]
-    # On veteran, the second component gains 9.3, and BIC asks for 9.8.
-    redundant = pytest.warns(pmr.MixtureWarning, match="k=1 has a lower BIC")
+    # On veteran, the second component gains 9.3, which does not pay for its line and its width.
+    redundant = pytest.warns(pmr.MixtureWarning, match="k=1 has more rough evidence")
     with redundant if name == "veteran, two, by BFGS" else nullcontext():
         fit = model_of(name).fit()
     assert fit.loglik == pytest.approx(loglik, abs=0.002)

@@ -9,6 +9,7 @@ import os
 import pickle
 import subprocess
 import sys
+from operator import methodcaller
 from pathlib import Path
 
 import h5py
@@ -188,8 +189,10 @@ def test_a_dask_fit_is_saved_without_its_rows(reopen):
 def test_formulas_keep_what_they_learnt(formula, reopen):
     knots, numpy = [0.5, 1.5], np  # noqa: F841
     fit = pmr.Mixture(formula, with_factor(), k=1, offset="0.5 * x").fit()
-    for data in (True, False):
-        assert_same(fit, reopen(fit, data), lambda r: r.bands(NEW), lambda r: r.bands(NEW.tail(1)))
+    # Without its rows, a fit has no profile likelihood.
+    for data, interval in ((True, "auto"), (False, "wald")):
+        questions = [methodcaller("bands", new, interval=interval) for new in (NEW, NEW.tail(1))]
+        assert_same(fit, reopen(fit, data), *questions)
 
 
 def test_dates_intervals_and_indexes_are_kept(reopen):

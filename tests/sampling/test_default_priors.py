@@ -1,5 +1,6 @@
 """The default priors yield to the data, whatever the design, and are proper densities."""
 
+import warnings
 from types import SimpleNamespace
 
 import numpy as np
@@ -86,8 +87,12 @@ def test_the_posterior_mean_is_within_a_standard_error_of_the_fit(name, design):
     with np.errstate(all="ignore"):
         data = simulated(name, N_ROWS, *design(CASES[name]))
     model = model_of(name, data)
-    fit = model.fit()
-    posterior = model.sample(start=fit, **QUIET)
+    with warnings.catch_warnings():
+        if design is short_range:
+            # The steep line is carried to the other component's rows, and that is rightly said.
+            warnings.filterwarnings("ignore", ".*far_predictions")
+        fit = model.fit()
+        posterior = model.sample(start=fit, **QUIET)
     # A steep line may catch a row of the other component, which makes a lesser mode.
     ours, theirs = posterior.mode(0).summary(), fit.summary()
     gaps = (ours["estimate"] - theirs["estimate"]).abs() / theirs["sd"]

@@ -107,7 +107,9 @@ def galaxy_priors(k):
 def test_the_probability_of_each_k_for_the_galaxies():
     model = pmr.Mixture("velocity ~ 1", pmr.datasets.load("galaxies") / 1000)
     options = {"priors": galaxy_priors, "fit_options": {"n_starts": 10}, "random_seed": 0}
-    selection = pmr.select(model, [6, 5], "evidence", k_prior=[1, 3], **options)
+    # The galaxies' middle cluster can be divided among five components in many ways.
+    with pytest.warns(pmr.MixtureWarning, match="poorly_identified"):
+        selection = pmr.select(model, [6, 5], "evidence", k_prior=[1, 3], **options)
     table = selection.table
     # From 2.4 million sweeps of a plain Gibbs sampler, by the identity of Nobile (2004).
     gain, error = 0.520, np.hypot(np.linalg.norm(table["mcse"]), 0.003)

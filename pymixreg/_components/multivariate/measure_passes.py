@@ -117,7 +117,7 @@ def _piece(
 ) -> Piece:
     constraint = components.parameters[number].constraint
     base = constraint.base if isinstance(constraint, Restricted) else constraint
-    origin = base.linked(constraint.value(np.zeros(constraint.size)))
+    origin = constraint.linked(constraint.value(np.zeros(constraint.size)))
     if isinstance(base, CovarianceMatrix):
         origin = origin + np.diag(np.log(base.scale))
     origin = origin.reshape(components.k, -1)[:, slice(None) if entries is None else entries]
