@@ -21,7 +21,8 @@ class Role:
     read_as: ReadAs | None = None
     """How the user's column is converted. None for an array that no single column gives."""
     in_pymc: str | None = None
-    """The name of its data variable, if a PyMC model needs it. Stored draws keep this name."""
+    """The name of its data variable in a PyMC model, which stored draws keep. A field of
+    `Observed` always has one, by default `<field>_values`."""
     argument: str | None = None
     """What the user calls it, if that is not the name of its field."""
     of_unit: str | None = None
@@ -36,9 +37,9 @@ class Role:
     censors: bool = False
     neutral: Callable[[Any], Array] | None = None
     """For new `Rows` that lack it, the values that have no effect."""
-    made_up: Callable[[Array], Array] | None = None
-    """Values that suit made-up responses y, if a model cannot be built without any. A result that
-    was saved without its rows is bound to those."""
+    made_up: Callable[[Array], Array] = np.ones_like
+    """For a field of `Observed`, values that its family accepts beside made-up responses y. A
+    result that was saved without its rows is rebuilt on those."""
 
 
 def _in_most_rows(y: Array) -> Array:
@@ -51,10 +52,11 @@ class Observed:
 
     y: Tensor
     _: KW_ONLY
-    trials: Annotated[
-        Tensor | None, Role("number", "trials_values", made_up=lambda y: np.full(len(y), 2.0))
+    trials: Annotated[Tensor | None, Role("number", made_up=lambda y: np.full(len(y), 2.0))] = None
+    lower: Annotated[
+        Tensor | None,
+        Role("bound", "lower_bounds", censors=True, made_up=lambda y: np.full(len(y), -LARGEST)),
     ] = None
-    lower: Annotated[Tensor | None, Role("bound", "lower_bounds", censors=True)] = None
     """A response at or below it is censored there."""
     upper: Annotated[
         Tensor | None,
@@ -69,7 +71,6 @@ class Observed:
         Tensor | None,
         Role(
             "number",
-            "event_values",
             is_outcome=True,
             censors=True,
             neutral=lambda rows: np.ones(rows.y.shape),
@@ -81,7 +82,6 @@ class Observed:
         Tensor | None,
         Role(
             "bound",
-            "until_values",
             is_outcome=True,
             may_be_missing=True,
             censors=True,

@@ -52,7 +52,7 @@ class Finishing:
         for end in last.direct:
             optima = merged(last.spec, optima, end)
         require_components(last.spec, optima := ranked(optima))
-        rows = screen.evidence if last.spec.separable else self.source
+        rows = screen.unweighted if last.spec.separable else self.source
         assert isinstance(rows, Rows)
         return Solution(last.spec, tuple(optima), rows)
 
@@ -68,7 +68,7 @@ class Finishing:
             candidates = _contenders(
                 screen, self.source, candidates if retained(searched) else searched[:1]
             )
-        elif screen.evidence is not self.source:
+        elif screen.unweighted is not self.source:
             candidates = [
                 optimum for optimum in candidates if optimum.objective > searched[0].objective - 10
             ]
@@ -80,7 +80,7 @@ class Finishing:
         ]
         if self.spec.separable:
             ends = (
-                run_on(self.spec, self.source, self.settings, [candidate], screen.evidence)[0]
+                run_on(self.spec, self.source, self.settings, [candidate], screen.unweighted)[0]
                 for candidate in new
             )
             return replace(self, done=(*self.done, *zip(new, ends, strict=True)))

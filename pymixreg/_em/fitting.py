@@ -43,12 +43,12 @@ def run_on(
     source: Source,
     settings: Settings,
     optima: list[Optimum],
-    evidence: Rows,
+    judged_on: Rows,
 ) -> list[Optimum]:
     """Run on from some optima to where they end for this model and these rows."""
     run, reached = runner(spec, source, settings), list[Optimum]()
     for optimum in optima:
-        end = conclude(spec, evidence, settings.trim, run(optimum.free))
+        end = conclude(spec, judged_on, settings.trim, run(optimum.free))
         reached = merged(spec, reached, replace(end, n_reached=optimum.n_reached))
     return ranked(reached)
 

@@ -2,9 +2,11 @@
 
 Most starts lead to a maximum that another reaches too, or to a poor one, and running to convergence
 takes most of the time. So `Screen.best_of` gives every start a few iterations, and finishes the
-runs from the highest downwards until it has enough different maxima that are *retained*: not set
-aside as collapsed or spurious by `verdicts.py`. The other methods make new starts out of the best
-maxima so far, and pass them to `best_of`. `search.py` calls them in turn.
+runs from the highest downwards until enough have ended at maxima that are *retained*: not set aside
+as collapsed or spurious by `verdicts.py`. Three further methods make new starts out of the best
+maxima so far, and a last one improves a sample of large data. `search.py` calls them in turn.
+
+A *state* is a free vector: the parameters in their unconstrained coordinates.
 """
 
 import itertools
@@ -55,7 +57,7 @@ class Screen:
     rows: Rows
     """What EM runs on. A sample of large data may have weights that make it stand for them all."""
     settings: Settings
-    evidence: Rows
+    unweighted: Rows
     """The same rows as a verdict counts them: without those weights."""
 
     def far_below(self, optimum: Optimum) -> float:
@@ -73,7 +75,8 @@ class Screen:
         One that is among the `known` is not judged again.
 
         With a `floor`, only an improvement is wanted. Runs that are still below it after their
-        brief part are left out, and so is whatever lies below very many that are set aside.
+        brief part are left out. If a retained optimum is known too, at most
+        `_RUNS_BEFORE_SETTLING` are finished.
         """
         spec, settings = self.spec, self.settings
         n_brief = min(_BRIEF_ITERATIONS, settings.max_iter)
@@ -85,7 +88,7 @@ class Screen:
         has_failed = ~np.isfinite(logliks)
         if has_failed.any():
             # All the runs that lost a component count as one optimum.
-            emptied = conclude(spec, self.evidence, settings.trim, runs[has_failed.argmax()])
+            emptied = conclude(spec, self.unweighted, settings.trim, runs[has_failed.argmax()])
             optima.append(replace(emptied, n_reached=int(has_failed.sum())))
         is_pending = ~has_failed & (logliks > (-np.inf if floor is None else floor))
         run_signatures = signatures(spec, np.nan_to_num([run.state for run in runs]))
@@ -103,10 +106,10 @@ class Screen:
             is_twin = is_pending & alike(logliks, run_signatures, logliks[top], run_signatures[top])
             is_pending &= ~is_twin
             run = runs[top].followed_by(finish(runs[top].state))
-            end = conclude(spec, self.evidence, settings.trim, run, [*optima, *known])
+            end = conclude(spec, self.unweighted, settings.trim, run, [*optima, *known])
             n_before = len(optima)
             optima = merged(spec, optima, replace(end, n_reached=int(is_twin.sum())))
-            # Every second repeat counts too, so that many slow runs to one optimum end the search.
+            # A repeat counts on every second turn, so that slow runs to one optimum end the search.
             if end.verdict is None and (len(optima) > n_before or n_finished % 2):
                 n_retained += 1
         return ranked(optima)
@@ -142,7 +145,7 @@ class Screen:
             for end in self.best_of(moves, optima, 2, floor):
                 # Coming back to an optimum from beside it is no new evidence for it.
                 optima = merged(spec, optima, replace(end, n_reached=0))
-            optima = ranked([replace(each, n_reached=each.n_reached or 1) for each in optima])
+            optima = _counted_at_least_once(optima)
             if (
                 optima[0].objective < best.objective + _MIN_IMPROVEMENT
                 and optima[0].verdict == best.verdict
@@ -151,16 +154,16 @@ class Screen:
         return optima
 
     def with_roles_changed(self, optima: list[Optimum]) -> list[Optimum]:
-        """Try the classes of the best fits in the other components, where those differ."""
+        """Where components are unlike, let them take each other's classes in the best fits."""
         spec = self.spec
         for optimum in [each for each in optima if not each.emptied][:_OPTIMA_IN_OTHER_ROLES]:
             if len(weights := other_roles(spec, self.rows, optimum.free)):
                 for end in self.best_of(states_from(spec, self.rows, weights, False), optima, 2):
                     optima = merged(spec, optima, replace(end, n_reached=0))
-        return ranked([replace(each, n_reached=each.n_reached or 1) for each in optima])
+        return _counted_at_least_once(optima)
 
     def with_shapes_changed(self, optima: list[Optimum]) -> list[Optimum]:
-        """Move each shape of the best fit to either side, for as long as that improves it."""
+        """Move each parameter in which EM `may_stall` both ways, while that improves the fit."""
         for _ in range(self.spec.k):
             best = optima[0]
             if best.emptied or not len(moves := other_shapes(self.spec, best.free)):
@@ -178,8 +181,13 @@ class Screen:
         """Add to a sample the rows that its best fit explains worst, and refit its optima."""
         params = self.spec.layout.unpack(optima[0].free)
         weighted, plain = subsample.with_worst(self.spec, source, self.rows, params)
-        screen = replace(self, rows=weighted, evidence=plain)
+        screen = replace(self, rows=weighted, unweighted=plain)
         return screen, run_on(self.spec, weighted, self.settings, retained(optima), plain)
+
+
+def _counted_at_least_once(optima: list[Optimum]) -> list[Optimum]:
+    """A move adds nothing to the count of a known optimum, but a new one has been reached."""
+    return ranked([replace(optimum, n_reached=max(optimum.n_reached, 1)) for optimum in optima])
 
 
 def _promise(run: Run) -> float:

@@ -20,7 +20,7 @@ from pymixreg._data.joint import JointEncoder, stacked
 from pymixreg._data.limits import MOST_COEFFICIENTS, require_room_for_rows
 from pymixreg._data.request import GROUP, MEAN, MIXING
 from pymixreg._data.responses import OrderedLevels
-from pymixreg._data.roles import ROLES
+from pymixreg._data.roles import OBSERVED, ROLES
 from pymixreg._data.rows import Rows
 from pymixreg._data.table import Table
 from pymixreg._model import support
@@ -156,7 +156,7 @@ def _made_up(encoder: Encoder, family: FamilyOptions, n: int, mean: Array, sd: A
         made_up: dict[str, Any] = {
             name: role.made_up(y)
             for name, role in ROLES.items()
-            if role.made_up and name in request.columns
+            if name in OBSERVED and name in request.columns
         }
         rows = Rows(
             y,

@@ -13,7 +13,7 @@ from pymixreg._compiled.toolchain.tracing import compute_terms
 from pymixreg._components.capabilities import GroupEffects
 from pymixreg._components.regression.compiled import RegressionPass, data_columns
 from pymixreg._data import request as parts
-from pymixreg._data.roles import BY_RESPONSE, CONDITIONS, ROLES
+from pymixreg._data.roles import BY_RESPONSE, CONDITIONS, OBSERVED, ROLES
 from pymixreg._data.rows import Rows
 from pymixreg._data.steps import Steps
 from pymixreg._data.table import Table, new_table
@@ -24,6 +24,7 @@ from pymixreg._model.specification import Specification
 VARIABLES = {
     "y": "response_values",
     "X": "design",
+    **{name: f"{name}_values" for name in OBSERVED if name in ROLES},
     **{name: role.in_pymc for name, role in ROLES.items() if role.in_pymc},
     "group": "group_numbers",
     "order": "group_order",

@@ -51,8 +51,8 @@ class FamilyList(RegressionOptions):
             object.__setattr__(self, name, getattr(fitted[0], name))
         if any(each._columns != self._columns for each in self._spread):
             raise ValueError(
-                "The families in a list must all be censored in the same way, since censoring is "
-                "a fact about the data. A PointMass is censored with them, but Noise cannot be."
+                "The families in a list must all read the same columns, and so be censored in the "
+                "same way. A PointMass is censored with them, but Noise cannot be."
             )
         if self.members.count(Cured()) > 1:
             raise ValueError(

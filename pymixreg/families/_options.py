@@ -59,7 +59,7 @@ class FamilyOptions(ABC):
 
     @property
     def _columns(self) -> dict[str, Any]:
-        """The further columns that it reads, by their argument."""
+        """The user's further columns that it reads, by their roles in `_data/roles.py`."""
         return {}
 
     def _settled(self, table: Table) -> "FamilyOptions":

@@ -4,7 +4,7 @@ Each component has one row of coefficients, on the scale of the links: those of 
 predictor, and then those of its other parameters. The pass knows a distribution only as a *kernel*,
 which gives each row's log density and its derivatives in the linear predictors η.
 
-`run_pass` takes the units a block at a time, through these stages:
+`run_pass` takes the units about 200 rows at a time, in a *block* that never splits a group:
 
 1. `_read` copies the block's rows side by side, so that they stay in the processor's cache.
 2. `_log_densities` forms η = X β for each component, and runs its kernel.
@@ -75,9 +75,9 @@ class Model(Struct):
     """For each derivative that a kernel writes after its log density, the places of the two
     parameters that it is taken in. Scores come first, and their second place begins with -1."""
     firsts: Indices
-    """Where each component's derivatives begin, and then their number."""
+    """Where each component's derivatives begin, and then the total for all components."""
     has_curvature: int
-    """Whether the M-step needs second derivatives."""
+    """Whether the M-step needs second derivatives, and so the totals an information matrix."""
     terms_are_outputs: int
     """Whether the terms of a derivative are the kernel's own outputs, and not rows of X. That is
     how multivariate normals add up the products of their residuals."""
@@ -93,7 +93,7 @@ class Totals(Struct):
     information: Matrix
     """(component × coefficient, coefficient). Empty if only the gradient is wanted."""
     mixing_counts: Matrix
-    """(1, logit): the counts from which the mixing's constant probabilities are estimated."""
+    """(1, logit): the counts of the mixing's constant probabilities, which `engine` fills."""
     mixing_score: Matrix
     """(1, logit): the gradient in a logit's coefficient, or in a log probability."""
     mixing_information: Matrix
@@ -101,19 +101,20 @@ class Totals(Struct):
 
 
 class _Block(Struct):
-    """Some whole units, and the memory that their stages share. Each row has `stride` entries."""
+    """Some whole units, and the memory that their stages share."""
 
     first_unit: int
     n_units: int
     first_row: int
     n_rows: int
     stride: int
+    """The most data rows that it can hold, which is the length of each row of the matrices."""
     x: Matrix
     columns: Matrix
     z: Matrix
     predictors: Matrix
     outputs: Matrix
-    """Each component's log density, followed by its derivatives."""
+    """Component j's log density is row j + firsts[j], and derivative n is row j + n + 1."""
     responsibilities: Matrix
     """(component, unit): at first the log densities, and after the E-step weight times r."""
     proportions: Matrix
@@ -123,7 +124,8 @@ class _Block(Struct):
 
 
 _UNIT_WEIGHTS, _TEMPORARY, _ROW_WEIGHTS, _N_SCRATCH = 0, 1, 2, 4
-"""`normalise` takes two rows from `_TEMPORARY` on. `_ROW_WEIGHTS` may spill into the last."""
+"""`normalise` takes two rows from `_TEMPORARY` on. `_ROW_WEIGHTS` takes two as well, since it
+is written in whole sets of lanes."""
 _new_block = maker(_Block)
 
 
@@ -209,6 +211,7 @@ def _log_densities(block: _Block, model: Model, data: Data, coef: Pointer) -> No
 
         by_unit = at(block.responsibilities, j)
         if len(data.starts):
+            # `by_row` is shifted, so that the data's own row numbers index it.
             starts, by_row = at(data.starts, block.first_unit), at(outputs, -block.first_row)
             store(by_unit, (n_units - 1) // WIDTH * WIDTH, repeat(0.0))
             for unit in range(n_units):
@@ -330,8 +333,8 @@ def _add_component_sums(block: _Block, model: Model, data: Data, totals: Totals)
         weights, summed = at(block.responsibilities, j), repeat(0.0)
         for i in range(0, block.n_units, WIDTH):
             summed += load(weights, i)
-        weight_of_rows = total(summed)
-        at(totals.members, OF_UNITS)[j] += weight_of_rows
+        weight_of_units = weight_of_rows = total(summed)
+        at(totals.members, OF_UNITS)[j] += weight_of_units
         if len(data.starts):
             by_unit, weights = weights, at(block.scratch, _ROW_WEIGHTS)
             starts, by_row = at(data.starts, block.first_unit), at(weights, -block.first_row)

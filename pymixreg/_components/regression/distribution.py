@@ -85,6 +85,7 @@ class Distribution(ABC):
     Methods that take `xp` also run in PyTensor and are compiled. So they use `xp.where` in place
     of `if`, and only arithmetic, comparisons, whole or half powers, and these functions of `xp`:
     exp, expm1, log, log1p, sqrt, absolute, maximum, minimum, softplus, expit, gammaln and log_ndtr.
+    NumPy's own functions do not take a traced value.
     """
 
     name: ClassVar[str]
@@ -159,7 +160,9 @@ class Distribution(ABC):
 
     @abstractmethod
     def scales(self, rows: Rows, linked: Array) -> Scales:
-        """Measure the data. `linked` is from the method of that name, less any offset.
+        """Measure the data, and declare the parameters after the first, in the order of `eta`.
+
+        `linked` is from the method of that name, less any offset.
 
         With no further parameter, return `Scales(project(rows, linked))`. With a sigma, return
         `location_and_sigma(rows, linked)`. For a shape like the gamma's, add `relative_precision`
