@@ -107,7 +107,7 @@ def follow_start(sample: pd.DataFrame, span: tuple[float, float]) -> dict[str, b
     chosen = pairs[pairs["chosen"]]
     start = {
         "proportions": chosen["proportion"],
-        "coef": chosen[["intercept", "slope"]],
+        "coef": chosen[["intercept", "slope"]].to_numpy(),
         "sigma": chosen["sigma"],
     }
     return {

@@ -73,14 +73,14 @@ def r_hat(draws: Array) -> Array:
 
 
 def loo(idata: Any) -> Any:
-    if not _TREES:
-        return az.loo(idata, pointwise=True, scale="log")
-    # ArviZ 1 refuses a row whose likelihood is the same in most draws, as that of a certain row
-    # is. A jitter far below any digit that matters breaks the ties.
+    # ArviZ cannot smooth a row whose likelihood is the same in most draws, as that of a certain
+    # row is. A jitter far below any digit that matters breaks the ties.
     parts = groups(idata)
     values = parts["log_likelihood"]
     jitter = np.random.default_rng(0).normal(0, 1e-10, [values.sizes[dim] for dim in _DIMS])
     parts["log_likelihood"] = values + xr.DataArray(jitter, dims=_DIMS)
+    if not _TREES:
+        return az.loo(inference_data(parts), pointwise=True, scale="log")
     with by_chain_and_draw():
         return az.loo(inference_data(parts), pointwise=True)
 

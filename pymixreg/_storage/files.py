@@ -31,6 +31,8 @@ _HDF5 = b"\x89HDF\r\n\x1a\n"
 
 def write(path: FilePath, params: xr.Dataset, record: Record) -> None:
     """Write beside the file, and take its name only when all is on the disk."""
+    import h5netcdf
+
     target, arrays = Path(os.path.realpath(_path(path))), dict[str, Array]()
     if not target.parent.is_dir():
         raise FileNotFoundError(f"There is no directory {str(target.parent)!r} to save in.")
@@ -50,9 +52,10 @@ def write(path: FilePath, params: xr.Dataset, record: Record) -> None:
     attrs = {"format": stored.VERSION, "written_by": version("pymixreg"), "record": text}
     group = xr.Dataset(variables, attrs=attrs | {"checksum": _checksum(text, arrays)})
     # HDF5 cannot recover from a write that fails, and ends the process. So it writes to memory.
-    content: Any = io.BytesIO()
-    _storable(params).to_netcdf(content, engine="h5netcdf")
-    group.to_netcdf(content, "a", group=_GROUP, engine="h5netcdf")
+    content = io.BytesIO()
+    with h5netcdf.File(content, "w") as netcdf:
+        _storable(params).dump_to_store(xr.backends.H5NetCDFStore(netcdf, mode="w"))
+        group.dump_to_store(xr.backends.H5NetCDFStore(netcdf, _GROUP, mode="w"))
     draft = target.with_name(f".{uuid.uuid4().hex}.tmp")
     try:
         with draft.open("wb") as file:
