@@ -79,10 +79,9 @@ def loo(idata: Any) -> Any:
     values = parts["log_likelihood"]
     jitter = np.random.default_rng(0).normal(0, 1e-10, [values.sizes[dim] for dim in _DIMS])
     parts["log_likelihood"] = values + xr.DataArray(jitter, dims=_DIMS)
-    if not _TREES:
-        return az.loo(inference_data(parts), pointwise=True, scale="log")
+    scale = {} if _TREES else {"scale": "log"}
     with by_chain_and_draw():
-        return az.loo(inference_data(parts), pointwise=True)
+        return az.loo(inference_data(parts), pointwise=True, **scale)
 
 
 def loo_estimate(result: Any) -> tuple[float, float]:
