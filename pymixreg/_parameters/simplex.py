@@ -78,6 +78,11 @@ class Simplex(Constraint):
         return np.zeros(self.index.shape)
 
     @property
+    def known(self) -> Array:
+        """The probabilities that are fixed or impossible, and NaN for those that are estimated."""
+        return np.where(self.possible, np.nan, self.held)
+
+    @property
     def exists(self) -> Array:
         return self.possible
 

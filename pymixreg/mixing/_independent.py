@@ -93,6 +93,5 @@ class ConstantMixing(Independent):
     @cached_property
     def compiled(self) -> Proportions:
         piece = Piece(self.parameters[0].constraint, np.zeros((self.k, 1)), np.inf)
-        fixed = np.where(self._simplex.possible, np.nan, self._simplex.held)
-        constant = Probabilities(firsts=[0], ends=[self.k], fixed=fixed, least=0.0)
+        constant = Probabilities(firsts=[0], ends=[self.k], fixed=self._simplex.known, least=0.0)
         return independent(linear_form([piece]), constant)

@@ -262,7 +262,7 @@ class MarkovMixing(Mixing):
         for constraint in (parameter.constraint for parameter in self.parameters):
             if isinstance(constraint, Simplex):
                 pieces.append(Piece(constraint, np.zeros((1, constraint.index.size)), 0.0))
-                fixed.append(np.where(constraint.possible, np.nan, constraint.held).ravel())
+                fixed.append(constraint.known.ravel())
             else:
                 origin = constraint.value(np.zeros(constraint.size)).reshape(1, -1)
                 first = constraint.index.size

@@ -104,7 +104,7 @@ class CellPass(Pass):
 
     @property
     def _fixed(self) -> Array:
-        return np.where(self._simplex.possible, np.nan, self._simplex.held)[self._in_cells]
+        return self._simplex.known[self._in_cells]
 
     def sets_after(self, skipped: int) -> Probabilities:
         """The sets of probabilities, if each component has so many other coefficients first."""
