@@ -16,6 +16,21 @@ def overdispersed(seed, n, family="poisson"):
     return pmr.Mixture("y ~ x + z", {"x": x, "z": z, "y": y}, 3, family=family)
 
 
+def absences(seed):
+    """Like days absent from school: 150 overdispersed counts, with four factors in seven terms."""
+    rng = np.random.default_rng(seed)
+    data = pd.DataFrame(
+        {
+            name: rng.choice(list(levels), 150)
+            for name, levels in zip("abcd", ("xy", "xy", "xy", "wxyz"), strict=True)
+        }
+    )
+    terms = pd.get_dummies(data, drop_first=True, dtype=float).to_numpy()
+    means = np.exp(2.7 + terms @ rng.normal(0, 0.3, 6))
+    data["y"] = rng.poisson(rng.gamma(1.3, means / 1.3))
+    return pmr.Mixture("y ~ a + b + c + d", data, 3, family="poisson")
+
+
 def many_predictors(seed, n, p):
     rng = np.random.default_rng(seed)
     X, labels = rng.normal(size=(n, p)), rng.integers(3, size=n)
@@ -32,6 +47,8 @@ def items(k):
 def models():
     for seed, n in enumerate((60, 100, 100, 200)):
         yield f"overdispersed counts, k=3, n={n}, sample {seed}", overdispersed(seed, n)
+    for seed in range(10):
+        yield f"counts with four factors, k=3, n=150, sample {seed}", absences(seed)
     yield "fabric, k=3", pmr.Mixture("Faults ~ log(Length)", load("fabric"), 3, family="poisson")
     articles = "art ~ fem + mar + kid5 + phd + ment"
     yield "articles, k=3", pmr.Mixture(articles, load("biochemists"), 3, family="poisson")

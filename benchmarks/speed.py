@@ -12,11 +12,12 @@ from speed_markov import CASES as MARKOV_CASES
 from speed_responses import CASES as RESPONSE_CASES
 from speed_sampling import CASES as SAMPLING_CASES
 from speed_spare import CASES as SPARE_CASES
+from speed_waits import CASES as WAIT_CASES
 from threadpoolctl import threadpool_limits
 
 
 def main(names):
-    every = EM_CASES + SPARE_CASES + MARKOV_CASES + RESPONSE_CASES + SAMPLING_CASES
+    every = EM_CASES + SPARE_CASES + WAIT_CASES + MARKOV_CASES + RESPONSE_CASES + SAMPLING_CASES
     cases = {case.__name__: case for case in every}
     if unknown := set(names) - set(cases):
         sys.exit(f"There is no case {unknown.pop()}. The cases are {', '.join(cases)}.")

@@ -71,8 +71,6 @@ def two_true_components(family):
     )
     line, mean = 3 * label + (1 - label) * x, np.exp(1 + 1.5 * label + (0.3 - 0.6 * label) * x)
     draw = {
-        "normal": lambda: rng.normal(line),
-        "poisson": lambda: rng.poisson(mean),
         "negative_binomial": lambda: rng.poisson(rng.gamma(8, mean / 8)),
         "growth": lambda: rng.normal(line + rng.normal(0, 0.7, 400)[group]),
     }
@@ -80,23 +78,12 @@ def two_true_components(family):
 
 
 def select_regressions():
-    in_flexmix = {"normal": "gaussian", "poisson": "poisson"}
-    for family in (*in_flexmix, "negative_binomial", "growth"):
+    for family in ("negative_binomial", "growth"):
         data, options = two_true_components(family)
         model = pmr.Mixture("y ~ x", data, **options)
         true_k = timed(partial(model.fit, **QUIET), 3)[0]
         ours = timed(partial(without_doubts, pmr.select, model, **QUIET))[0]
-        if family not in in_flexmix:
-            yield f"select, k=1 to 5, {family}, n=2,000: our fit at k=2", ours, true_k
-            continue
-        call = f"""stepFlexmix(y ~ x, data = d, k = 1:5, nrep = 1, verbose = FALSE,
-            model = FLXMRglm(family = "{in_flexmix[family]}"))"""
-        found = in_r("flexmix", f"list(seconds = seconds({call}))", pd.DataFrame(data))
-        yield (
-            f"select, k=1 to 5, {family}, n=2,000: one flexmix start at each k",
-            ours,
-            found["seconds"],
-        )
+        yield f"select, k=1 to 5, {family}, n=2,000: our fit at k=2", ours, true_k
 
 
 def profile_election():

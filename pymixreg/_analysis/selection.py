@@ -207,6 +207,8 @@ def select(
             try:
                 resized = problem.with_k(each)
                 fit = _fit_to_compare(resized, None if by == "lr_test" else options)
+                if not options and by != "lr_test" and each - 1 in fits:
+                    fit = fitting.at_least_as_high(fit, fits[each - 1])
                 rows[each] = _criteria(fit, unscored, by) | (
                     {} if held is None else cross_validate(fit._problem, held, options)
                 )

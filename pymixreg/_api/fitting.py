@@ -1,6 +1,6 @@
 """From the arguments of `Mixture.fit` to a `Fit`."""
 
-from collections.abc import Callable, Mapping
+from collections.abc import Mapping
 from dataclasses import replace
 from typing import Any
 
@@ -9,12 +9,16 @@ import numpy as np
 from pymixreg._arguments import Seed, generator, number_between, one_of, repetitions, whole_number
 from pymixreg._arrays import Array
 from pymixreg._data.limits import require_room
+from pymixreg._data.rows import Rows
 from pymixreg._diagnoses import Diagnosis
-from pymixreg._em.estimate import Start, bounded_if_degenerate, estimate
-from pymixreg._em.fitting import NAMED_STARTS, tuned
+from pymixreg._em.estimate import Estimate, Start, bounded_if_degenerate, estimate
+from pymixreg._em.finishing import TOLERANCE_IF_SPARE
+from pymixreg._em.fitting import NAMED_STARTS, run_on, tuned
 from pymixreg._em.m_step import translate
+from pymixreg._em.optima import Optimum, merged, ranked
 from pymixreg._em.starts import given
 from pymixreg._em.starts.moments import MomentsStart
+from pymixreg._em.starts.weights import split_largest
 from pymixreg._em.steps import Settings
 from pymixreg._em.stochastic import DEFAULT_ITERATIONS
 from pymixreg._inference.far_predictions import about_predictions
@@ -42,13 +46,11 @@ def fit(
     progressbar: bool = False,
     checked: bool = True,
     compared: bool = False,
-    suffices: Callable[[Array], bool] | None = None,
 ) -> Fit:
     """Fit without warning. If `checked`, the result keeps its diagnoses.
 
     `compared` means that the caller compares several k. The fit is then neither checked for
     redundant components, nor made again under a bound if every maximum was set aside.
-    `suffices` is given the best state after two rounds, and may end the search there.
     """
     one_of("method", method, ("em", "cem", "sem"))
     if max_iter is None:
@@ -76,14 +78,39 @@ def fit(
     rng = generator(random_seed, default=0)
     with progress("Fitting", None, progressbar) as tick:
         settings, diagnoses = replace(settings, tick=tick), list[Diagnosis]()
-        result = estimate(problem, settings, rng, first, n_starts, suffices)
+        result = estimate(problem, settings, rng, first, n_starts)
         if searched and checked and not compared and not min_sigma_ratio:
             result, diagnoses = bounded_if_degenerate(result, settings, rng, n_starts)
     if checked:
-        diagnoses += result.diagnoses(isinstance(first, str) and not compared)
-        if settings.max_iter and not settings.trim:
-            diagnoses += about_predictions(result.problem, as_draws(result.params))
+        diagnoses += _diagnoses_of(result, isinstance(first, str) and not compared)
     return Fit(result, diagnoses)
+
+
+def at_least_as_high(larger: Fit, smaller: Fit) -> Fit:
+    """If a short search has left a fit below that with one component fewer, split one of those."""
+    problem, rows = larger._problem, smaller._problem.source
+    is_nested = problem.spec.all_alike and problem.spec.stand_in is problem.spec
+    is_lower = larger._estimate.solution.best.verdict or larger.loglik < smaller.loglik
+    if not (is_nested and is_lower and isinstance(rows, Rows)):
+        return larger
+    shares = split_largest(smaller._problem.spec, rows, smaller._estimate.params)
+    settings = replace(larger._estimate.settings, tol=TOLERANCE_IF_SPARE)
+    start = Optimum(given.from_responsibilities(problem, shares), np.empty(0), False, None)
+    solution = larger._estimate.solution
+    end = run_on(problem.spec, rows, settings, [start], solution.sample)[0]
+    optima = ranked(merged(problem.spec, list(solution.optima), end))
+    if optima[0] is not end or end.verdict:
+        return larger
+    result = replace(larger._estimate, solution=replace(solution, optima=tuple(optima)))
+    result = result.reordered(problem.spec.order_by(-result.params["proportions"]))
+    return Fit(result, _diagnoses_of(result, redundancy=False))
+
+
+def _diagnoses_of(result: Estimate, redundancy: bool) -> list[Diagnosis]:
+    diagnoses = result.diagnoses(redundancy)
+    if result.settings.max_iter and not result.settings.trim:
+        diagnoses += about_predictions(result.problem, as_draws(result.params))
+    return diagnoses
 
 
 def _require_compatible(problem: Problem, settings: Settings) -> None:

@@ -42,7 +42,9 @@ def describe(
 ) -> tuple[FamilyOptions, Request]:
     """The request's `columns` are still as the user gave them, which may be as arrays."""
     is_formula = (isinstance(f, str) and "~" in f and f not in columns for f in given.formula)
-    if not isinstance(given.formula, str) and any(is_formula):
+    families = given.family.values() if isinstance(given.family, Mapping) else [given.family]
+    is_ordinal = (isinstance(each, str) and each == "ordinal" for each in families)
+    if not isinstance(given.formula, str) and (any(is_formula) or any(is_ordinal)):
         return _of_several(given, k, columns)
     return _of_one(given, k)
 

@@ -2,7 +2,6 @@
 
 from collections.abc import Mapping
 from dataclasses import replace
-from functools import partial
 from typing import Any
 
 import numpy as np
@@ -24,7 +23,7 @@ from pymixreg._results.prior_sample import PriorSample
 from pymixreg._sampling.against_the_fit import beside_the_fit
 from pymixreg._sampling.priors import ChosenPriors
 from pymixreg._sampling.samplers import Options
-from pymixreg._sampling.sampling import has_spare_components, sample
+from pymixreg._sampling.sampling import sample
 from pymixreg._sampling.target import GivenPrior
 
 
@@ -82,10 +81,8 @@ def draw_posterior(
         return _go_on(problem, start, priors, options, rng)
     chosen = chosen_priors(problem, priors)
     if not isinstance(start, Fit):
-        # Spare components give EM optima without end, and Gibbs needs only one of them.
-        suffices = partial(has_spare_components, chosen.problem, chosen.given, options)
         first = "auto" if start is None else start
-        start = fitting.fit(chosen.problem, start=first, checked=False, suffices=suffices)
+        start = fitting.fit(chosen.problem, start=first, checked=False)
     elif start._estimate.settings.trim:
         raise ValueError(
             "start is a trimmed fit, and trimming has no posterior: the likelihood would count "
@@ -148,11 +145,11 @@ class Sampling:
 
         Args:
             start: A `Fit`, which supplies all its optima, or a start for `fit`. By default
-                `fit()` is run, with a shorter search if components prove to be spare. A
+                `fit()` is run. A
                 `Posterior` starts new chains where its own ended, by default under its priors.
             sampler: `"nuts"` runs on nutpie, and `"metropolis"` makes joint proposals; both sum
                 the labels out. `"gibbs"` draws the labels too, which suits a k that is larger than
-                the data need. `"auto"` takes NUTS or Gibbs, whichever does better in a trial.
+                the data need. `"auto"` takes Gibbs if a component is small or spare, and else NUTS.
             priors: PyMC distributions on the data's own scale, by the name of a parameter, of a
                 term or of one entry, as in `{"sigma": pm.HalfNormal.dist(2), "x":
                 pm.Normal.dist(0, 1)}`. All else keeps its default.

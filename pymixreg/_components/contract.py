@@ -1,9 +1,10 @@
 """What callers ask of any components. `capabilities` has the questions that suit only some."""
 
 from abc import ABC, abstractmethod
+from collections.abc import Callable
 from dataclasses import dataclass, field, fields, replace
 from functools import cached_property
-from typing import Any, ClassVar, Self
+from typing import Any, ClassVar, NamedTuple, Self
 
 import numpy as np
 
@@ -45,6 +46,15 @@ class Traits:
     @classmethod
     def of_one_family(cls, k: int, rows_needed: int, **facts: Any) -> Self:
         return cls(np.zeros(k, dtype=int), np.ones(k, dtype=bool), rows_needed, **facts)
+
+
+class Equivalent(NamedTuple):
+    """Other components, which have the same likelihood on other rows and are quicker to fit."""
+
+    components: "Components"
+    rows: Rows
+    back: Callable[[Params], Params]
+    """Adds the original's parameters to theirs."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -127,6 +137,10 @@ class Components(ABC):
     def features(self, rows: Rows) -> Array:
         """(feature, row): coordinates in which rows of one component lie close, for the starts."""
         return rows.y
+
+    def equivalent(self, rows: Rows) -> Equivalent | None:
+        """What the search may fit in their place."""
+        return None
 
     def count_densities(self, rows: Rows) -> Array:
         """(row,): how many responses have a density, which depends on their units."""

@@ -1,6 +1,5 @@
 """One fit, as results see it."""
 
-from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import cached_property
 
@@ -134,7 +133,6 @@ def estimate(
     rng: np.random.Generator,
     start: Start = "auto",
     n_starts: int | None = None,
-    suffices: Callable[[Array], bool] | None = None,
 ) -> Estimate:
     spec, source, chain = problem.spec, problem.source, None
     stochastic = settings.method == "sem"
@@ -145,7 +143,7 @@ def estimate(
         several = isinstance(start, str | MomentsStart) and start != "quantiles"
         first = Settings(max_iter=1000 if several and settings.max_iter else 0, trim=settings.trim)
     if searched:
-        solution = search(spec, source, first, rng, n_starts, suffices)
+        solution = search(spec, source, first, rng, n_starts)
     else:
         rows = problem.table.rows
         if isinstance(start, np.ndarray):

@@ -10,6 +10,7 @@ from pymixreg._data.rows import Rows, Source
 from pymixreg._em.fitting import Solution, require_components, run_on, tuned
 from pymixreg._em.m_step import states_from, translate
 from pymixreg._em.optima import Optimum, merged, ranked, retained, same
+from pymixreg._em.redundancy import Redundancy
 from pymixreg._em.screening import Screen
 from pymixreg._em.starts.varied import draw_cuts, draw_starts
 from pymixreg._em.steps import Settings, runner
@@ -22,6 +23,8 @@ _MOST_ON_ALL_ROWS = 3
 """The optima of a sample that are finished on all the rows. Each costs several whole passes."""
 _MOST_ORDERS = 24
 """The runs that are shared among the orders of those optima, where the order matters."""
+TOLERANCE_IF_SPARE = 1e-3
+"""In log-likelihood. A spare component makes ridges, whose last digits cost thousands of passes."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -30,6 +33,8 @@ class Finishing:
     source: Source
     settings: Settings
     rng: np.random.Generator
+    redundancy: Redundancy | None
+    """If given, a fit with a component that is plainly spare is not taken to its last digits."""
     done: tuple[tuple[Optimum, Optimum], ...] = ()
     """Each optimum of the search that has been finished, with one of the ends that it led to."""
     direct: tuple[Optimum, ...] = ()
@@ -44,17 +49,21 @@ class Finishing:
         if not self.spec.mixing.is_tuned:
             spec = tuned(self.spec, self.source, searched[0].free)
             last = replace(self, spec=spec)._advance(screen, searched)._retuned(self.spec)
-        optima: list[Optimum] = []
-        for origin, end in last.done:
-            # Later rounds may have reached the same optimum of the search again.
-            now = next((each for each in searched if same(screen.spec, each, origin)), origin)
-            optima = merged(last.spec, optima, replace(end, n_reached=now.n_reached))
-        for end in last.direct:
-            optima = merged(last.spec, optima, end)
-        require_components(last.spec, optima := ranked(optima))
+        require_components(last.spec, optima := last.ends(screen, searched))
         rows = screen.unweighted if last.spec.separable else self.source
         assert isinstance(rows, Rows)
         return Solution(last.spec, tuple(optima), rows)
+
+    def ends(self, screen: Screen, searched: list[Optimum]) -> list[Optimum]:
+        """The distinct optima that have been finished, ranked."""
+        optima: list[Optimum] = []
+        for origin, end in self.done:
+            # Later rounds may have reached the same optimum of the search again.
+            now = next((each for each in searched if same(screen.spec, each, origin)), origin)
+            optima = merged(self.spec, optima, replace(end, n_reached=now.n_reached))
+        for end in self.direct:
+            optima = merged(self.spec, optima, end)
+        return ranked(optima)
 
     def _advance(self, screen: Screen, searched: list[Optimum]) -> "Finishing":
         if searched[0].emptied:
@@ -79,11 +88,17 @@ class Finishing:
             if not any(same(screen.spec, candidate, origin) for origin in origins)
         ]
         if self.spec.separable:
-            ends = (
-                run_on(self.spec, self.source, self.settings, [candidate], screen.unweighted)[0]
-                for candidate in new
-            )
-            return replace(self, done=(*self.done, *zip(new, ends, strict=True)))
+            done = [
+                *self.done,
+                *((each, self._on_all_rows(each, screen.unweighted)) for each in new),
+            ]
+            # A chance maximum of the sample may prove spurious, and the next in line is then tried.
+            for each in retained(searched)[:_MOST_CARRIED]:
+                if not any(
+                    end.verdict is None or same(self.spec, each, origin) for origin, end in done
+                ):
+                    done.append((each, self._on_all_rows(each, screen.unweighted)))
+            return replace(self, done=tuple(done))
         assert isinstance(self.source, Rows)
         final = Screen(self.spec, self.source, self.settings, self.source)
         done = [*self.done, *((each, end) for each in new for end in _carry_over(final, each))]
@@ -91,6 +106,15 @@ class Finishing:
             final, ranked([end for _, end in done])[0], screen, searched[0]
         )
         return replace(self, done=tuple(done), direct=(*self.direct, *direct))
+
+    def _on_all_rows(self, optimum: Optimum, judged_on: Rows) -> Optimum:
+        spec, source, redundancy = self.spec, self.source, self.redundancy
+        if redundancy and redundancy.count_spare(optimum.free, on_all_rows=False):
+            settings = replace(self.settings, tol=TOLERANCE_IF_SPARE)
+            optimum = run_on(spec, source, settings, [optimum], judged_on)[0]
+            if optimum.emptied or redundancy.count_spare(optimum.free):
+                return optimum
+        return run_on(spec, source, self.settings, [optimum], judged_on)[0]
 
     def _on_whole_sequences(self, screen: Screen, optima: list[Optimum]) -> "Finishing":
         """Stretches begin elsewhere than the sequences do, so the start is estimated afresh."""
@@ -103,7 +127,7 @@ class Finishing:
         for i in _highest(screen, rows, states):
             if not any(same(spec, optima[i], origin) for origin, _ in done):
                 start = replace(optima[i], free=states[i])
-                done.append((optima[i], run_on(spec, rows, self.settings, [start], rows)[0]))
+                done.append((optima[i], self._on_all_rows(start, rows)))
         return replace(self, done=tuple(done))
 
     def _search_directly(

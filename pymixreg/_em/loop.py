@@ -16,9 +16,10 @@ from pymixreg._arrays import Array
 from pymixreg._compat.numba import WITH_REFERENCE_COUNTS
 from pymixreg._compiled.em.calls import CompiledStep
 from pymixreg._compiled.em.engine import Engine, em_step
+from pymixreg._compiled.em.regression_pass import count_units
 from pymixreg._compiled.toolchain.compiler import Pointer, Routine
-from pymixreg._compiled.toolchain.memory import at, nowhere
-from pymixreg._em.vectors import OPTIONS, dot, largest_change, mix
+from pymixreg._compiled.toolchain.memory import at, is_given, nowhere
+from pymixreg._em.vectors import OPTIONS, assign, dot, largest_change, mix
 from pymixreg._model.likelihood import Step
 from pymixreg._progress import no_progress
 
@@ -77,16 +78,26 @@ def guarded(step: Step, tick: Callable[[], None] = no_progress) -> Step:
 
 def iterate(step: Step, state: Array, rule: Stopping) -> Run:
     """Repeat a step from a state until the rule stops it."""
+    return iterate_each(step, state[None], rule)[0]
+
+
+def iterate_each(step: Step, states: Array, rule: Stopping) -> list[Run]:
+    """The same from each of some states, which a compiled step takes in one call.
+
+    If that step is `given` weights, it must have a set of them for each state.
+    """
     most = min(rule.max_iter, _MOST_ITERATIONS)
-    history = np.empty(most + 1)
-    settings = (rule.tol, most, rule.ascent, rule.accelerate)
+    histories, settings = np.empty((len(states), most + 1)), (rule.tol, most, *rule[2:])
     if isinstance(step, CompiledStep):
-        state = np.array(state, dtype=float)
-        code = _compiled_loop(step.engine, step.given, state, len(state), history, *settings)
-        count, status = divmod(code, 4)
+        states, ends = np.array(states, dtype=float, order="C"), np.empty((len(states), 2))
+        _compiled_loop(step.engine, step.given, states, *states.shape, histories, ends, *settings)
+        results = zip(states, *ends.astype(int).T.tolist(), strict=True)
     else:
-        state, count, status = _loop(step, state, history, *settings)
-    return Run(state, history[:count].copy(), status)
+        results = (_loop(step, *each, *settings) for each in zip(states, histories, strict=True))  # type: ignore[assignment]
+    return [
+        Run(state, history[:length].copy(), status)
+        for (state, length, status), history in zip(results, histories, strict=True)
+    ]
 
 
 @register_jitable(**OPTIONS)
@@ -198,21 +209,24 @@ def _compiled_take(step: Any, state: Any) -> Any:
 def _run_compiled(
     engine: Engine,
     given: Pointer,
-    state: Pointer,
+    states: Pointer,
+    count: int,
     size: int,
-    history: Pointer,
+    histories: Pointer,
+    ends: Pointer,
     tol: float,
     most: int,
     ascent: int,
     accelerate: int,
-) -> int:
-    """Overwrite the state, and return four times the length of the history, plus the status."""
-    last, count, status = _loop(
-        (engine, given), carray(state, size), history, tol, most, ascent, accelerate
-    )
-    for i in range(size):
-        state[i] = last[i]
-    return 4 * count + status
+) -> None:
+    """Overwrite each state, and fill its row of `ends`: its history's length and its status."""
+    n_weights = len(engine.model.kernels) * count_units(engine.data) if is_given(given) else 0
+    for run in range(count):
+        step, state = (engine, at(given, run * n_weights)), carray(at(states, run * size), size)
+        history = at(histories, run * (most + 1))
+        last, length, status = _loop(step, state, history, tol, most, ascent, accelerate)
+        assign(state, last)
+        ends[2 * run], ends[2 * run + 1] = length, status
 
 
 _compiled_loop = Routine(_run_compiled, needs=[em_step], **WITH_REFERENCE_COUNTS)

@@ -7,8 +7,9 @@ from typing import TypeAlias
 import numpy as np
 
 from pymixreg._arrays import Array, Sums, add_sums
+from pymixreg._compiled.em.calls import CompiledStep
 from pymixreg._data.rows import Rows, Source
-from pymixreg._em.loop import Stopping, iterate
+from pymixreg._em.loop import Stopping, iterate, iterate_each
 from pymixreg._model.likelihood import likelihood_of
 from pymixreg._model.specification import Specification
 
@@ -27,16 +28,15 @@ def maximise_for(
     if not isinstance(source, Rows):
         return _maximise_over_partitions(spec, source, assign, state)
     objective, weights = assign(source, 0)
-    return objective, _maximiser(spec, source, _THOROUGH)(weights, state)
+    return objective, _maximised(spec, source, weights[None], state, _THOROUGH)[0]
 
 
 def states_from(spec: Specification, rows: Rows, weights: Array, rough: bool = True) -> Array:
     """Turn (start, component, unit) weights into states."""
-    maximise = _maximiser(spec, rows, _ROUGH if rough else _THOROUGH)
     origin = np.zeros(spec.layout.size)
     if spec.components.traits.families.any() or rows.labels is not None:
         weights = _where_possible(spec, rows, weights, origin, rough)
-    return np.array([maximise(each, origin) for each in weights]).reshape(len(weights), len(origin))
+    return _maximised(spec, rows, weights, origin, _ROUGH if rough else _THOROUGH)
 
 
 def translate(ordinary: Specification, spec: Specification, states: Array) -> Array:
@@ -69,17 +69,27 @@ def _is_exact(spec: Specification) -> bool:
     return spec.components.traits.exact_m_step and spec.mixing.exact_m_step
 
 
-def _maximiser(spec: Specification, rows: Rows, rule: Stopping) -> Callable[[Array, Array], Array]:
-    """From (component, unit) weights and a state to the next. It is NaN if a component has none."""
+def _maximised(
+    spec: Specification, rows: Rows, weights: Array, state: Array, rule: Stopping
+) -> Array:
+    """Where each set of (component, unit) weights leads from a state, or NaN if one is empty."""
     likelihood, is_exact = likelihood_of(spec, rows), _is_exact(spec)
-
-    def maximise(weights: Array, state: Array) -> Array:
-        if not weights.any(axis=1).all():
-            return state * np.nan
-        step = likelihood.stepper(weights)
-        return step(state)[1] if is_exact else iterate(step, state, rule).state
-
-    return maximise
+    is_usable = weights.any(axis=2).all(axis=1)
+    states = np.full((len(weights), len(state)), np.nan)
+    if not is_usable.any():
+        return states
+    weights = weights if is_usable.all() else weights[is_usable]
+    if not isinstance(step := likelihood.stepper(weights), CompiledStep):
+        steps = map(likelihood.stepper, weights)
+        states[is_usable] = [
+            s(state)[1] if is_exact else iterate(s, state, rule).state for s in steps
+        ]
+    elif is_exact:
+        states[is_usable] = step.for_each_set(np.ascontiguousarray(state))
+    else:
+        runs = iterate_each(step, np.tile(state, (len(weights), 1)), rule)
+        states[is_usable] = [run.state for run in runs]
+    return states
 
 
 def _maximise_over_partitions(

@@ -63,10 +63,10 @@ def evidence_at(spec: Specification, rows: Rows, free: Array) -> float:
         return rough_log_evidence(spec, rows, free, likelihood_of(spec, rows).sums(free))
 
 
-def fit_without(
+def start_without(
     spec: Specification, rows: Rows, params: Params, j: int
 ) -> tuple[Specification, Rows, Array]:
-    """Give the units of component j to the others, and fit those again.
+    """Give the units of component j to the others, and take one M-step.
 
     Returns their model, the rows with any labels numbered to suit it, and its free vector.
     """
@@ -74,7 +74,14 @@ def fit_without(
     shares = normalise(np.delete(spec.log_joint(rows, params), j, axis=0))[1]
     if rows.labels is not None:
         rows = replace(rows, labels=rows.labels - (rows.labels > j))
-    start = states_from(smaller, rows, rows.weighted(shares + 1e-9)[None], rough=False)[0]
+    return smaller, rows, states_from(smaller, rows, rows.weighted(shares + 1e-9)[None], False)[0]
+
+
+def fit_without(
+    spec: Specification, rows: Rows, params: Params, j: int
+) -> tuple[Specification, Rows, Array]:
+    """The same, with the others fitted again."""
+    smaller, rows, start = start_without(spec, rows, params, j)
     end = runner(smaller, rows, BRIEF)(start).state
     # A collapse on the way would raise the likelihood without limit, and explain nothing.
     collapsed = smaller.collapsed(rows, smaller.layout.unpack(end)).sum()

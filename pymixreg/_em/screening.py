@@ -24,7 +24,7 @@ from pymixreg._em.m_step import states_from
 from pymixreg._em.optima import Optimum, alike, conclude, merged, ranked, retained, signatures
 from pymixreg._em.starts.varied import draw_moves, other_shapes
 from pymixreg._em.starts.weights import other_roles
-from pymixreg._em.steps import Runner, Settings, runner
+from pymixreg._em.steps import Settings, run_briefly, runner
 from pymixreg._model.specification import Specification
 
 _BRIEF_ITERATIONS = 15
@@ -59,6 +59,8 @@ class Screen:
     settings: Settings
     unweighted: Rows
     """The same rows as a verdict counts them: without those weights."""
+    keeps_lower: bool = True
+    """Whether maxima below the best are wanted. If not, they are spared a verdict."""
 
     def far_below(self, optimum: Optimum) -> float:
         """The log-likelihood under which a fit is plainly worse than this one."""
@@ -69,14 +71,15 @@ class Screen:
     def best_of(
         self, states: Array, known: Sequence[Optimum], most: int, floor: float | None = None
     ) -> list[Optimum]:
-        """Run each (start, coordinate) state briefly, and finish until `most` optima are retained.
+        """Run each (start, coordinate) state briefly, and finish the highest runs.
+
+        That ends when `most` have reached optima that are retained, or lie below one that is.
 
         It returns all the optima that these starts reached, ranked, with the retained ones first.
         One that is among the `known` is not judged again.
 
         With a `floor`, only an improvement is wanted. Runs that are still below it after their
-        brief part are left out. If a retained optimum is known too, at most
-        `_RUNS_BEFORE_SETTLING` are finished.
+        brief part are left out.
         """
         spec, settings = self.spec, self.settings
         n_brief = min(_BRIEF_ITERATIONS, settings.max_iter)
@@ -93,25 +96,29 @@ class Screen:
         is_pending = ~has_failed & (logliks > (-np.inf if floor is None else floor))
         run_signatures = signatures(spec, np.nan_to_num([run.state for run in runs]))
 
-        # However many collapsed runs stand at the top, the search goes on below them for two
-        # retained optima, unless it only seeks to improve on one that is retained already.
-        n_when_settling = 0 if floor is not None and retained(known) else 2
-        n_retained = 0
+        highest = max((each.objective for each in retained(known)), default=-np.inf)
+        n_counted, seen = 0, list[float]()
         for n_finished in itertools.count():
-            n_wanted = most if n_finished < _RUNS_BEFORE_SETTLING else n_when_settling
-            if n_retained >= n_wanted or not is_pending.any():
+            # However many collapsed runs stand at the top, the search goes on for a retained one.
+            has_settled = n_finished >= _RUNS_BEFORE_SETTLING and highest > -np.inf
+            if n_counted >= most or has_settled or not is_pending.any():
                 break
             # The highest run is finished on behalf of all that have come to the same point.
             top = int(np.where(is_pending, logliks, -np.inf).argmax())
             is_twin = is_pending & alike(logliks, run_signatures, logliks[top], run_signatures[top])
             is_pending &= ~is_twin
             run = runs[top].followed_by(finish(runs[top].state))
-            end = conclude(spec, self.unweighted, settings.trim, run, [*optima, *known])
-            n_before = len(optima)
-            optima = merged(spec, optima, replace(end, n_reached=int(is_twin.sum())))
+            is_lower = run.status != FAILED and run.objective < highest - _MIN_IMPROVEMENT
+            counts = is_lower
+            if self.keeps_lower or not (is_lower and optima):
+                end = conclude(spec, self.unweighted, settings.trim, run, [*optima, *known])
+                optima = merged(spec, optima, replace(end, n_reached=int(is_twin.sum())))
+                if end.verdict is None:
+                    highest, counts = max(highest, end.objective), True
             # A repeat counts on every second turn, so that slow runs to one optimum end the search.
-            if end.verdict is None and (len(optima) > n_before or n_finished % 2):
-                n_retained += 1
+            is_repeat = any(abs(run.objective - each) < _MIN_IMPROVEMENT for each in seen)
+            n_counted += counts and (not is_repeat or n_finished % 2)
+            seen.append(run.objective)
         return ranked(optima)
 
     def _run_briefly(self, states: Array, n_iterations: int) -> list[Run]:
@@ -120,18 +127,21 @@ class Screen:
         The others stay in the ranking, and are still finished if all above them are set aside.
         """
         if self.rows.n_rows < _MIN_ROWS_FOR_PAUSING or n_iterations <= _OPENING_ITERATIONS:
-            return list(map(self._brief_runner(n_iterations), states))
-        runs = list(map(self._brief_runner(_OPENING_ITERATIONS), states))
-        go_on = self._brief_runner(n_iterations - _OPENING_ITERATIONS)
+            return self._runs(states, n_iterations)
+        runs = self._runs(states, _OPENING_ITERATIONS)
         n_continued = max(round(_SHARE_CONTINUED * len(runs)), _MIN_CONTINUED)
-        for i in np.argsort([-_promise(run) for run in runs])[:n_continued]:
-            if runs[i].status == UNFINISHED:
-                runs[i] = runs[i].followed_by(go_on(runs[i].state))
+        promising = np.argsort([-_promise(run) for run in runs])[:n_continued]
+        paused = [i for i in promising if runs[i].status == UNFINISHED]
+        later = self._runs(
+            np.array([runs[i].state for i in paused]), n_iterations - _OPENING_ITERATIONS
+        )
+        for i, run in zip(paused, later, strict=True):
+            runs[i] = runs[i].followed_by(run)
         return runs
 
-    def _brief_runner(self, n_iterations: int) -> Runner:
+    def _runs(self, states: Array, n_iterations: int) -> list[Run]:
         settings = replace(self.settings, max_iter=n_iterations, tol=_BRIEF_TOLERANCE)
-        return runner(self.spec, self.rows, settings)
+        return run_briefly(self.spec, self.rows, settings, states)
 
     def improve(self, optima: list[Optimum], count: int, rng: np.random.Generator) -> list[Optimum]:
         """Move single components of the best fit, for as long as that finds a better one."""

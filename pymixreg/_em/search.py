@@ -1,20 +1,23 @@
 """The default search for the highest maximum."""
 
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from dataclasses import replace
 
 import numpy as np
 
 from pymixreg._arrays import Array
+from pymixreg._components.contract import Equivalent
 from pymixreg._data.merging import merged_rows
 from pymixreg._data.rows import Rows, Source
 from pymixreg._em import subsample
-from pymixreg._em.confirmation import is_confirmed, is_plain
+from pymixreg._em.confirmation import is_confirmed
 from pymixreg._em.finishing import Finishing
 from pymixreg._em.fitting import Solution, require_components, run_from, tuned
 from pymixreg._em.m_step import states_from, translate
 from pymixreg._em.optima import Optimum, merged, ranked, retained, same
+from pymixreg._em.redundancy import Redundancy
 from pymixreg._em.screening import Screen
+from pymixreg._em.separation import is_plain
 from pymixreg._em.starts.varied import draw_starts, other_shapes
 from pymixreg._em.steps import Settings
 from pymixreg._model.specification import Specification
@@ -23,8 +26,10 @@ _FIRST_ROUND = 10
 """The starts after which plainly separated classes may end the search."""
 _NONPARAMETRIC_ROUND = 8
 """Kernel densities are slow to fit and need sensible starts, so they get few."""
-MOST_ROUNDS = 16
+MOST_ROUNDS = 30
 """It bounds the time on a rough likelihood. `benchmarks/search.py` checks all these numbers."""
+_ROUNDS_IF_SPARE, _ROUNDS_IF_SPARE_IN_MANY_ROWS, _MANY_ROWS = 5, 2, 1000
+"""Chance maxima have no end, so a fit with a spare component gets only a moment's search."""
 _FINISHED_A_ROUND = 6
 """The different optima that a whole round runs to their ends. Finishing takes most of the time."""
 
@@ -35,7 +40,7 @@ def search(
     settings: Settings,
     rng: np.random.Generator,
     n_starts: int | None = None,
-    suffices: Callable[[Array], bool] | None = None,
+    keeps_lower: bool = True,
 ) -> Solution:
     """Find the optima of a model from many starts.
 
@@ -53,8 +58,17 @@ def search(
 
     No round depends on how many will follow, so a longer search contains a shorter one. Without
     `n_starts`, the rounds end when the best optimum has been confirmed, which takes two
-    rounds unless the classes are plain to see.
+    rounds unless the classes are plain to see, or when it proves to have a spare component.
+    Unless the search `keeps_lower`, only its best optimum is of use.
     """
+    if (
+        isinstance(source, Rows)
+        and spec.stand_in is spec
+        and (other := spec.components.equivalent(source))
+    ):
+        quicker = Specification(other.components, spec.mixing)
+        optima_of_other = search(quicker, other.rows, settings, rng, n_starts, keeps_lower)
+        return _carried_back(optima_of_other, other, spec, source)
     given = source
     if isinstance(source, Rows) and spec.additive and not settings.trim:
         source = merged_rows(source)
@@ -68,11 +82,15 @@ def search(
     stand_in = spec.stand_in
     is_final = rows is source and stand_in is spec
     rough = replace(settings, tol=1e-4, max_iter=min(settings.max_iter, 300))
-    screen = Screen(stand_in, rows, settings if is_final else rough, rows)
-    finishing = Finishing(spec, source, settings, rng.spawn(1)[0])
+    screen = Screen(stand_in, rows, settings if is_final else rough, rows, keeps_lower)
+    redundancy = Redundancy(spec, source, rows)
+    may_stop_short = n_starts is None and settings == Settings(tick=settings.tick)
+    finishing = Finishing(
+        spec, source, settings, rng.spawn(1)[0], redundancy if may_stop_short else None
+    )
 
     optima: list[Optimum] = []
-    logliks: list[float] = []
+    unconfirmed = False
     for number, count in enumerate(_rounds(spec, n_starts)):
         starts = draw_starts(stand_in, screen.rows, count, rng, with_fixed=number == 0)
         new = screen.best_of(starts, optima, most=_finished(stand_in, count))
@@ -95,25 +113,51 @@ def search(
         if not is_final:
             finishing = finishing.after(screen, optima)
 
-        logliks.append(-np.inf if optima[0].verdict else optima[0].objective)
-        may_be_plain = number == 0 and moved and stand_in is spec
-        if n_starts is None and (
-            is_plain(screen, unmerged, optima)
-            if may_be_plain
-            else is_confirmed(stand_in, unmerged, optima, logliks)
-        ):
+        if n_starts is not None:
+            continue
+        ends = optima
+        if not is_final and stand_in is spec:
+            ends = finishing.ends(screen, optima) or optima
+        if number == 0:
+            is_settled = moved and stand_in is spec and is_plain(screen, unmerged, optima)
+        else:
+            is_settled = is_confirmed(stand_in, rows, optima) or is_confirmed(stand_in, rows, ends)
+        if is_settled or _is_in_vain(redundancy, ends[0], number + 1):
             break
-        # A caller that needs only a good start may spare the later rounds.
-        if number == 1 and suffices and stand_in is spec and suffices(optima[0].free):
-            break
+    else:
+        unconfirmed = (
+            n_starts is None and spec.components.traits.parametric and optima[0].n_reached == 1
+        )
 
     require_components(spec, optima)
     solution = (
         Solution(spec, tuple(optima), rows) if is_final else finishing.solution(screen, optima)
     )
-    unconfirmed = len(logliks) == MOST_ROUNDS and n_starts is None and optima[0].n_reached == 1
     sample = solution.sample if given is source else unmerged
     return replace(solution, sample=sample, unconfirmed=unconfirmed)
+
+
+def _carried_back(
+    solution: Solution, other: Equivalent, spec: Specification, rows: Rows
+) -> Solution:
+    with np.errstate(all="ignore"):
+        states = [
+            spec.layout.pack(other.back(solution.spec.layout.unpack(o.free)))
+            for o in solution.optima
+        ]
+    optima = tuple(replace(o, free=s) for o, s in zip(solution.optima, states, strict=True))
+    return replace(solution, spec=spec, optima=optima, sample=rows.thinned(solution.sample.n_units))
+
+
+def _is_in_vain(redundancy: Redundancy, best: Optimum, n_rounds: int) -> bool:
+    """Whether k is plainly too large, so that no higher maximum would be chosen either."""
+    most = (
+        _ROUNDS_IF_SPARE if redundancy.sample.n_rows < _MANY_ROWS else _ROUNDS_IF_SPARE_IN_MANY_ROWS
+    )
+    # With two spare components, it ends a round sooner.
+    if not (n_needed := max(most + 1 - n_rounds, 1)) < min(redundancy.spec.k, 3):
+        return False
+    return (1 if best.verdict else redundancy.count_spare(best.free)) >= n_needed
 
 
 def default_starts(spec: Specification) -> int:

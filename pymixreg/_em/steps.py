@@ -10,7 +10,7 @@ import numpy as np
 from pymixreg._arrays import Array, Params, indicators
 from pymixreg._compiled.em.calls import CompiledStep
 from pymixreg._data.rows import Rows, Source
-from pymixreg._em.loop import UNFINISHED, Run, Stopping, guarded, iterate
+from pymixreg._em.loop import UNFINISHED, Run, Stopping, guarded, iterate, iterate_each
 from pymixreg._em.m_step import maximise_for
 from pymixreg._em.ridges import iterate_and_climb
 from pymixreg._model.likelihood import Step, likelihood_of
@@ -81,6 +81,16 @@ def runner(spec: Specification, source: Source, settings: Settings) -> Runner:
         return first.followed_by(iterate(safe, first.state, rest))
 
     return run
+
+
+def run_briefly(spec: Specification, rows: Rows, settings: Settings, states: Array) -> list[Run]:
+    """As `runner` would for each state, but in few calls. The runs must be too short to climb."""
+    step = likelihood_of(spec, rows).stepper()
+    n_at_once = _uninterrupted_iterations(step) // max(settings.max_iter, 1)
+    if settings.method != "em" or settings.trim or n_at_once < 1:
+        return list(map(runner(spec, rows, settings), states))
+    rule, firsts = settings.rule(spec, rows.n_rows), range(0, len(states), n_at_once)
+    return [run for i in firsts for run in iterate_each(step, states[i : i + n_at_once], rule)]
 
 
 def _uninterrupted_iterations(step: Step) -> int:

@@ -53,7 +53,7 @@ class NullReplicate:
             rows = replace(rows, steps=replace(rows.steps, labels=drawn.steps.labels))
         settings = Settings(tol=REPLICATE_TOL)
         try:
-            null = search(self.null, drawn, settings, rng, default_starts(self.null))
+            null = search(self.null, drawn, settings, rng, default_starts(self.null), False)
         except UnsupportedError:
             return np.nan
         # The data's own null may be spurious too, and is then used as it is.
@@ -61,6 +61,6 @@ class NullReplicate:
             return np.nan
         budget = default_starts(self.alternative)
         try:
-            return gain(null, search(self.alternative, rows, settings, rng, budget))
+            return gain(null, search(self.alternative, rows, settings, rng, budget, False))
         except UnsupportedError:
             return 0.0

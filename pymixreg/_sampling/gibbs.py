@@ -12,7 +12,14 @@ from pymixreg._parameters.layout import Layout
 from pymixreg._parameters.simplex import Simplex
 from pymixreg._progress import progress
 from pymixreg._sampling.gibbs_plan import sweeper
-from pymixreg._sampling.peaks import NEGLIGIBLE, Gaussian, count_orders, every_order, root
+from pymixreg._sampling.peaks import (
+    NEGLIGIBLE,
+    Gaussian,
+    count_orders,
+    every_order,
+    root,
+    worth_starting_at,
+)
 from pymixreg._sampling.samplers import Options, Run
 from pymixreg._sampling.target import Target
 
@@ -41,8 +48,6 @@ _MOST_INDEPENDENCE_RATE = 0.5
 """At most this share of the sweeps make one."""
 _USEFUL_ACCEPTANCE = 0.01
 """If fewer of them are accepted in the burn-in, they become ten times rarer."""
-_LEAST_STARTING_MASS = 0.01
-"""Over that of the heaviest peak. A chain that started at a slighter one might stay there."""
 _MEANS = RECORDS[2:]
 LEAST_PROBABILITY = 1e-290
 """A sparse prior draws probabilities that no float can hold. They are kept as this."""
@@ -62,7 +67,7 @@ class Sweeps:
         proposed = _proposed_peaks(target, peaks) if options.modes == "all" else []
         self._sweeper = sweeper(target, proposed)
         # Chains that start at different peaks let R-hat tell if they cannot cross between them.
-        starts = [p for p in peaks if p.log_mass > peaks[0].log_mass + np.log(_LEAST_STARTING_MASS)]
+        starts = worth_starting_at(peaks)
         states = [each.centre for each in starts] if options.ends is None else list(options.ends)
         self._chains = [
             self._sweeper.chain(states[c % len(states)], np.random.default_rng(seed))

@@ -273,11 +273,12 @@ def _owned(target: Target) -> Array:
 def _pairs(target: Target) -> Array:
     sets, simplex = target.spec.alike_sets, target.spec.layout.parameters[0].constraint
     assert isinstance(simplex, Simplex)
-    alike = (sets[:, None] == sets) & np.outer(simplex.possible, simplex.possible)
     # A move trades coordinates one for one, and component 0 may lack an intercept.
     counts = target.owned.sum(axis=1)
-    alike &= counts[:, None] == counts
-    pairs = np.argwhere(np.triu(alike, 1))
+    alike = (sets[:, None] == sets) & (counts[:, None] == counts)
+    # A spare component may also mimic one without parameters, with which it trades only its share.
+    can_trade = alike | (np.minimum.outer(counts, counts) == 0)
+    pairs = np.argwhere(np.triu(can_trade & np.outer(simplex.possible, simplex.possible), 1))
     return np.hstack([pairs, simplex.index[pairs]])
 
 

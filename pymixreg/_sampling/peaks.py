@@ -22,6 +22,8 @@ _MOST_ENUMERATED = 6
 """Up to this k every order is compared, and there are 720."""
 _MOST_CLIMBED = 32
 """The optima of EM from which a peak is sought."""
+_LEAST_STARTING_MASS = 0.01
+"""Over that of the heaviest peak. A chain that started at a slighter one might stay there."""
 NEGLIGIBLE = 9.0
 """A peak whose Laplace mass is this many nats below the greatest is not sampled."""
 
@@ -61,6 +63,10 @@ class Gaussian:
         centred = states - centre
         cov = ((centred.T * weights) @ centred + d * self.factor @ self.factor.T) / (n + d)
         return Gaussian(centre, root(cov), self.log_mass)
+
+
+def worth_starting_at(peaks: list[Gaussian]) -> list[Gaussian]:
+    return [p for p in peaks if p.log_mass > peaks[0].log_mass + np.log(_LEAST_STARTING_MASS)]
 
 
 def root(cov: Array) -> Array:

@@ -1,7 +1,7 @@
 """From the optima of a fit to draws of the whole posterior, by the sampler that suits it."""
 
 import math
-from collections.abc import Callable, Mapping
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any
@@ -20,6 +20,7 @@ from pymixreg._parameters.layout import count_draws
 from pymixreg._sampling.against_the_fit import about_conflict
 from pymixreg._sampling.arrangements import by_arrangement
 from pymixreg._sampling.bridge import combine, mode_evidence
+from pymixreg._sampling.choice import has_small_component, has_spare_component
 from pymixreg._sampling.diagnostics import (
     about_collapse,
     about_the_chains,
@@ -27,7 +28,6 @@ from pymixreg._sampling.diagnostics import (
     efficiency,
     has_converged,
     least_effective,
-    spare_components,
 )
 from pymixreg._sampling.evidence import FromModes, FromSweeps
 from pymixreg._sampling.gibbs import FIRST_THIN, Sweeps
@@ -40,12 +40,11 @@ from pymixreg._sampling.modes import (
     explore,
     relabelled,
 )
-from pymixreg._sampling.peaks import Gaussian, find_peaks, in_best_orders
+from pymixreg._sampling.peaks import Gaussian, find_peaks, in_best_orders, worth_starting_at
 from pymixreg._sampling.priors import ChosenPriors
 from pymixreg._sampling.record import EvidenceSource, ModeDraws, NoEvidence, Sampled
 from pymixreg._sampling.samplers import Options
-from pymixreg._sampling.target import GivenPrior, Target
-from pymixreg._sampling.trial import MOST_DIVERGENT, favours_nuts
+from pymixreg._sampling.target import Target
 
 _LEAST_MASS = 1e-3
 """A slighter mode would get only a few of the draws, and is not shown."""
@@ -59,6 +58,8 @@ _DRAWS_FOR_R_HAT = 2000
 """With fewer draws than this in all, good chains often exceed the limit on R-hat by chance."""
 _DEPTH_BESIDE_GIBBS = 7
 """NUTS is cut at 127 steps a draw where Gibbs could serve. If it needs more, Gibbs is quicker."""
+_MOST_DIVERGENT = 0.01
+"""With a greater share of divergent draws, NUTS misses a part of the posterior."""
 _CAREFUL_ACCEPTANCE = 0.97
 """The `target_accept` of a second run, after draws have diverged. It about doubles the time."""
 _MOST_NUTS_THIN = 10
@@ -108,21 +109,6 @@ def _setting(
     return _Setting(problem, target, peaks if everywhere else peaks[:1], labelling, options, rng)
 
 
-def has_spare_components(
-    problem: Problem, priors: Mapping[str, GivenPrior], options: Options, state: Array
-) -> bool:
-    """Whether a short run of Gibbs, if that may be used, finds a poorly identified component."""
-    target = Target(problem.spec, problem.table.rows, priors)
-    if options.sampler not in ("auto", "gibbs") or not _gibbs_can_serve(target, options):
-        return False
-    trial = replace(options, chains=1, progressbar=False)
-    setting = _setting(target, problem, [state], trial, np.random.default_rng(0))
-    sweeps = Sweeps(setting.target, setting.peaks, trial, setting.rng)
-    run = sweeps.draw(DRAWS_TO_JUDGE, min(FIRST_THIN, sweeps.most_thin))
-    states = relabelled(setting.target, Region(setting.peaks[0], setting.labelling), run).states
-    return bool(spare_components(target.spec, target.rows, target.spec.layout.unpack(states)).any())
-
-
 def sample(
     priors: ChosenPriors, states: list[Array], options: Options, rng: np.random.Generator
 ) -> Sampled:
@@ -145,23 +131,33 @@ def sample(
 
 
 def _automatically(setting: _Setting) -> Sampled:
-    """Take the sampler that wins a trial. If it fails, run the other and keep the better.
-
-    Where Gibbs cannot serve, the other is a more careful run of NUTS.
-    """
-    target, options = setting.target, setting.options
+    """Take the sampler that suits the posterior. If it fails, try once more and keep the better."""
+    target, options, peak = setting.target, setting.options, setting.peaks[0]
+    is_spare = options.modes == "all" and has_spare_component(target, peak)
     second: Callable[[_Setting], Sampled]
     if not _gibbs_can_serve(target, options):
+        setting = _as_one_mode(setting) if is_spare else setting
         sampled = _by_nuts(setting)
         second = partial(_by_careful_nuts, sampled)
-    elif favours_nuts(target, setting.peaks, setting.labelling, options):
-        sampled, second = _by_shallow_nuts(setting), _by_gibbs_instead
-    else:
+    elif is_spare or has_small_component(target, peak):
         sampled, second = _by_gibbs_instead(setting), _by_shallow_nuts
+    else:
+        sampled, second = _by_shallow_nuts(setting), _by_gibbs_instead
     is_judged = options.draws >= DRAWS_TO_JUDGE and math.prod(sampled.shape) >= _DRAWS_FOR_R_HAT
     if _is_reliable(sampled) or not is_judged:
         return sampled
     return max(sampled, second(setting), key=_merit)
+
+
+def _as_one_mode(setting: _Setting) -> _Setting:
+    """A spare component makes many chance peaks, which are bumps on one connected posterior.
+
+    As with Gibbs, the chains start at different ones, so R-hat tells if they cannot cross.
+    """
+    peaks, ends = setting.peaks, setting.options.ends
+    if ends is None:
+        ends = np.array([each.centre for each in worth_starting_at(peaks)])
+    return replace(setting, peaks=peaks[:1], options=replace(setting.options, ends=ends))
 
 
 def _by_nuts(setting: _Setting, **changes: Any) -> Sampled:
@@ -191,7 +187,7 @@ def _by_careful_nuts(failed: Sampled, setting: _Setting) -> Sampled:
 def _by_gibbs_instead(setting: _Setting) -> Sampled:
     extra = {name: value for name, value in setting.options.extra.items() if name == "thin"}
     gibbs = replace(setting, options=replace(setting.options, extra=extra))
-    return _by_gibbs(gibbs, ", since it did better than NUTS")
+    return _by_gibbs(gibbs, ", which suits this posterior better than NUTS")
 
 
 def _merit(sampled: Sampled) -> tuple[bool, float]:
@@ -199,7 +195,7 @@ def _merit(sampled: Sampled) -> tuple[bool, float]:
     parts = sampled.parts
     diverged = sum(each.mass * each.n_divergent for each in parts) / math.prod(sampled.shape)
     effective = min(least_effective(each) / each.mass for each in parts)
-    return _is_reliable(sampled), 0.0 if diverged > MOST_DIVERGENT else effective
+    return _is_reliable(sampled), 0.0 if diverged > _MOST_DIVERGENT else effective
 
 
 def _as_asked(setting: _Setting) -> Sampled:
@@ -283,7 +279,7 @@ def _by_gibbs(setting: _Setting, why: str = "") -> Sampled:
         part = _draws_of(problem, mode, rng)
         reached = _efficiency_of(part, mode.inside.shape)
         settled = has_converged(part, options.chains) or mode.inside.size < _DRAWS_FOR_R_HAT
-        factor = min(int(np.clip(_SOUGHT_EFFICIENCY / (reached + 1e-9) + 1, 2, 8)), most // thin)
+        factor = min(int(np.clip(_SOUGHT_EFFICIENCY / (reached + 1e-9) + 1, 2, 3)), most // thin)
         if factor < 2 or (reached > _ENOUGH_EFFICIENCY and settled):
             break
         run, thin = sweeps.extend(run, thin, factor), thin * factor

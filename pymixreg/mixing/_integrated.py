@@ -12,16 +12,23 @@ import numpy as np
 
 from pymixreg._arguments import number_between
 from pymixreg._arrays import Array, Params, draw_labels
+from pymixreg._compiled.em.engine import Proportions
+from pymixreg._compiled.em.integrated_step import accumulate_integrated
+from pymixreg._compiled.em.probabilities import NO_PROBABILITIES
+from pymixreg._compiled.toolchain.compiler import address_of
 from pymixreg._data.rows import Rows, Source
 from pymixreg._data.table import Table
 from pymixreg._messages import UnsupportedError
-from pymixreg._parameters.layout import Parameter, count_draws, select_draws
+from pymixreg._parameters.layout import Parameter, batches, fold
+from pymixreg._parameters.linear import zeros_form
 from pymixreg.mixing._contract import LabelPosterior, LogDensity, Mixing, MixingOptions
 from pymixreg.mixing._independent import ConstantMixing, IndependentLabels
 from pymixreg.mixing._quadrature import (
     SOBOL_POINTS,
     Integrand,
     Rule,
+    draws_on_a_line,
+    fixed_rule,
     integrate,
     sobol_error,
     sobol_rule,
@@ -33,10 +40,12 @@ _MOST_COMPONENTS = 6
 
 class Integrated(MixingOptions):
     def _bind(self, table: Table, k: int) -> Mixing:
-        return self._for_k(k)
+        return self._for_k(k, table.rows.total_weight)
 
-    def _for_k(self, k: int) -> Mixing:
-        return ConstantMixing(1) if k == 1 else IntegratedMixing(k, self, *self._prior(k))
+    def _for_k(self, k: int, total_weight: float) -> Mixing:
+        if k == 1:
+            return ConstantMixing(1)
+        return IntegratedMixing(k, self, *self._prior(k), total_weight)
 
     def _prior(self, k: int) -> tuple[Array, Array, Array]:
         """The vertices, the exponents of their weights, and the powers of the proportions."""
@@ -115,6 +124,8 @@ class IntegratedMixing(Mixing):
     """(vertex, component)."""
     exponents: Array
     powers: Array
+    total_weight: float
+    """Of the data, which sets how many nodes the engine needs."""
 
     name = "integrated"
     has_graph = True
@@ -126,7 +137,7 @@ class IntegratedMixing(Mixing):
         return {}
 
     def with_k(self, k: int) -> Mixing:
-        return replace(self.options._for_k(k), restrictions=self.restrictions)
+        return replace(self.options._for_k(k, self.total_weight), restrictions=self.restrictions)
 
     @cached_property
     def given_proportions(self) -> Mixing:
@@ -161,6 +172,21 @@ class IntegratedMixing(Mixing):
     @cached_property
     def prior(self) -> Rule:
         return integrate(self._integrand(np.empty((self.k, 0)), None))
+
+    @cached_property
+    def compiled(self) -> Proportions | None:
+        """For two components, whose integral has one dimension."""
+        if self.k > 2:
+            return None
+        prior = self._integrand(np.empty((2, 0)), None)
+        rule = fixed_rule(prior, self.total_weight)
+        return Proportions(
+            accumulator=address_of(accumulate_integrated),
+            logits=zeros_form(2),
+            constant=NO_PROBABILITIES,
+            n_curved=0,
+            nodes=np.column_stack([rule.nodes @ self.vertices, rule.log_terms - rule.log_integral]),
+        )
 
     def integrate(self, log_density: Array, weights: Array | None) -> tuple[float, Array]:
         """The log-likelihood and the responsibilities, by their equations 11 and 14."""
@@ -204,9 +230,12 @@ class IntegratedMixing(Mixing):
     ) -> Params:
         if "proportions" in draws:
             return draws
-        densities = (log_density(rows, select_draws(draws, i)) for i in range(count_draws(draws)))
-        proportions = [self._draw_posterior(rows, of_draw, rng) for of_draw in densities]
-        return draws | {"proportions": np.array(proportions)}
+        pieces = batches(draws, self.k * rows.n_rows)
+        densities = (
+            log_density(rows, fold(each)).reshape(-1, self.k, rows.n_units) for each in pieces
+        )
+        proportions = [self._draw_posterior(rows, each, rng) for each in densities]
+        return draws | {"proportions": np.concatenate(proportions)}
 
     def prior_moments(self) -> tuple[Array, Array]:
         """The mean of the proportions, and their covariance."""
@@ -231,12 +260,18 @@ class IntegratedMixing(Mixing):
     def _prior_points(self) -> Rule:
         return sobol_rule(self._integrand(np.empty((self.k, 0)), None))
 
-    def _draw_posterior(self, rows: Rows, log_density: Array, rng: np.random.Generator) -> Array:
-        """Resample from a run of the Sobol' points, which is itself evenly spread."""
-        size = 128 if self.k == 2 else 1024
-        first = size * int(rng.integers(SOBOL_POINTS // size))
-        rule = sobol_rule(self._posterior(rows, log_density), slice(first, first + size))
-        return rule.nodes[draw_labels(rule.probabilities[:, None], rng)[0]] @ self.vertices
+    def _draw_posterior(self, rows: Rows, log_densities: Array, rng: np.random.Generator) -> Array:
+        """One draw for each set of (component, unit) log densities."""
+        integrands, size = [self._posterior(rows, each) for each in log_densities], 1024
+        if self.k == 2:
+            return draws_on_a_line(integrands, rng) @ self.vertices
+        drawn = []
+        # Each is resampled from a run of the Sobol' points, which is itself evenly spread.
+        for integrand in integrands:
+            first = size * int(rng.integers(SOBOL_POINTS // size))
+            rule = sobol_rule(integrand, slice(first, first + size))
+            drawn.append(rule.nodes[draw_labels(rule.probabilities[:, None], rng)[0]])
+        return np.array(drawn) @ self.vertices
 
     def integration_error(self, rows: Rows, params: Params, log_density: LogDensity) -> float:
         """The standard error of the log-likelihood, or its bound for two components."""

@@ -271,6 +271,7 @@ class MarkovMixing(Mixing):
         values = np.concatenate(fixed)
         firsts = np.arange(first, len(values), self.k)
         return Proportions(
+            nodes=np.empty((0, 0)),
             accumulator=address_of(accumulate_chain),
             logits=linear_form(pieces),
             constant=Probabilities(

@@ -23,6 +23,8 @@ SOBOL_POINTS = _SCRAMBLES * _POINTS_A_SCRAMBLE
 _PILOT = slice(512)
 _TAIL_DEGREES = 5
 """Of the t through which the points are mapped. Its tails must be wider than the integrand's."""
+_SLICE_STEPS = 25
+"""Each about halves the distance from the peak, and inside it forgets half of what it knew."""
 _CELLS_A_CHUNK = 1 << 18
 """Arrays of so many numbers stay in the cache."""
 
@@ -86,6 +88,59 @@ def integrate(integrand: Integrand) -> Rule:
         nodes, log_weights = _gauss_jacobi(int(powers.sum()) // 2 + 2, *integrand.exponents)
         return Rule(nodes, log_weights + integrand.log_product(nodes))
     return _trapezoid_rule(integrand)
+
+
+def fixed_rule(prior: Integrand, total_weight: float) -> Rule:
+    """For two vertices, a rule that serves the prior times any likelihood of so many rows.
+
+    A peak is at least 1 / √n wide in the angle in which Gauss's nodes are evenly spaced.
+    """
+    size = total_weight + np.abs(prior.powers).sum()
+    n_nodes = min(int(size / 2), int(4 * np.sqrt(size))) + 12
+    with np.errstate(divide="ignore"):
+        nodes, log_weights = _gauss_jacobi(n_nodes, *prior.exponents)
+    return Rule(nodes, log_weights + prior.log_product(nodes))
+
+
+def draws_on_a_line(integrands: list[Integrand], rng: np.random.Generator) -> Array:
+    """For two vertices, a draw of w from each integrand, by slice sampling (Neal, 2003).
+
+    The integrands differ only in their densities. Each slice shrinks from the whole line, on the
+    scale on which the Beta factor is uniform, so a few steps forget the start.
+    """
+    densities, first = np.array([each.densities for each in integrands]), integrands[0]
+
+    def nodes_at(levels: Array) -> Array:
+        return np.column_stack(
+            [
+                special.betaincinv(*first.exponents, levels),
+                special.betainccinv(*first.exponents[::-1], levels),
+            ]
+        )
+
+    def log_product(which: Array, levels: Array) -> Array:
+        with np.errstate(divide="ignore", invalid="ignore"):
+            return (
+                np.log(np.einsum("dv,dvr->dr", nodes_at(levels), densities[which])) @ first.powers
+            )
+
+    every = np.arange(len(densities))
+    levels = rng.random(len(every))
+    values = log_product(every, levels)
+    for _ in range(_SLICE_STEPS):
+        floors = values - rng.exponential(size=len(every))
+        low, high, pending = np.zeros(len(every)), np.ones(len(every)), every
+        while len(pending):
+            trials = rng.uniform(low[pending], high[pending])
+            reached = log_product(pending, trials)
+            is_inside, is_below = ~(reached < floors[pending]), trials < levels[pending]
+            low[pending[is_below]], high[pending[~is_below]] = trials[is_below], trials[~is_below]
+            levels[pending[is_inside]], values[pending[is_inside]] = (
+                trials[is_inside],
+                reached[is_inside],
+            )
+            pending = pending[~is_inside]
+    return nodes_at(levels)
 
 
 @cache

@@ -141,3 +141,48 @@ def test_no_wald_error_is_given_for_sigmas_that_their_bound_holds():
         errors = fit.standard_errors()
     assert errors.sigma.isnull().all()
     assert errors.coef.notnull().all()
+
+
+def overlapping_lines(n, gap):
+    return lines(n, [(0, 1), (gap, 1)], proportions=(0.5, 0.5))
+
+
+@pytest.mark.parametrize("k", [3, 5])
+def test_a_spare_component_ends_the_search_of_many_rows_early(k, rounds):
+    with pytest.warns(pmr.MixtureWarning, match="redundant"):
+        fit = pmr.Mixture("y ~ x", overlapping_lines(10_000, 4), k).fit(progressbar=False)
+    assert len(rounds) <= 2 and fit.converged
+
+
+def test_a_component_that_only_all_the_rows_show_is_fitted_to_the_last_digit():
+    data = overlapping_lines(40_000, 1.5)
+    with doubts_allowed():
+        few = pmr.select(pmr.Mixture("y ~ x", data[:2000]), [1, 2], progressbar=False)
+    model = pmr.Mixture("y ~ x", data)
+    selection = pmr.select(model, [1, 2, 3], progressbar=False)
+    assert (few.k, selection.k) == (1, 2)
+    assert selection.best.loglik > model.fit(start=data["label"], progressbar=False).loglik - 1e-4
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("seed", range(3))
+def test_a_short_search_chooses_the_k_of_a_long_one_and_never_falls_with_k(seed):
+    model = pmr.Mixture("y ~ x", lines(5000, [(0, 1), (2, 0)], seed=seed))
+    with doubts_allowed():
+        short = pmr.select(model, range(1, 5), progressbar=False)
+        long = pmr.select(model, range(1, 5), fit_options={"n_starts": 400}, progressbar=False)
+    assert short.k == long.k and short.table["bic"].idxmin() == long.table["bic"].idxmin()
+    assert short.table["loglik"].is_monotonic_increasing
+
+
+def test_ratings_have_the_maximum_of_their_latent_classes():
+    rng = np.random.default_rng(0)
+    centres = np.array([[-2, 0, 2], [2, 1, -2]])[rng.integers(2, size=300)]
+    data = pd.DataFrame(1.0 * np.digitize(rng.logistic(centres), [-1, 0, 1]), columns=list("abc"))
+    data.loc[:20, "b"] = np.nan
+    model = pmr.Mixture(list(data), data, family="ordinal")
+    fit, classes = model.fit(), pmr.Mixture(list(data), data, family="categorical").fit()
+    assert fit.loglik == pytest.approx(classes.loglik, abs=1e-6)
+    # EM in the thresholds themselves can add nothing.
+    assert model.fit(start=fit).loglik == pytest.approx(fit.loglik, abs=1e-6)
+    assert fit.params["b_thresholds"].shape == (2, 3)

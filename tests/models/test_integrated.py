@@ -1,5 +1,7 @@
 """Aitkin and Rubin: the integral, the test, and outliers."""
 
+from functools import partial
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -8,6 +10,7 @@ from numpy.testing import assert_allclose
 from scipy import integrate, special, stats
 
 import pymixreg as pmr
+from pymixreg._model.likelihood import likelihood_of
 from pymixreg.mixing import IntegratedBeta, IntegratedDirichlet
 
 DARWIN = pmr.datasets.load("darwin")
@@ -234,3 +237,28 @@ def test_probabilities_at_the_boundary_and_too_many_classes():
     assert np.isfinite(errors.sel(item="item5")).all()
     with pytest.warns(pmr.MixtureWarning, match="not identifiable"):
         pmr.Mixture(["item4", "item5"], data, family="categorical").fit(n_starts=2)
+
+
+@pytest.mark.parametrize("n", [7, 3000])
+@pytest.mark.parametrize(
+    "prior", [IntegratedBeta(0.3, 0.2), IntegratedBeta(400, 90, 0), IntegratedDirichlet([3, 0.7])]
+)
+def test_the_engine_s_fixed_rule_equals_the_adaptive_one(n, prior):
+    data = lines(n).assign(w=np.random.default_rng(0).uniform(0.5, 2, n))
+    with doubts_allowed():
+        problem = pmr.Mixture("y ~ 1", data, mixing=prior, freq_weights="w")._problem
+    for state in np.random.default_rng(0).normal(0, 0.7, (3, problem.spec.layout.size)):
+        labels = problem.spec.infer(problem.source, problem.spec.layout.unpack(state))
+        sums = likelihood_of(problem.spec, problem.source).sums(state)
+        assert sums["loglik"] == pytest.approx(labels.loglik, abs=1e-6)
+        assert_allclose(sums["members"], labels.responsibilities @ data["w"], rtol=1e-5)
+
+
+def test_drawn_proportions_have_their_posterior():
+    fit = held(np.random.default_rng(0).normal(0.6, 1.3, 400), IntegratedBeta(0.5, 2), [0, 2])
+    spec, rows, count = fit._problem.spec, fit._problem.source, 2000
+    draws = spec.layout.unpack(np.tile(fit._estimate.free, (count, 1)))
+    drawn = spec.mixing.completed_draws(rows, draws, spec.log_density, np.random.default_rng(1))
+    exact = fit.proportions_posterior().sort_values(0)
+    below = partial(np.interp, xp=exact[0], fp=exact["probability"].cumsum())
+    assert stats.kstest(drawn["proportions"][:, 0], below).pvalue > 0.001

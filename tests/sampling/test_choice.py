@@ -79,3 +79,11 @@ def test_rows_that_lie_on_a_line_give_a_warning_and_no_error(sampler, missing):
     with doubts_allowed():
         start = model.fit(start=np.digitize(np.arange(150), [40, 50]), max_iter=3)
     assert "narrow_component" in sample(model, sampler=sampler, start=start).warnings
+
+
+@pytest.mark.parametrize(
+    ("n", "k", "sampler"), [(300, 2, "NUTS"), (300, 4, "Gibbs"), (30, 2, "Gibbs")]
+)
+def test_gibbs_is_taken_for_a_component_that_is_spare_or_small(n, k, sampler):
+    model = pmr.Mixture("y ~ x", lines(n, sigma=(0.6, 0.6)), k)
+    assert sampler in repr(sample(model, 100)).split("which suits")[0]

@@ -17,12 +17,11 @@ from numpy.testing import assert_allclose
 from scipy import special, stats
 
 import pymixreg as pmr
-from pymixreg._api.sampling import given_priors, sampling_options
+from pymixreg._api.sampling import given_priors
 from pymixreg._compiled.em.posterior import log_prior
 from pymixreg._compiled.gibbs.random import binomial, log_gamma
 from pymixreg._compiled.gibbs.sweeps import run_sweeps
 from pymixreg._sampling.gibbs_plan import random_of
-from pymixreg._sampling.sampling import has_spare_components
 from pymixreg.families import MultivariateNormal
 
 MIXED = {"u": "normal", "v": "normal", "a": "categorical", "b": "categorical"}
@@ -259,7 +258,7 @@ def spare():
 def test_auto_changes_to_gibbs_and_says_why(spare):
     text = repr(spare)
     assert "Gibbs" in text
-    assert "since it did better than NUTS" in text
+    assert "which suits this posterior better than NUTS" in text
     assert "Poorly identified: component 2" in text
     assert 'select(by="evidence")' in text
     assert spare.n_occupied().idxmax() == 3
@@ -342,16 +341,6 @@ def test_ctrl_c_stops_the_sweeps(monkeypatch):
     # Python regained control after one short piece of the five million sweeps.
     ((_, n_draws, thin, *_),) = calls
     assert n_draws * thin < 50_000
-
-
-def test_the_search_is_cut_short_only_where_components_are_spare():
-    def is_spare(k):
-        model = pmr.Mixture("y ~ x", lines(120, sigma=(0.6, 0.6)), k)
-        with doubts_allowed():
-            state = model.fit(n_starts=10)._estimate.free
-        return has_spare_components(model._problem, {}, sampling_options(), state)
-
-    assert [is_spare(k) for k in (2, 4)] == [False, True]
 
 
 @pytest.mark.parametrize(

@@ -30,6 +30,12 @@ class CompiledStep:
         state, following = np.ascontiguousarray(state), np.empty(len(state))
         return routines.em_step(self.engine, state, self.given, following, _NOWHERE), following
 
+    def for_each_set(self, state: Array) -> Array:
+        """Where `given` holds many sets of weights, the state that one step takes each to."""
+        following = np.empty((len(self.given), len(state)))
+        routines.m_steps(self.engine, state, self.given, *following.shape, following)
+        return following
+
 
 def loglik_and_gradient(engine: Engine, free: Array) -> tuple[float, Array]:
     free, slopes = np.ascontiguousarray(free), np.zeros(len(free))
@@ -37,8 +43,9 @@ def loglik_and_gradient(engine: Engine, free: Array) -> tuple[float, Array]:
 
 
 def is_one_task(engine: Engine) -> bool:
-    """Whether threads could not share a pass, since the rows are few or form a chain."""
-    return bool(engine.data.columns.shape[1] <= ROWS_A_TASK or len(engine.sequences.starts))
+    """Whether threads could not share a pass, since the rows are few or depend on one another."""
+    are_dependent = len(engine.sequences.starts) or len(engine.proportions.nodes)
+    return bool(engine.data.columns.shape[1] <= ROWS_A_TASK or are_dependent)
 
 
 def accumulate(engine: Engine, free: Array, given: Array | None = None) -> Sums:

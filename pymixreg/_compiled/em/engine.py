@@ -7,6 +7,8 @@ Fisher's identity is the expected score of the complete data. `em_step` is all t
 
 import math
 
+import numpy as np
+
 from pymixreg._compiled.em.chain_pass import Sequences
 from pymixreg._compiled.em.m_step import Coefficients
 from pymixreg._compiled.em.newton import Linear, expand, newton_step, pull_back
@@ -36,7 +38,7 @@ from pymixreg._compiled.toolchain.memory import (
     release,
     zeros,
 )
-from pymixreg._compiled.toolchain.structs import Struct, maker
+from pymixreg._compiled.toolchain.structs import Matrix, Struct, maker
 
 
 class Proportions(Struct):
@@ -51,6 +53,8 @@ class Proportions(Struct):
     """The sets among those logits that have no predictors. Their M-step divides counts."""
     n_curved: int
     """How many of the last logits have an information matrix, and so take Newton's step."""
+    nodes: Matrix
+    """If the proportions are integrated out, the rule for that. Otherwise it is empty."""
 
 
 class Engine(Struct):
@@ -122,7 +126,13 @@ def _accumulate_independent(
 def independent(logits: Linear, constant: Probabilities, n_curved: int = 0) -> Proportions:
     """The compiled form of a mixing that draws each unit's label on its own."""
     address = address_of(_accumulate_independent)
-    return Proportions(accumulator=address, logits=logits, constant=constant, n_curved=n_curved)
+    return Proportions(
+        accumulator=address,
+        logits=logits,
+        constant=constant,
+        n_curved=n_curved,
+        nodes=np.empty((0, 0)),
+    )
 
 
 @routine
@@ -225,3 +235,13 @@ def em_step(
     release(totals.mixing_score)
     release(totals.mixing_information)
     return loglik
+
+
+@routine
+def m_steps(
+    engine: Engine, free: Pointer, given: Pointer, count: int, size: int, following: Pointer
+) -> None:
+    """One step from `free` for each of `count` sets of given weights, to a row of `following`."""
+    n_weights = len(engine.model.kernels) * count_units(engine.data)
+    for i in range(count):
+        em_step(engine, free, at(given, i * n_weights), at(following, i * size), nowhere())

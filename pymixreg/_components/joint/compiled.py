@@ -109,9 +109,15 @@ def _joined(programs: Sequence[Program], k: int) -> JointProgram:
             ("coefficient", width, program.width),
         ):
             leaves |= {expression(kind, i): expression(kind, first + i) for i in range(count)}
+        masked = {
+            kernel: [
+                TRACING.where(mask > 0.5, with_leaves(output, leaves), 0.0)
+                for output in kernel.outputs
+            ]
+            for kernel in set(program.kernels)
+        }
         for j, kernel in enumerate(program.kernels):
-            outputs = [with_leaves(output, leaves) for output in kernel.outputs]
-            log_density, *values = (TRACING.where(mask > 0.5, output, 0.0) for output in outputs)
+            log_density, *values = masked[kernel]
             log_densities[j] += log_density
             for (left, right), value in zip(program.derivatives[j], values, strict=True):
                 right = None if right is None else right.shifted(width, n_terms)

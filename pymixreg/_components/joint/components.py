@@ -12,8 +12,9 @@ from pymixreg._components.capabilities import (
     GroupEffects,
     SeveralResponses,
 )
-from pymixreg._components.contract import Components, Traits
+from pymixreg._components.contract import Components, Equivalent, Traits
 from pymixreg._components.joint.compiled import JointPass
+from pymixreg._components.joint.ratings import as_latent_classes
 from pymixreg._components.random_effects.components import RandomEffects
 from pymixreg._components.regression.components import Regression
 from pymixreg._data.joint import Portion, with_drawn
@@ -139,6 +140,9 @@ class Joint(
             counts = response_rows.by_row(response_rows.by_unit(ones[:, positions]))
             features.append(NUMPY.sum_groups(values / spread / counts, positions, rows.n_rows))
         return np.vstack(features) * rows.by_row(rows.by_unit(ones))
+
+    def equivalent(self, rows: Rows) -> Equivalent | None:
+        return as_latent_classes(list(self.members.values()), rows)
 
     def count_densities(self, rows: Rows) -> Array:
         counts = np.zeros(rows.n_rows)

@@ -41,7 +41,8 @@ class Program:
 
     @cached_property
     def model(self) -> Model:
-        addresses = [kernel.address for kernel in self.kernels]
+        distinct = {kernel: kernel.address for kernel in set(self.kernels)}
+        addresses = [distinct[kernel] for kernel in self.kernels]
         return compiled_model(
             addresses, self.width, self.predictors, self.derivatives, has_curvature=True
         )

@@ -5,7 +5,7 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from pymixreg._arrays import Array, indicators
+from pymixreg._arrays import Array, Params, indicators, normalise
 from pymixreg._components.regression.components import Regression
 from pymixreg._data.rows import Rows
 from pymixreg._model.specification import Specification
@@ -18,6 +18,9 @@ _FAINT_FOR_COUNTS = 1e-3, 1.0
 """The same for counts, whose rare maxima have steep lines. `search.py --rough` checks it."""
 _FAINT_FOR_OTHERS = 0.1, 3.0
 """The same for the other kinds, which a few rows alone would leave degenerate."""
+_SHARE_OF_CROSSINGS = 0.4
+"""The moves in which two components trade their rows on one side of a plane in the predictors.
+With factors, most rival maxima differ only in which line serves which cells."""
 
 
 def few_rows(
@@ -114,33 +117,49 @@ def ties(spec: Specification, rows: Rows, least_share: float) -> Array:
 def neighbours(
     spec: Specification, rows: Rows, state: Array, count: int, rng: np.random.Generator
 ) -> Array:
-    """Move one component of a fit: onto rows that fit badly, or into half of another component."""
+    """Move a component onto rows that fit badly or into half of another, or let two lines cross."""
     params = spec.layout.unpack(state)
-    log_joint = spec.log_joint(rows, params)
-    log_joint = np.maximum(log_joint, -1e300)
+    log_joint = np.maximum(spec.log_joint(rows, params), -1e300)
     badness = (-log_joint.max(axis=0)).argsort().argsort() + 1.0
-    features = unit_features(spec, rows)
+    features, predictors = (
+        unit_features(spec, rows),
+        rows.by_unit(rows.X) / rows.by_unit(np.ones((1, rows.n_rows))),
+    )
+    can_cross = predictors.size and np.ptp(predictors, axis=1).max() > 1e-6
     starts = np.empty((count, spec.k, rows.n_units))
     for number, weights in enumerate(starts):
         moved = number % spec.k
+        other = (moved + rng.integers(1, spec.k)) % spec.k
+        if can_cross and rng.random() < _SHARE_OF_CROSSINGS:
+            weights[:] = rows.weighted(normalise(log_joint)[1] + 1e-6 / rows.n_units)
+            positions = rng.normal(size=len(predictors)) @ predictors
+            beyond = positions <= np.sort(positions)[rng.integers(rows.n_units // 2 + 1)]
+            weights[np.ix_([moved, other], beyond)] = weights[np.ix_([other, moved], beyond)]
+            continue
         rest = np.where(np.arange(spec.k)[:, None] == moved, -np.inf, log_joint)
-        responsibilities = np.exp(rest - rest.max(axis=0))
-        weights[:] = rows.weighted(
-            responsibilities / responsibilities.sum(axis=0) + 1e-6 / rows.n_units
-        )
+        weights[:] = rows.weighted(normalise(rest)[1] + 1e-6 / rows.n_units)
         if rng.random() < 0.6:
-            among = (badness / rows.n_units) ** rng.choice([0, 10, 100])
+            among = (badness / rows.n_units) ** (0, 10, 100)[rng.integers(3)]
             weights[moved] = few_rows(spec, rows, (), rng, among) * rng.uniform(0.05, 0.5)
             continue
-        split = (moved + rng.integers(1, spec.k)) % spec.k
         direction = rng.normal(size=len(features)) @ features
         if isinstance(spec.components, Regression) and rows.group is None:
-            residuals = spec.components.linked_response(rows) - params["coef"][split] @ rows.X
+            residuals = spec.components.linked_response(rows) - params["coef"][other] @ rows.X
             direction = residuals * (rng.normal(size=len(rows.X)) @ rows.X)
-        above = direction > np.average(direction, weights=weights[split])
-        weights[moved] = weights[split] * np.where(above, 0.99, 0.01)
-        weights[split] -= weights[moved]
+        above = direction > direction @ weights[other] / weights[other].sum()
+        weights[moved] = weights[other] * np.where(above, 0.99, 0.01)
+        weights[other] -= weights[moved]
     return starts
+
+
+def split_largest(spec: Specification, rows: Rows, params: Params) -> Array:
+    """The responsibilities of a fit, with those of its largest component shared with a new one."""
+    shares = spec.infer(rows, params).responsibilities
+    largest, position = shares.sum(axis=1).argmax(), unit_features(spec, rows)[0]
+    is_above = position > np.average(position, weights=shares[largest])
+    new = shares[largest] * np.where(is_above, 0.6, 0.4)
+    shares[largest] -= new
+    return np.vstack([shares, new])
 
 
 def other_roles(spec: Specification, rows: Rows, state: Array) -> Array:
