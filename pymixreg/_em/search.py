@@ -154,6 +154,8 @@ def _is_in_vain(redundancy: Redundancy, best: Optimum, n_rounds: int) -> bool:
     most = (
         _ROUNDS_IF_SPARE if redundancy.sample.n_rows < _MANY_ROWS else _ROUNDS_IF_SPARE_IN_MANY_ROWS
     )
+    # Among many components, one may only look spare because another covers two classes.
+    most = max(most, redundancy.spec.k - 3)
     # With two spare components, it ends a round sooner.
     if not (n_needed := max(most + 1 - n_rounds, 1)) < min(redundancy.spec.k, 3):
         return False
