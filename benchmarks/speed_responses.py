@@ -1,4 +1,4 @@
-"""The cases of speed.py that have several responses."""
+"""The cases of speed.py that have several responses, or delayed entry."""
 
 from functools import partial
 
@@ -41,4 +41,18 @@ def npreg():
     yield "The default search on npreg, two responses: one flexmix start", ours, found["seconds"]
 
 
-CASES = [two_responses, npreg]
+def entry():
+    data, labels = three_planes(100_000)
+    data = data.assign(y=np.exp(data["y"] / 4), died=1 * (data["x3"] < 1))
+    data["entry"] = data["y"] * np.random.default_rng(1).uniform(0, 0.5, len(data))
+    seconds = []
+    for column in ("entry", None):
+        family = pmr.families.Censored("weibull", event="died", entry=column)
+        model = pmr.Mixture(FIVE_TERMS, data, 3, family=family)
+        spec, rows = model._problem.spec, model._problem.table.rows
+        state = model.fit(start=labels, progressbar=False)._estimate.free
+        seconds.append(timed(partial(likelihood_of(spec, rows).stepper(), state), 101)[0])
+    yield "An iteration with delayed entry, n=1e5: ours without it", *seconds
+
+
+CASES = [two_responses, npreg, entry]

@@ -74,6 +74,14 @@ def weibull(d, p, j):
     return stats.weibull_min(p["shape"][j], scale=np.exp(predictor(d, p, j)))
 
 
+def exponential(d, p, j):
+    return stats.expon(scale=np.exp(predictor(d, p, j)))
+
+
+def loglogistic(d, p, j):
+    return stats.fisk(p["shape"][j], scale=np.exp(predictor(d, p, j)))
+
+
 def beta(d, p, j):
     mean = special.expit(predictor(d, p, j))
     return stats.beta(mean * p["precision"][j], (1 - mean) * p["precision"][j])
@@ -144,6 +152,16 @@ def followed(column, least, mean):
         return data.assign(e=1 * (data[column] <= ends), **{column: np.minimum(data[column], ends)})
 
     return recorded
+
+
+def entering_late(data, rng):
+    """Whoever does not last until the time of entry is replaced by another, of either class."""
+    data = data.assign(start=rng.uniform(0, 0.7, len(data)))
+    while (gone := data["y"] <= data["start"]).any():
+        label = 1 * (rng.random(len(data)) < 0.35)
+        y = np.choose(label, [weibull(data, TIMES, j).rvs(len(data), rng) for j in (0, 1)])
+        data = data.assign(y=data["y"].mask(gone, y), label=data["label"].mask(gone, label))
+    return followed("y", 0.7, 60)(data, rng)
 
 
 def binned(data, rng):
@@ -224,6 +242,14 @@ CASES = {
         censored_weibull,
         recorded=followed("y", 0, 60),
     ),
+    "weibull, delayed entry": regression(
+        families.Censored("weibull", event="e", entry="start"),
+        TIMES,
+        censored_weibull,
+        recorded=entering_late,
+    ),
+    "exponential": regression("exponential", {"coef": [[0, 0.5], [6, -0.3]]}, exponential),
+    "loglogistic": regression("loglogistic", TIMES | {"shape": [5, 6]}, loglogistic),
     "weibull, binned": regression(
         families.Censored("weibull", until="u"),
         TIMES,
@@ -417,6 +443,9 @@ def loglik(name, params):
         log_proportions = special.log_softmax(coef[:, :1] + coef[:, 1:] * z, axis=0)
     else:
         log_proportions = np.log(params["proportions"])[:, None]
+    if "entry" in name:
+        lasting = [weibull(data, params, j).logsf(data["start"]) for j in (0, 1)]
+        densities = densities - special.logsumexp(lasting + log_proportions, axis=0)
     return special.logsumexp(densities + log_proportions, axis=0).sum()
 
 

@@ -64,6 +64,15 @@ def maximum(loglik, start):
     return -found.fun, found.x
 
 
+def assert_reference(fit, loglik, n_params, published):
+    """Each estimate has five digits or more, and each error three."""
+    assert fit.loglik == pytest.approx(loglik, abs=1e-5) and fit.n_params == n_params
+    for name, (estimate, *error) in published.items():
+        row = fit.summary().loc[name]
+        assert row["estimate"] == pytest.approx(estimate, rel=1e-4, abs=1e-4)
+        assert not error or row["sd"] == pytest.approx(error[0], rel=3e-3, abs=5e-5)
+
+
 def numerical_hessian(function, at, steps):
     shifts = np.diag(steps)
     corners = [(1, 1), (1, -1), (-1, 1), (-1, -1)]
@@ -138,7 +147,7 @@ def assert_engine_follows_the_definition(spec, rows, state):
 
     def posterior_of_labels(free):
         params = spec.layout.unpack(free)
-        return spec.mixing.infer(rows, params, Pass(spec.components).log_density(rows, params))
+        return spec.mixing.e_step(rows, params, Pass(spec.components).log_density)
 
     params, likelihood = spec.layout.unpack(state), likelihood_of(spec, rows)
     log_density = Pass(spec.components).log_density(rows, params)

@@ -101,6 +101,7 @@ OF_A_RESPONSE = [
     (lambda v, s: ends(v.bands()), "mean", False),
     (lambda v, s: v.effects(s.x) * s.unit_of_x, "slope", False),
     (lambda v, s: v.survival([1, 3]), "units", False),
+    (lambda v, s: v.survival(3, s.new[:1], by_group=True), "units", False),
     (lambda v, s: v.random_effects(s.new).sort_index(), "units", False),
     (lambda v, s: v.residuals(), "nothing", True),
     (lambda v, s: v.plot_residuals(Figure().subplots()), "copies", False),
@@ -174,6 +175,9 @@ QUESTIONS = [
     Question("simulate", lambda r, s: r.simulate(s.new, **SEED), "order"),
     Question("survival", lambda r, s: r.survival([1, 3], s.new[:1]), "units"),
     Question("survival", lambda r, _: r.survival([1, 3], by_component=True), "units"),
+    Question("survival", lambda r, s: r.survival([1, 3], s.new[:2], by_row=True), "units"),
+    Question("survival", lambda r, s: r.survival(3, s.new[:1], by_group=True), "units"),
+    Question("proportions", lambda r, s: r.proportions(s.new[:2], prob=0.9)),
     # One of several responses.
     *(
         Question("response", partial(of_response, position, ask), follows, by_row)

@@ -199,7 +199,7 @@ def select(
         held, unscored = make_folds(problem.table, whole_number("folds", folds, 2), rng)
 
     rows: dict[int, dict[str, Any]] = {}
-    fits, diagnoses = {}, list[Diagnosis]()
+    fits, diagnoses = dict[int, Fit](), list[Diagnosis]()
     posteriors: dict[int, Posterior] = {}
     with progress("Selecting", len(ks), progressbar) as advance:
         for each in ks:

@@ -19,6 +19,7 @@ from pymixreg._data.limits import MOST_COMPONENTS, require_few_parameters
 from pymixreg._data.request import (
     CLUSTER,
     COLUMNS,
+    ENTRY,
     GROUP,
     MIXING,
     SAMPLING_WEIGHTS,
@@ -186,6 +187,8 @@ def _require_summable(
 ) -> None:
     if family._response != "regression":
         raise ValueError("A Dask frame is for one regression formula. Compute it, or a sample.")
+    if ENTRY in family._columns:
+        raise ValueError("entry needs all rows at once. Compute the Dask frame.")
     if CLUSTER in columns or SAMPLING_WEIGHTS in columns:
         raise ValueError("A survey design needs all rows at once. Compute the Dask frame.")
     if GROUP in columns or not isinstance(mixing, Constant | Logistic):

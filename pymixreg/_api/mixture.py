@@ -33,7 +33,8 @@ class Mixture(Sampling, Plugin, Printable):
         data: A pandas, polars or Dask frame, or a dict of columns. It is never changed.
         k: The number of components.
         family: For regressions, `"normal"`, `"t"`, `"poisson"`, `"negative_binomial"`,
-            `"binomial"`, `"gamma"`, `"lognormal"`, `"weibull"`, `"beta"` or `"ordinal"`. For
+            `"binomial"`, `"gamma"`, `"lognormal"`, `"weibull"`, `"exponential"`,
+            `"loglogistic"`, `"beta"` or `"ordinal"`. For
             several responses, `"mvnormal"`, `"categorical"` or `"multinomial"`. It may also be an
             object from `pmr.families`, or a list of k regression families, one a component. With a
             list of response columns, a mapping such as `{"height": "normal", "smoker":
@@ -182,7 +183,7 @@ class Mixture(Sampling, Plugin, Printable):
                 `MomentsStart`, `"quantiles"`, `"random"`, a `Fit`, a mapping of parameters, and
                 one label a row.
             n_starts: The number of starts. For `"auto"`, it is rounded up to whole rounds of the
-                search. By default that runs 30 k starts, and up to 15 times as many while the best
+                search. A round has 30 k starts, and by default up to 30 rounds run while the best
                 optimum is in doubt. For `"random"` the default is 10.
             tol: EM stops when the log-likelihood is estimated to be within `tol` of its limit, by
                 default 1e-12 a row, from 1e-9 up to 1e-6. CEM, local proportions and the

@@ -22,6 +22,10 @@ class Univariate(ABC):
         """The probabilities of a response below each row's, of that one, and of one above it."""
 
     @abstractmethod
+    def expected(self, rows: Rows, params: Params) -> Array:
+        """The mean of each response, given what its row holds, such as its trials or its entry."""
+
+    @abstractmethod
     def variance(self, rows: Rows, params: Params) -> Array: ...
 
     def spread(self, rows: Rows, params: Params) -> Array:

@@ -9,9 +9,11 @@ import numpy as np
 from pymixreg._arrays import Array, Params
 from pymixreg._compiled.em.chain_pass import Sequences
 from pymixreg._compiled.em.engine import NO_SEQUENCES, Engine, Proportions, independent
+from pymixreg._compiled.em.entry_step import accumulate_after_entry
 from pymixreg._compiled.em.m_step import Coefficients, coefficients_for
 from pymixreg._compiled.em.probabilities import NO_PROBABILITIES
 from pymixreg._compiled.em.regression_pass import PLACE_SIZE, Data, Model
+from pymixreg._compiled.toolchain.compiler import address_of
 from pymixreg._compiled.toolchain.tracing import CompiledKernel
 from pymixreg._data.rows import Rows
 from pymixreg._parameters.linear import zeros_form
@@ -115,9 +117,15 @@ class Pass:
     ) -> Engine:
         """A gradient alone needs no `curvature`."""
         model, data = self.model_and_data(rows, Z, curvature)
+        accumulator, divisor = proportions.accumulator, data
+        if rows.entry is not None:
+            accumulator, at_entry = address_of(accumulate_after_entry), rows.at_entry
+            divisor = self.model_and_data(at_entry, Z, curvature)[1].replacing(is_divisor=True)
         return Engine(
+            accumulator=accumulator,
             model=model,
             data=data,
+            divisor=divisor,
             sequences=sequences,
             proportions=proportions,
             coefficients=self.m_step,
@@ -141,4 +149,5 @@ def unit_data(rows: Rows, X: Array, columns: Array, starts: Array, Z: Array | No
         log_allowed=nothing if log_allowed is None else log_allowed,
         starts=starts,
         largest=np.diff(starts).max(initial=1),
+        is_divisor=False,
     )

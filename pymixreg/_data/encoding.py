@@ -17,6 +17,7 @@ from pymixreg._data.formula.matrices import Coding, learn_coding
 from pymixreg._data.limits import MOST_COMPONENTS
 from pymixreg._data.request import (
     COLUMNS,
+    ENTRY,
     EVENT,
     GROUP,
     LABELS,
@@ -98,7 +99,8 @@ class Encoder:
         if RESPONSE in values and self.plan.request.kind == "regression":
             values = {**values, RESPONSE: self._unrounded(values, frame)}
         if UNTIL in values:
-            y, until = as_intervals(values[RESPONSE], values[UNTIL], self.plan.request.bottom)
+            bottom, entry = self.plan.request.bottom, values.get(ENTRY)
+            y, until = as_intervals(values[RESPONSE], values[UNTIL], bottom, entry)
             values = {**values, RESPONSE: y, UNTIL: until}
         return assemble(self, values, len(frame))
 
@@ -116,7 +118,7 @@ class Encoder:
         """Put a response back on a bound or a point mass from which single precision moved it."""
         y, plan = values[RESPONSE], self.plan
         targets: list[tuple[Any, float]] = [(each, 0.0) for each in plan.request.special_values]
-        for part in (each for each in (LOWER, UPPER) if each in values):
+        for part in (each for each in (LOWER, UPPER, ENTRY) if each in values):
             targets.append((values[part], self.readings[plan.key_of(part)].epsilon))
         narrow = [key for key in plan.keys_for([RESPONSE]) if self.readings[key].epsilon]
         error: Any = 0.0

@@ -26,7 +26,7 @@ T = TypeVar("T")
 RESPONSE, MEAN, MIXING, OFFSET = "response", "mean", "mixing", "offset"
 GROUP, TRIALS, WEIGHTS, LABELS = "group", "trials", "freq_weights", "labels"
 CLUSTER, SAMPLING_WEIGHTS = "cluster", "sampling_weights"
-LOWER, UPPER, EVENT, UNTIL = "lower", "upper", "event", "until"
+LOWER, UPPER, EVENT, UNTIL, ENTRY = "lower", "upper", "event", "until", "entry"
 OUTCOMES = RESPONSE, *(name for name, role in ARGUMENTS.items() if role.is_outcome)
 """The parts that tell what was observed, and that a simulation draws anew."""
 RANDOM = "random"

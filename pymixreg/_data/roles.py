@@ -90,6 +90,10 @@ class Observed:
         ),
     ] = None
     """The other end of an interval, whose finite end is `y`. An open end is ±`LARGEST`."""
+    entry: Annotated[
+        Tensor | None, Role("number", censors=True, made_up=lambda y: y - np.abs(y) / 2)
+    ] = None
+    """The row is in the data only because its true value lies above this."""
 
     @staticmethod
     def of(rows: "Observed") -> "Observed":

@@ -6,16 +6,18 @@ A *unit* is what belongs to one component: a row, or a whole group of rows.
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, fields, replace
 from functools import cached_property
-from typing import Any, Protocol, TypeVar, cast
+from typing import Any, Protocol, Self, TypeVar, cast
 
 import numpy as np
 
 from pymixreg._arrays import NUMPY, Array, Namespace, Sums, Tensor, add_sums
+from pymixreg._data.columns import LARGEST
 from pymixreg._data.limits import require_room_for_rows
 from pymixreg._data.roles import BY_ROW, BY_UNIT, CENSORING, OF_BLOCKS, Arrays
 from pymixreg._data.steps import Steps
 
 T = TypeVar("T")
+_JUST_ABOVE_ZERO = 1e-300
 _ROWS_A_BLOCK = 32_768
 """NumPy's temporaries for so many rows stay in the cache."""
 
@@ -144,6 +146,19 @@ class Rows(Arrays):
 
     def uncensored(self) -> "Rows":
         return replace(self, **dict.fromkeys(CENSORING, cast(Any, None)))
+
+    def censored_at_entry(self, xp: Namespace = NUMPY) -> Self:
+        """Rows whose likelihood is the chance of entering. Any other responses are missing."""
+        assert self.entry is not None
+        # A time of zero has no logarithm.
+        y = xp.where(xp.absolute(self.entry) <= 0, _JUST_ABOVE_ZERO, self.entry) + 0 * self.y
+        bounds = {"event": 0 * y, "until": 0 * y + LARGEST, "upper": y}
+        held: dict[str, Any] = {n: v for n, v in bounds.items() if getattr(self, n) is not None}
+        return replace(self, y=y, entry=None, labels=None, **held)
+
+    @cached_property
+    def at_entry(self) -> "Rows":
+        return self.censored_at_entry()
 
     def where(self, kept: Array) -> "Rows":
         """Select rows by a mask. A group keeps those of its rows that are selected."""

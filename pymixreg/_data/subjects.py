@@ -14,17 +14,15 @@ from pymixreg._data import text
 from pymixreg._data.cleaning import usable_for
 from pymixreg._data.request import (
     GROUP,
-    LOWER,
     OUTCOMES,
     RESPONSE,
-    TRIALS,
     UNTIL,
-    UPPER,
     Plan,
 )
+from pymixreg._data.roles import CONDITIONS
 from pymixreg._messages import listing
 
-_WITH_THE_RESPONSE = (*OUTCOMES, TRIALS, LOWER, UPPER)
+_WITH_THE_RESPONSE = (*OUTCOMES, *CONDITIONS)
 """The parts that mean nothing in a row without the response."""
 
 

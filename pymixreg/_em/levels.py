@@ -88,7 +88,7 @@ def _borrowed(problem: Problem, rows: Rows, params: Params, responsibilities: Ar
     spec, family = problem.spec, problem.spec.regression
     assert family is not None
     borrowed = np.zeros((spec.k, len(family.design.terms)), dtype=bool)
-    if rows.group is not None or not (spec.additive and family.is_plain):
+    if rows.group is not None or rows.entry is not None or not (spec.additive and family.is_plain):
         return borrowed
     proportions = np.exp(spec.mixing.log_proportions(rows, params))
     # By how much each row's log-likelihood falls if the others take the component's place.

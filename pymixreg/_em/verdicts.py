@@ -23,6 +23,8 @@ _POINT_MASS_ROWS = 10
 """It must also hold so many rows, since a few agree by chance."""
 _POINT_MASS_LEAD = 3
 """It must also be so many times as large as the next tie."""
+_MOST_SELECTION = 100.0
+"""One component's chance of entering over another's. A greater ratio is all extrapolation."""
 NARROW = 1 / 4
 """A component this much narrower than the rest is suspect. It is also the fallback bound."""
 FEW_RESIDUAL_ROWS = 20
@@ -59,6 +61,8 @@ def judge(spec: Specification, rows: Rows, params: Params) -> Verdict | None:
     members = memberships(spec, rows, params)
     if verdict := degeneracy(spec, rows, params, members):
         return verdict
+    if rows.entry is not None and (verdict := _unseen_at_entry(spec, rows, params)):
+        return verdict
     if isinstance(spec.components, Ordered):
         # The wider component is the outliers by definition, so the labels cannot be exchanged.
         outliers = members[1] > members[0]
@@ -69,6 +73,17 @@ def judge(spec: Specification, rows: Rows, params: Params) -> Verdict | None:
         if not _pays_for_itself(spec, rows, params, members, narrow.component):
             return Verdict("spurious", f"{narrow}, and gain too little for that")
     return None
+
+
+def _unseen_at_entry(spec: Specification, rows: Rows, params: Params) -> Verdict | None:
+    """A component that dies out before its rows can enter may have had any proportion."""
+    with np.errstate(all="ignore"):
+        entering = spec.infer(rows.at_entry, params).responsibilities
+        at_origin = np.exp(spec.mixing.log_proportions(rows, params)) + 0 * entering
+        ratios = rows.weighted(entering).sum(axis=1) / rows.weighted(at_origin).sum(axis=1)
+    if ratios.max() < _MOST_SELECTION * ratios.min():
+        return None
+    return Verdict("spurious", "a component dies out before entry, so it could have any proportion")
 
 
 def memberships(spec: Specification, rows: Rows, params: Params) -> Array:

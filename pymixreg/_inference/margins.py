@@ -6,17 +6,14 @@ import numpy as np
 
 from pymixreg._arrays import Array, Params, weighted_quantile
 from pymixreg._components.capabilities import Univariate
-from pymixreg._data.censoring import ends
 from pymixreg._data.roles import Observed
 from pymixreg._data.rows import Rows
 from pymixreg._inference import predictions
 from pymixreg._inference.bands import regression_of
-from pymixreg._inference.numbers import Function, Separable
 from pymixreg._model import support
 from pymixreg._model.problem import Problem
 from pymixreg._model.specification import Specification
-from pymixreg._parameters.layout import batches, count_draws, fold, select_draws
-from pymixreg.mixing._independent import Varying
+from pymixreg._parameters.layout import count_draws, fold, select_draws
 
 _MOST_CELLS = 20_000
 """Rows times draws, at each value of the response."""
@@ -24,19 +21,18 @@ _MOST_DRAWS = 20
 """A mean curve needs few draws, and each costs a pass at every value."""
 _MOST_COUNTS = 150
 """More bars than this cannot be seen."""
-_TIMES = 40
-"""The points of a curve that are evenly spaced. As many again are at quantiles."""
 _BELOW, _AT, _ABOVE = range(3)
 """The order of the probabilities that `Univariate.tails` gives."""
 
 
-def _ungrouped(rows: Rows) -> Rows:
+def ungrouped(rows: Rows) -> Rows:
+    """Each row keeps its group's predictors of the proportions."""
     return replace(rows.ungrouped(), Z=None if rows.Z is None else rows.by_row(rows.Z))
 
 
 def representative(spec: Specification, rows: Rows, draws: Params, most: int) -> Rows:
     """Rows without groups that stand for them all, at even steps of weight along their means."""
-    if (rows := _ungrouped(rows)).n_rows <= most:
+    if (rows := ungrouped(rows)).n_rows <= most:
         return rows
     means = predictions.means(spec, rows, select_draws(draws, slice(1)), False)[0]
     order = np.argsort(means * (1 if rows.trials is None else rows.trials))
@@ -78,53 +74,3 @@ def frequencies(problem: Problem, draws: Params) -> tuple[Array, Array, Array]:
     whole = sum(_averaged(problem, draws, np.zeros(1), tail) for tail in (_AT, _ABOVE))
     above = np.where(edges <= 0, whole, above)
     return edges[:-1] + (step - 1) / 2, seen, -np.diff(above) * rows.frequencies.sum()
-
-
-def times_to_plot(rows: Rows) -> Array:
-    """From the least finite end of any response to the greatest."""
-    values = np.concatenate(ends(rows))
-    values, levels = values[np.isfinite(values)], np.linspace(0, 1, _TIMES)
-    return np.union1d(np.linspace(values.min(), values.max(), _TIMES), np.quantile(values, levels))
-
-
-def distinct(rows: Rows) -> Rows:
-    """Rows without groups or responses. Those with the same predictors are one, with a weight."""
-    rows = replace(_ungrouped(rows), y=np.ones(rows.n_rows)).uncensored()
-    columns = [each for each in (rows.y, rows.X, rows.W, rows.Z, rows.offset) if each is not None]
-    _, firsts, which = np.unique(np.vstack(columns), True, True, axis=1)
-    return rows.take(firsts).with_weights(np.bincount(which.ravel(), rows.frequencies))
-
-
-def survival(spec: Specification, rows: Rows, times: Array, draws: Params) -> Array:
-    """(draw, component, time): the chance of a response above each time, averaged over the rows.
-
-    After the components comes the mixture, if the rows have the predictors of its proportions.
-    """
-    components, shares, found = spec.components, rows.frequencies / rows.frequencies.sum(), []
-    assert isinstance(components, Univariate)
-    has_proportions = rows.Z is not None or not isinstance(spec.mixing, Varying)
-    for some in np.array_split(times, -(-len(times) * rows.n_rows // _MOST_CELLS)):
-        each_row = np.tile(np.arange(rows.n_rows), len(some))
-        at, pieces = replace(rows.take(each_row), y=some.repeat(rows.n_rows)), []
-        for piece in batches(draws, spec.k * max(at.n_rows, 1)):
-            shape = count_draws(piece), spec.k, len(some), rows.n_rows
-            above = components.tails(at, fold(piece))[_ABOVE].reshape(shape)
-            if has_proportions:
-                proportions = np.exp(spec.mixing.log_proportions(rows, piece))[:, :, None]
-                above = np.hstack([above, (above * proportions).sum(axis=1, keepdims=True)])
-            pieces.append(above @ shares)
-        found.append(np.concatenate(pieces))
-    return np.concatenate(found, axis=-1).clip(0, 1)
-
-
-def survival_curves(spec: Specification, rows: Rows, times: Array, which: slice) -> Separable:
-    """Some of the curves of `survival`, laid end to end."""
-
-    def curves(draws: Params) -> Array:
-        return survival(spec, rows, times, draws)[:, which].reshape(count_draws(draws), -1)
-
-    def point(position: int) -> Function:
-        curve, time = divmod(position, len(times))
-        return lambda draws: survival(spec, rows, times[[time]], draws)[:, which][:, curve]
-
-    return Separable(curves, point)

@@ -131,6 +131,10 @@ def over_draws(
 
 def errors(spec: Specification, rows: Rows, draws: Params) -> Array:
     """How far each response is from the prediction that does not see it."""
+    if rows.entry is not None and isinstance(spec.components, Univariate):
+        expected = spec.components.expected(rows, fold(draws)).reshape(-1, spec.k, rows.n_rows)
+        shares = rows.by_row(spec.shares_before_response(rows, draws))
+        return central(rows) - mixed(spec, expected, shares).mean(axis=0)
     predicted = means(spec, rows, draws, False)[0] * (1 if rows.trials is None else rows.trials)
     return central(rows) - predicted
 
@@ -150,7 +154,8 @@ def residuals(
     whole, all_rows = (
         (problem.whole.spec, problem.whole.table.rows) if problem.whole else (spec, rows)
     )
-    before = problem.among_own_rows(proportions_by_draw(whole, all_rows, as_draws(params))[0])
+    shares = whole.shares_before_response(all_rows, as_draws(params))[0]
+    before = problem.among_own_rows(all_rows.by_row(shares))
     if kind == "quantile":
         below, at, above = spec.components.tails(rows, params)
         # Dunn and Smyth (1996): spread the probability of a count, or of a censored response,
@@ -162,7 +167,11 @@ def residuals(
     spread = spec.components.spread(rows, params) if kind == "standardized" else 1.0
     after = problem.among_own_rows(all_rows.by_row(whole.infer(all_rows, params).responsibilities))
     classes = among_means(spec, after).argmax(axis=0)
-    centre = spec.components.mean(rows, params) * (1 if rows.trials is None else rows.trials)
+    centre = spec.components.expected(rows, params)
+    if np.isinf(centre).any():
+        raise ValueError(
+            f"A component has no finite mean, so kind={kind!r} has no value. Use kind='quantile'."
+        )
     if spec.markov:
         # These are the errors of forecasts one step ahead.
         weights = among_means(spec, before)

@@ -18,6 +18,7 @@ from pymixreg._inference import information, survey
 from pymixreg._inference.covariance import Covariance
 from pymixreg._inference.hypotheses import Wald, wald
 from pymixreg._messages import listing
+from pymixreg._parameters.layout import as_draws
 
 _NO_INFORMATION = 1e-3
 """Less than this means a standard error above 30 on the logit scale."""
@@ -75,23 +76,29 @@ def two_step(first: FirstStep, Z: Array, known: Array) -> tuple[Array, Array]:
 
     spec, rows = first.estimate.problem.spec, first.rows
     Z, weights = Z * known, rows.weighted(1.0 * known)
-    densities = spec.log_density(rows, first.estimate.params)
+
+    def evidence(params: Params) -> tuple[Array, Array]:
+        """The log densities, and the log chances of having entered, which divide them."""
+        log_density = spec.log_density(rows, params)
+        if rows.entry is None:
+            return log_density, np.zeros_like(log_density)
+        return log_density, spec.log_density(rows.at_entry, params)
+
+    densities = evidence(first.estimate.params)
 
     def log_priors(coef: Array) -> Array:
         return special.log_softmax(np.pad(coef.reshape(-1, len(Z)) @ Z, ((1, 0), (0, 0))), axis=0)
 
-    def scores(coef: Array, log_density: Array) -> tuple[Array, Array]:
-        prior = log_priors(coef)
-        loglik, probabilities = normalise(prior + log_density)
-        return loglik, _products((probabilities - np.exp(prior))[1:], Z)
+    def scores(coef: Array, log_densities: tuple[Array, Array]) -> tuple[Array, Array]:
+        (loglik, divisor), (after, before) = normalise(log_priors(coef) + log_densities)
+        return loglik - divisor, _products((after - before)[1:], Z)
 
     def loss(coef: Array) -> tuple[float, Array]:
         loglik, by_unit = scores(coef, densities)
         return float(-loglik @ weights), -by_unit @ weights
 
     def curvature(coef: Array) -> Array:
-        prior = log_priors(coef)
-        before, after = np.exp(prior), normalise(prior + densities)[1]
+        after, before = normalise(log_priors(coef) + densities)[1]
         return _logit_information(before, Z, weights) - _logit_information(after, Z, weights)
 
     probabilities = first.estimate.params["proportions"]
@@ -106,7 +113,7 @@ def two_step(first: FirstStep, Z: Array, known: Array) -> tuple[Array, Array]:
             "so the coefficients have no finite best value. Drop a predictor, or pool levels."
         )
     inverse = np.linalg.inv(curvature(coef))
-    spread = first.covariance_of(lambda params: scores(coef, spec.log_density(rows, params))[1])
+    spread = first.covariance_of(lambda params: scores(coef, evidence(params))[1])
     return coef.reshape(-1, len(Z)), inverse @ spread @ inverse
 
 
@@ -120,7 +127,7 @@ def _logit_information(probabilities: Array, Z: Array, weights: Array) -> Array:
 
 def dependence_on_predictors(first: FirstStep) -> Wald | None:
     """A score test that the classes depend on predictors which the first step's mixing lacks."""
-    rows, mixing = first.rows, first.estimate.problem.spec.mixing
+    rows, spec = first.rows, first.estimate.problem.spec
     # Among several responses, a row may lack some predictors.
     X = np.nan_to_num(rows.X if rows.W is None else np.vstack([rows.X, rows.W]))
     if not len(X):
@@ -141,7 +148,9 @@ def dependence_on_predictors(first: FirstStep) -> Wald | None:
         return None
 
     def terms(params: Params) -> Array:
-        gaps = first.responsibilities(params) - np.exp(mixing.log_proportions(rows, params))
+        gaps = (
+            first.responsibilities(params) - spec.shares_before_response(rows, as_draws(params))[0]
+        )
         return _products(gaps[1:], new)
 
     scores = rows.weighted(terms(first.estimate.params)).sum(axis=1)

@@ -59,6 +59,11 @@ class Problem(NamedModel):
                 f"The {spec.components.name} family has no likelihood to maximise, so it cannot "
                 "estimate a Markov chain. Choose a parametric family."
             )
+        if table.rows.entry is not None and not spec.separable:
+            raise ValueError(
+                "entry divides each likelihood by that row's own chance of entering, so it needs "
+                f"constant or logistic proportions, and not {spec.mixing.name} ones."
+            )
         problem = cls(spec, table, more.pop("source", table.rows), family, mixing, **more)
         if problem.named_restrictions:
             problem = problem.restricted(problem.named_restrictions.restrictions(problem, problem))

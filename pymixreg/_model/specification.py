@@ -11,6 +11,7 @@ from pymixreg._arrays import (
     Array,
     Params,
     Sums,
+    draw_labels,
 )
 from pymixreg._compiled.em.engine import Engine, Proportions
 from pymixreg._components.capabilities import (
@@ -265,11 +266,17 @@ class Specification:
 
     def infer(self, rows: Rows, params: Params) -> LabelPosterior:
         """The E-step."""
-        return self.mixing.infer(rows, params, self.log_density(rows, params))
+        return self.mixing.e_step(rows, params, self.log_density)
 
     def infer_each(self, rows: Rows, draws: Params) -> LabelPosterior:
         """The E-step for many draws at once. Each has its own value of integrated proportions."""
-        return self.mixing.given_proportions.infer(rows, draws, self.log_densities(rows, draws))
+        return self.mixing.given_proportions.e_step(rows, draws, self.log_densities)
+
+    def shares_before_response(self, rows: Rows, draws: Params) -> Array:
+        """(draw, component, unit): the proportions, given earlier rows and any delayed entry."""
+        if rows.entry is None:
+            return self.mixing.predicted(rows, draws, self.log_density)
+        return self.infer_each(rows.at_entry, draws).responsibilities
 
     def log_joint(self, rows: Rows, params: Params) -> Array:
         """Log proportion plus log density, from which starts are built."""
@@ -342,7 +349,10 @@ class Specification:
 
     def simulate(self, rows: Rows, params: Params, rng: np.random.Generator) -> tuple[Rows, Array]:
         """The same rows with new responses, and each row's component."""
-        rows, by_unit = self.mixing.simulate(rows, params, rng)
+        if rows.entry is None:
+            rows, by_unit = self.mixing.simulate(rows, params, rng)
+        else:
+            by_unit = draw_labels(self.infer(rows.at_entry, params).responsibilities, rng)
         if rows.labels is not None:
             # The same units have a label as before, and it tells their new component.
             rows = replace(rows, labels=np.where(rows.labels < 0, -1, by_unit))

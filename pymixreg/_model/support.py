@@ -258,6 +258,7 @@ METHODS: dict[str, tuple[str, tuple[Need, ...]]] = {
     "random_effects()": ("`random_effects`", (_RANDOM,)),
     "plot_rootogram()": ("`plot_rootogram`", (_ONE_FORMULA, _REGRESSION, _COUNTS)),
     "survival()": ("`survival`, `plot_survival`", (_ONE_FORMULA, _REGRESSION, _TIMES)),
+    "A subject's curve": ("`survival(by_group=True)`", (_INDEPENDENT,)),
     "plot_proportions()": ("`plot_proportions`", (_NO_CHAIN,)),
     "durations()": ("`durations`, `filtered=True`, `path=True`", (_MARKOV,)),
     "forecast()": (

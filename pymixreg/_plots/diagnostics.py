@@ -8,9 +8,8 @@ import pandas as pd
 from scipy import special
 
 from pymixreg._arrays import Array
-from pymixreg._data.censoring import central, survival_curve
+from pymixreg._data.censoring import central
 from pymixreg._data.grid import held_in_words
-from pymixreg._data.request import UNTIL
 from pymixreg._data.table import Table
 from pymixreg._plots import marks, style
 from pymixreg._plots.scene import censored, finish_against, mark_censored, positions
@@ -112,29 +111,6 @@ def rootogram(
     ax.axhline(0, color=style.GREY, linewidth=0.8)
     ax.xaxis.get_major_locator().set_params(integer=True)  # type: ignore[call-arg]
     return style.finish(ax, table.encoder.response.names[0], "square root of the frequency")
-
-
-def survival(
-    ax: OptionalAxes, table: Table, names: list[str], times: Array, values: Array, caption: str
-) -> Axes:
-    """`values` is (line[, lower, upper]) × curve × time, and the mixture's curve is the last."""
-    ax, (corners, heights, name) = style.axes(ax), survival_curve(table.rows)
-    where, levels = np.r_[times[0], corners, times[-1]], np.r_[1.0, heights, heights[-1:]]
-    # Turnbull's curve may have fallen already at the first finite end.
-    levels[0] = heights[0] if len(heights) else 1.0
-    ax.plot(where, levels, color="black", linewidth=1, label=name)
-    marks.curves(ax, times, values[0, :-1], names)
-    for j in range(len(names)):
-        marks.band(ax, times, values[:, j], j, line=False)
-    if len(names) > 1:
-        ax.plot(times, values[0, -1], color=style.GREY, linestyle="--", label="mixture")
-    if len(names) > 1 and len(values) > 1:
-        ax.fill_between(times, *values[1:, -1], color=style.GREY, alpha=0.2, lw=0)
-    ax.set_ylim(-0.03, 1.03)
-    label, title = table.encoder.response.names[0], caption if len(values) > 1 else None
-    if table.rows.until is not None:
-        label = f"value between {label} and {table.encoder.plan.request.columns[UNTIL]}"
-    return style.finish(ax, label, "probability of survival", title)
 
 
 def history(ax: OptionalAxes, values: Array, burn_in: int | None, objective: str) -> Axes:

@@ -21,7 +21,7 @@ from pymixreg._data.grid import grid, has_grid, held_in_words, main_predictor
 from pymixreg._data.request import UNTIL
 from pymixreg._data.responses import OrderedLevels
 from pymixreg._data.rows import Rows
-from pymixreg._inference import predictions
+from pymixreg._inference import predictions, survival
 from pymixreg._parameters.layout import count_draws, fold, select_draws
 from pymixreg._plots import items, marks, style
 from pymixreg._plots.scene import (
@@ -173,13 +173,14 @@ def _with_lines(family: Components) -> list[int]:
     return sorted(j for part in lined for j in part.components.tolist())
 
 
-def _exact_rows(ax: Axes, rows: Rows, y: Array) -> float:
+def _exact_rows(scene: Scene, ax: Axes, y: Array) -> float:
     """A histogram that estimates the density where rows are seen exactly. Gives its height.
 
     As in Kaplan and Meier's estimate, a row that is censored above passes its weight to later ones.
     """
-    if rows.until is not None:
-        return _intervals(ax, rows)
+    rows = scene.problem.table.rows
+    if rows.until is not None or rows.entry is not None:
+        return _intervals(scene, ax)
     (below, above), weights = censored(rows), rows.frequencies
     if (exact := ~(below | above)).all():
         return marks.histogram(ax, y, weights)
@@ -193,12 +194,17 @@ def _exact_rows(ax: Axes, rows: Rows, y: Array) -> float:
     return marks.histogram(ax, y[exact], masses[exact], 1.0)
 
 
-def _intervals(ax: Axes, rows: Rows) -> float:
-    """A histogram of Turnbull's estimate, in the data's own bins if they are few."""
+def _intervals(scene: Scene, ax: Axes) -> float:
+    """A histogram of the curve that needs no model, in the data's own bins if they are few."""
+    spec, rows = scene.problem.spec, scene.problem.table.rows
     edges = np.unique(np.round(np.concatenate(ends(rows)), 12))
-    edges, (corners, heights, _) = edges[np.isfinite(edges)], survival_curve(rows)
+    corners, heights, _, origin = survival_curve(rows)
+    edges = edges[np.isfinite(edges) & (edges >= origin)]
     if len(edges) < 2:
         return np.inf
+    if np.isfinite(origin):
+        some = survival.distinct(rows)
+        heights *= survival.averaged(spec, some, np.array([origin]), scene.few_draws)[:, -1].mean()
     if len(edges) > _MOST_EDGES:
         edges = np.linspace(edges[0], edges[-1], _MOST_EDGES // 3)
     densities = -np.diff(np.interp(edges, corners, heights)) / np.diff(edges)
@@ -209,7 +215,7 @@ def _intervals(ax: Axes, rows: Rows) -> float:
 def _densities(scene: Scene, ax: Axes, y: Array, label: object) -> Axes:
     spec, rows, draws = scene.problem.spec, scene.problem.table.rows, scene.few_draws
     earlier_top = ax.get_ylim()[1] if ax.has_data() else 0.0
-    tallest = _exact_rows(ax, rows, y)
+    tallest = _exact_rows(scene, ax, y)
     reach = 0.0 if spec.components.traits.discrete else 0.08 * np.ptp(y)
     # A response that must be positive has no density to show below zero.
     at = np.linspace(

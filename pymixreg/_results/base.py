@@ -10,30 +10,28 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from pymixreg._arguments import finite_numbers, probability
+from pymixreg._arguments import probability
 from pymixreg._arrays import Array, Params
 from pymixreg._data.formula.names import as_spelt_in
 from pymixreg._data.grid import grid, main_predictor
-from pymixreg._data.limits import require_room
 from pymixreg._data.rows import Rows
 from pymixreg._diagnoses import Diagnosis, warn
 from pymixreg._em.checks import data_warnings
 from pymixreg._inference import bands as banding
-from pymixreg._inference import margins, states
+from pymixreg._inference import states
 from pymixreg._inference.centres import about_medians, centres, spreads
-from pymixreg._inference.effects import Population
 from pymixreg._inference.numbers import Function
 from pymixreg._messages import listing, nearest
 from pymixreg._model import support
 from pymixreg._model.problem import Problem
-from pymixreg._parameters.constraints import interval_of_probability, interval_of_survival
+from pymixreg._parameters.constraints import interval_of_probability
 from pymixreg._parameters.layout import count_draws, select_draws
 from pymixreg._plots import figures, style
 from pymixreg._plots.draws import joint
 from pymixreg._plots.scene import Scene
 from pymixreg._plots.style import Axes, OptionalAxes
 from pymixreg._results.printing import Printable
-from pymixreg._results.reporting import COLUMNS, UNREAD, Level, Reporting
+from pymixreg._results.reporting import UNREAD, Level, Reporting
 from pymixreg._results.responses import Response
 from pymixreg._storage import files, model
 from pymixreg._storage.files import FilePath
@@ -192,58 +190,6 @@ class Result(Reporting, Printable):
             own = x if x in plan.predictors else None
             self.response(name).plot(panel, x=own, at=held or None, **options)
         return ax
-
-    def survival(
-        self,
-        times: Any,
-        data: Any = None,
-        by_component: bool = False,
-        prob: float = 0.95,
-        *,
-        interval: str = "auto",
-    ) -> pd.DataFrame:
-        """The chance of lasting past each time, averaged over the rows.
-
-        Args:
-            times: A number or a list of numbers, on the scale of the formula's left side.
-            data: The rows to average over, as for `means`. One row gives its own curve.
-            by_component: Give each component's curve, averaged over the same rows.
-            prob: The level of the intervals. Wald's are on the log of the cumulative hazard.
-            interval: For a fit, `"auto"`, `"wald"` or `"profile"`, as in `Fit.summary`.
-
-        Returns:
-            `estimate`, `sd`, `lower` and `upper`, by `time`, and by `component` if that is asked.
-
-        Examples:
-            >>> import pymixreg as pmr
-            >>> family = [pmr.families.Censored("weibull", event="censrec"), pmr.families.Cured()]
-            >>> fit = pmr.Mixture("recyrs ~ 1", pmr.datasets.load("bc"), family=family).fit()
-            >>> fit.survival([1, 5])["estimate"].round(2).tolist()
-            [0.91, 0.47]
-        """
-        problem, times = self._problem, finite_numbers("times", times)
-        level = self._level(prob, interval)
-        support.require(problem, "survival()")
-        markov = problem.spec.markov
-        if data is not None and not by_component and markov and markov.varies:
-            raise ValueError(
-                "The transitions have predictors, so the states of new rows depend on the rows "
-                "before them. Use by_component=True, and weigh the curves by proportions(data)."
-            )
-        population = Population.of(problem, data, bool(by_component), "survival()", spread=True)
-        rows, index = margins.distinct(population.table.rows), pd.Index(times, name="time")
-        require_room(
-            2 * self.k * len(times) * count_draws(self._all_draws), "times", "Ask for fewer."
-        )
-        draws, which = self._all_draws, slice(self.k, None)
-        if by_component:
-            draws, which = self._draws, slice(self.k)
-            index = pd.MultiIndex.from_product([pd.RangeIndex(self.k, name="component"), index])
-
-        curves = margins.survival_curves(problem.spec, rows, times, which)
-        columns = self._summarise_probabilities(curves, draws, level, interval_of_survival)
-        warn(self._about_errors)
-        return pd.DataFrame(dict(zip(COLUMNS, columns, strict=True)), index)
 
     @abstractmethod
     def _band(self, level: Level, simultaneous: bool, at: Rows) -> banding.Band: ...

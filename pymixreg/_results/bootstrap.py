@@ -22,8 +22,10 @@ from pymixreg._messages import UnsupportedError, listing
 from pymixreg._model.problem import Problem
 from pymixreg._parameters.layout import as_draws, count_draws, select_draws, stack_draws
 from pymixreg._results.base import DrawsResult, WaldEnds, dataset_of
-from pymixreg._results.printing import Line, describe, with_summary
+from pymixreg._results.printing import Line, about_entry, describe, shares_at_entry, with_summary
+from pymixreg._results.proportions import Proportions
 from pymixreg._results.reporting import Level
+from pymixreg._results.survival import Survival
 from pymixreg._storage import estimates, model
 from pymixreg._storage.format import Record
 
@@ -31,7 +33,7 @@ _NEARLY_ALL = 0.9
 """With a greater share of replicates at one value, an 80% interval has no length."""
 
 
-class Bootstrap(DrawsResult):
+class Bootstrap(DrawsResult, Proportions, Survival):
     """Replicates of a fit, with their labels matched to it. `Fit.bootstrap` makes one.
 
     Attributes:
@@ -182,5 +184,7 @@ class Bootstrap(DrawsResult):
     def _report(self) -> tuple[list[Line], pd.DataFrame]:
         counts = f"{self.n_failed} failed, {self.n_switched} preferred another optimum"
         title = f"{self.kind.capitalize()} bootstrap of {self.n_boot} replicates: {counts}"
-        lines = [*describe(self._problem), title, *self._about_edges]
+        shares = shares_at_entry(self._problem, self._central_draws)
+        lines = [*describe(self._problem), *about_entry(self._problem, shares)]
+        lines += [title, *self._about_edges]
         return with_summary(self._problem, lines, self.summary())

@@ -1,6 +1,6 @@
 """What fits and posteriors can say of each row: its class, its prediction, and plots of them."""
 
-from collections.abc import Callable, Hashable, Mapping
+from collections.abc import Hashable, Mapping
 from dataclasses import replace
 from functools import partial
 from typing import Any
@@ -11,11 +11,10 @@ import pandas as pd
 from pymixreg._arguments import Seed, generator, probability
 from pymixreg._arrays import Array, Params
 from pymixreg._data import simulated
-from pymixreg._data.frames import is_dask
 from pymixreg._data.grid import grid, has_grid, main_predictor
-from pymixreg._data.request import EVENT, GROUP, MIXING, RANDOM, RESPONSE, UNTIL, base_of, owner_of
+from pymixreg._data.request import EVENT, MIXING, RANDOM, RESPONSE, UNTIL, base_of, owner_of
 from pymixreg._data.rows import Rows
-from pymixreg._data.table import Table, new_table
+from pymixreg._data.table import Table
 from pymixreg._diagnoses import Diagnosis, warn
 from pymixreg._inference import groups, margins, predictions
 from pymixreg._inference.centres import about_medians
@@ -23,31 +22,19 @@ from pymixreg._messages import listing
 from pymixreg._model import support
 from pymixreg._model.problem import Problem
 from pymixreg._model.specification import Specification
-from pymixreg._parameters.constraints import interval_of_survival
 from pymixreg._parameters.layout import count_draws, select_draws
 from pymixreg._plots import diagnostics, figures, states
 from pymixreg._plots.scene import Scene
 from pymixreg._plots.style import Axes, OptionalAxes
 from pymixreg._results import sequences
-from pymixreg._results.base import Result
+from pymixreg._results.new_rows import by_row, component_columns, encoded
+from pymixreg._results.proportions import Proportions
 from pymixreg._results.reporting import UNREAD
-
-_ROWS_OF_A_CURVE = 100
-"""More would not change a curve that is averaged over the rows visibly."""
-_DRAWS_OF_A_BAND = 500
-"""Each costs a pass at every time, and more would hardly move a band."""
+from pymixreg._results.survival import Survival
 
 
-class RowResult(Result):
+class RowResult(Proportions, Survival):
     """A result that can speak of each row."""
-
-    def _by_row(self, data: Any, function: Callable[[Table], Any], **needs: bool) -> Any:
-        problem = self._problem
-        if is_dask(data) or (data is None and problem.partitioned):
-            return _lazily(problem, data, function, needs)
-        if data is None:
-            return function(problem.table)
-        return function(_encoded(problem, data, **needs))
 
     def responsibilities(self, data: Any = None, *, filtered: bool = False) -> pd.DataFrame:
         """Give each row's probability of belonging to each component, once its response is seen.
@@ -74,7 +61,7 @@ class RowResult(Result):
             kind = "filtered" if filtered else "smoothed"
             return sequences.probabilities(self._problem, data, self._draws, kind)
         function = partial(_responsibilities, self._problem.spec, self._draws)
-        return self._by_row(data, function, response=True)
+        return by_row(self._problem, data, function, response=True)
 
     def classify(self, data: Any = None, *, path: bool = False) -> pd.Series:
         """Assign each row to its most probable component. A tie goes to the lowest number.
@@ -98,23 +85,6 @@ class RowResult(Result):
             support.require(self._problem, "durations()", "path=True")
             return sequences.best_path(self._problem, data, self._draws)
         return self.responsibilities(data).idxmax(axis=1).astype(int).rename("component")
-
-    def proportions(self, data: Any = None) -> pd.DataFrame:
-        """Give each row's probability of belonging to each component, before its response is seen.
-
-        These differ between rows only if `mixing` has predictors, or is a Markov chain. That
-        looks one step ahead, from those earlier responses that the data have.
-
-        Args:
-            data: New rows, which need only those predictors. By default, the rows of the fit.
-
-        Returns:
-            A frame with the index of the data and a column for each component.
-        """
-        if self._problem.spec.markov:
-            return sequences.probabilities(self._problem, data, self._draws, "predicted")
-        function = partial(_proportions, self._problem.spec, self._draws)
-        return self._by_row(data, function, predictors=False)
 
     def predict(
         self, data: Any = None, by_component: bool = False, *, by_group: bool = False
@@ -152,7 +122,7 @@ class RowResult(Result):
         """Predict each row from its own predictors alone."""
         draws = self._draws if by_component else self._all_draws
         function = partial(_predictions, self._problem.spec, draws, by_component)
-        return self._by_row(data, function, proportions=not by_component)
+        return by_row(self._problem, data, function, proportions=not by_component)
 
     def _predict(self, data: Any, by_component: bool, by_group: bool) -> Any:
         if not (by_group or self._problem.spec.markov):
@@ -194,7 +164,7 @@ class RowResult(Result):
         """
         problem = self._problem
         support.require(problem, "random_effects()")
-        table = problem.table if data is None else _encoded(problem, data, response=True)
+        table = problem.table if data is None else encoded(problem, data, response=True)
         values = groups.random_effects(problem.spec, table, self._draws, by_component)
         designs = {p: each for p, each in table.encoder.designs.items() if base_of(p) == RANDOM}
         cells = [
@@ -221,7 +191,7 @@ class RowResult(Result):
                 "Drawing times of censoring needs the rows of the fit, and the result was saved "
                 "with data=False. Save it again with its data."
             )
-        return _encoded(self._problem, data, design=True)
+        return encoded(self._problem, data, design=True)
 
     def simulate(self, data: Any = None, *, random_seed: Seed = None) -> pd.DataFrame:
         """Draw a data set like the fit's own, or at new rows.
@@ -393,37 +363,6 @@ class RowResult(Result):
         found = margins.frequencies(self._problem, self._draws)
         return diagnostics.rootogram(ax, self._problem.table, self._names, *found)
 
-    def plot_survival(
-        self, ax: OptionalAxes = None, *, prob: float | None = 0.95, interval: str = "auto"
-    ) -> Axes:
-        """Plot each component's survival curve, and the mixture's, beside one that needs no model.
-
-        That is Kaplan and Meier's, or Turnbull's if some responses are intervals or are censored
-        below. The curves are those of `survival`, for at most 100 rows that stand for the rest.
-
-        Args:
-            ax: Where to draw.
-            prob: The level of the bands, or None for no bands.
-            interval: For a fit, `"auto"`, `"wald"` or `"profile"`, as in `Fit.summary`.
-
-        Returns:
-            The axes.
-        """
-        problem, level = self._problem, UNREAD if prob is None else self._level(prob, interval)
-        rows = support.rows_for(problem, "survival()", "plot_survival()")
-        times, some = margins.times_to_plot(rows), margins.distinct(rows)
-        some = margins.representative(problem.spec, some, self._draws, _ROWS_OF_A_CURVE)
-
-        curves = margins.survival_curves(problem.spec, some, times, slice(None))
-        step = 1 + count_draws(self._draws) // _DRAWS_OF_A_BAND
-        draws = select_draws(self._draws, slice(None, None, step))
-        values = self._summarise_probabilities(curves, draws, level, interval_of_survival)[
-            [0, 2, 3]
-        ]
-        values = values[:1] if prob is None or np.isnan(values[1:]).all() else values
-        values, caption = values.reshape(len(values), -1, len(times)), self._caption(level, "bands")
-        return diagnostics.survival(ax, problem.table, self._names, times, values, caption)
-
 
 def _with_given_gaps(problem: Problem, table: Table, data: Any) -> Table:
     """Of several responses, one that new data give in only some rows is drawn in those alone."""
@@ -450,42 +389,8 @@ def _about_gaps(predicted: pd.DataFrame) -> list[Diagnosis]:
     ]
 
 
-def _encoded(problem: Problem, data: Any, **needs: Any) -> Table:
-    table = problem.encode(data, **needs)
-    warn(table.diagnoses)
-    return table
-
-
-def _lazily(
-    problem: Problem, data: Any, function: Callable[[Table], Any], needs: dict[str, bool]
-) -> Any:
-    """A result by row for a Dask frame: the given one, or else that of the fit."""
-    from pymixreg._data.partitions import first_table, lazily
-
-    encoder = problem.table.encoder
-    if needs.get("response") and GROUP in encoder.plan.uses:
-        raise ValueError(
-            "The rows of a group are classified together, and a Dask frame may hold them in "
-            "different partitions. Compute the frame."
-        )
-    encode: Callable[[Any], Table] = partial(_encoded, problem.for_workers, **needs)
-    if data is None:
-        data, encode = problem.source.frame, partial(new_table, encoder)  # type: ignore[attr-defined]
-    columns = encoder.plan.columns_for(encoder.plan.uses)
-    example = problem.table if problem.has_rows else first_table(data, encode)
-    return lazily(data, columns, encode, function, function(example))
-
-
-def _by_component(values: Array, table: Table) -> pd.DataFrame:
-    return pd.DataFrame(values.T, table.index, pd.RangeIndex(len(values), name="component"))
-
-
 def _responsibilities(spec: Specification, draws: Params, table: Table) -> pd.DataFrame:
-    return _by_component(predictions.responsibilities(spec, table.rows, draws), table)
-
-
-def _proportions(spec: Specification, draws: Params, table: Table) -> pd.DataFrame:
-    return _by_component(predictions.proportions(spec, table.rows, draws), table)
+    return component_columns(predictions.responsibilities(spec, table.rows, draws), table)
 
 
 def _predictions(spec: Specification, draws: Params, by_component: bool, table: Table) -> Any:
@@ -501,7 +406,9 @@ def _labelled(spec: Specification, values: Array, by_component: bool, table: Tab
     if values.ndim == 1:
         return pd.Series(values, table.index, name=response.names[0])
     if by_component and values.ndim == 2:
-        return _by_component(values, table).drop(columns=list(spec.components.traits.without_mean))
+        return component_columns(values, table).drop(
+            columns=list(spec.components.traits.without_mean)
+        )
     if not by_component:
         return pd.DataFrame(values.T, table.index, response.predicted)
     frames = {

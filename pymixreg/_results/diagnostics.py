@@ -21,6 +21,7 @@ from pymixreg._plots import diagnostics
 from pymixreg._plots.scene import positions
 from pymixreg._plots.style import Axes, OptionalAxes
 from pymixreg._results.by_row import RowResult
+from pymixreg._results.new_rows import by_row
 
 
 class Diagnostics(RowResult):
@@ -43,9 +44,8 @@ class Diagnostics(RowResult):
         one_of("kind", kind, ("standardized", "response", "quantile"))
         support.require(self._problem, "bands()", "residuals()")
         seed = int(generator(random_seed, default=0).integers(2**32))
-        return self._by_row(
-            None, partial(_residuals, self._problem.for_workers, self._estimate.params, kind, seed)
-        )
+        function = partial(_residuals, self._problem.for_workers, self._estimate.params, kind, seed)
+        return by_row(self._problem, None, function)
 
     def _own(self) -> tuple[Table, Any]:
         """The rows to plot, with their (component, row) responsibilities."""

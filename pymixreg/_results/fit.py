@@ -31,7 +31,7 @@ from pymixreg._results.fit_criteria import Criteria
 from pymixreg._results.fit_other_variables import OtherVariables
 from pymixreg._results.fit_profiles import DEFAULT
 from pymixreg._results.fit_uncertainty import Uncertainty
-from pymixreg._results.printing import Line, describe, with_summary
+from pymixreg._results.printing import Line, about_entry, describe, shares_at_entry, with_summary
 from pymixreg._results.reporting import UNREAD
 from pymixreg._results.shapes import Shapes
 from pymixreg._storage import estimates
@@ -104,6 +104,10 @@ class Fit(Checks, OtherVariables, Uncertainty, Criteria, Diagnostics, Shapes, Cl
             {name: from_rows[key] for key, name in stored.FROM_ROWS.items() if key in from_rows}
         )
         return fit
+
+    @cached_property
+    def _shares_at_entry(self) -> list[float]:
+        return shares_at_entry(self._problem, self._draws)
 
     @cached_property
     def params(self) -> xr.Dataset:
@@ -357,7 +361,11 @@ class Fit(Checks, OtherVariables, Uncertainty, Criteria, Diagnostics, Shapes, Cl
         if len(self.optima) > 1:
             aside = (~self.optima["retained"]).sum()
             search += f" The search found {len(self.optima)} optima, and set {aside} aside."
-        lines = [*describe(self._problem), search]
+        lines = [
+            *describe(self._problem),
+            *about_entry(self._problem, self._shares_at_entry),
+            search,
+        ]
         if self._estimate.solution.unconfirmed:
             lines.append(
                 "The search used all its starts and reached this optimum only once, so a higher "

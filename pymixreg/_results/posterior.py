@@ -20,7 +20,7 @@ from pymixreg._parameters.layout import count_draws
 from pymixreg._plots.style import Axes, OptionalAxes
 from pymixreg._results.base import summary_of_draws
 from pymixreg._results.classes import Classified
-from pymixreg._results.printing import Line, describe, with_summary
+from pymixreg._results.printing import Line, about_entry, describe, shares_at_entry, with_summary
 from pymixreg._results.prior_checks import PriorChecks
 from pymixreg._sampling import partitions
 from pymixreg._sampling.diagnostics import DIAGNOSTICS
@@ -383,6 +383,7 @@ class Posterior(PriorChecks, Classified):
         chains, draws = self._statistics["mode"].shape
         lines = [
             *describe(self._problem),
+            *about_entry(self._problem, shares_at_entry(self._problem, self._draws)),
             f"{self._sampled.method}: {counted(chains, 'chain')} of {counted(draws, 'draw')}.",
         ]
         if len(self._parts) > 1:

@@ -4,15 +4,21 @@ from abc import ABC, abstractmethod
 from html import escape
 from typing import TypeAlias
 
+import numpy as np
 import pandas as pd
 
+from pymixreg._arrays import Params
+from pymixreg._data.request import ENTRY
 from pymixreg._diagnoses import Diagnosed, Diagnosis
+from pymixreg._inference.predictions import responsibilities
 from pymixreg._model.problem import Problem
+from pymixreg._parameters.layout import count_draws, select_draws
 from pymixreg._results import tables
 
 Line: TypeAlias = str | Diagnosis
 _MOST_ROWS = 54
 """With its heading, such a table fills a screen. A longer one is cut in the middle."""
+_DRAWS_OF_SHARES = 400
 _WIDTH = 120
 """The columns of a wider table go on below."""
 
@@ -67,6 +73,27 @@ def describe(problem: Problem) -> list[Line]:
     for name in (name for name, member in request.members.items() if member.of_group):
         lines.append(f"{name} has one value for each group, which counts once.")
     return lines
+
+
+def _has_entry(problem: Problem) -> bool:
+    return problem.k > 1 and bool(problem.table.encoder.plan.columns_for([ENTRY]))
+
+
+def shares_at_entry(problem: Problem, draws: Params) -> list[float]:
+    """Each component's share of those who entered, if entry is delayed and the rows are at hand."""
+    if not (_has_entry(problem) and problem.has_rows):
+        return []
+    rows = problem.table.rows
+    few = select_draws(draws, slice(None, None, 1 + count_draws(draws) // _DRAWS_OF_SHARES))
+    entering = responsibilities(problem.spec, rows.at_entry, few)
+    return np.average(entering, 1, rows.by_row(rows.weighted(1 / rows.by_block(1.0)))).tolist()
+
+
+def about_entry(problem: Problem, shares: list[float]) -> list[Line]:
+    line = "Entry is delayed, and the proportions are those at time 0."
+    if shares:
+        line += f" Among those who entered they are {', '.join(f'{s:.3f}' for s in shares)}."
+    return [line] if _has_entry(problem) else []
 
 
 def with_summary(

@@ -27,6 +27,7 @@ from pymixreg._results import tables
 from pymixreg._results.derived import Derived
 
 COLUMNS = ["estimate", "sd", "lower", "upper"]
+_MOST_ROWS_JUDGED = 1000
 _MOST_DIGITS = 16
 """A float has no more."""
 
@@ -83,7 +84,13 @@ class Reporting(ABC):
 
     @property
     def _about_means(self) -> list[Diagnosis]:
-        return [each for own in self._problem.spec.regressions for each in own.about_means]
+        diagnoses = []
+        for problem in self._problem.by_response.values() or [self._problem]:
+            if regression := problem.spec.regression:
+                rows = problem.table.rows.thinned(_MOST_ROWS_JUDGED) if problem.has_rows else None
+                diagnoses += regression.about_means
+                diagnoses += regression.about_infinite_means(rows, self._draws)
+        return diagnoses
 
     def _of_means(self, table: pd.DataFrame) -> pd.DataFrame:
         """Leave out the components that have no mean, and say so."""

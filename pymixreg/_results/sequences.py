@@ -29,7 +29,7 @@ _DRAWS_FOR_QUANTILES = 200
 """A predictive distribution is a mean over so many draws. Each costs 120 passes of its function."""
 
 
-def _evidence(problem: Problem, data: Any, is_needed: bool) -> tuple[Timeline, Rows | None]:
+def evidence(problem: Problem, data: Any, is_needed: bool) -> tuple[Timeline, Rows | None]:
     """The steps of the fit or of new data, and those of their rows that have responses."""
     if is_dask(data):
         raise TypeError("A Markov chain needs all its rows at once. Compute the Dask frame.")
@@ -52,7 +52,7 @@ def _evidence(problem: Problem, data: Any, is_needed: bool) -> tuple[Timeline, R
 
 
 def probabilities(problem: Problem, data: Any, draws: Params, kind: str) -> pd.DataFrame:
-    timeline, rows = _evidence(problem, data, kind != "predicted")
+    timeline, rows = evidence(problem, data, kind != "predicted")
     pieces = batches(draws, problem.k * timeline.steps.count)
     total = sum(
         states.probabilities(problem.spec, rows, timeline.steps, p, kind).sum(axis=0)
@@ -63,7 +63,7 @@ def probabilities(problem: Problem, data: Any, draws: Params, kind: str) -> pd.D
 
 
 def best_path(problem: Problem, data: Any, draws: Params) -> pd.Series:
-    timeline, rows = _evidence(problem, data, True)
+    timeline, rows = evidence(problem, data, True)
     centre = {name: centres(values)[0][None] for name, values in draws.items()}
     path = next(states.chains(problem.spec, rows, timeline.steps, centre)).path()
     return pd.Series(path[timeline.step], timeline.frame.index, name="component")
@@ -100,7 +100,7 @@ def _mixed(problem: Problem, rows: Rows, draws: Params, weights: Array, of: Any)
 
 
 def one_step_ahead(problem: Problem, data: Any, draws: Params) -> tuple[Table, Array]:
-    (timeline, rows), table = _evidence(problem, data, False), predictable(problem, data)
+    (timeline, rows), table = evidence(problem, data, False), predictable(problem, data)
     draws = states.affordable(draws, problem.k * max(timeline.steps.count, table.rows.y.size))
     weights = states.probabilities(problem.spec, rows, timeline.steps, draws, "predicted")
     weights = weights[..., timeline.step[table.kept]]

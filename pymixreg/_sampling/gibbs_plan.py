@@ -45,6 +45,8 @@ def obstacle_to_gibbs(target: Target) -> str | None:
     spec, weights = target.spec, target.rows.weights
     if not (spec.separable and spec.is_compiled):
         return f"it does not serve {spec.mixing.name} proportions"
+    if target.rows.entry is not None:
+        return "the chance of a delayed entry depends on all the components at once"
     components = spec.components
     is_correlated = isinstance(components, MultivariateNormals) and not components.diagonal
     if is_correlated and len(target.rows.y) > _MOST_CORRELATED:

@@ -159,7 +159,7 @@ class Target:
         spec, rows = self.spec, self.rows
         with np.errstate(all="ignore"), suppress(np.linalg.LinAlgError):
             draws = spec.layout.unpack(states)
-            logliks = spec.mixing.infer(rows, draws, spec.log_densities(rows, draws)).loglik
+            logliks = spec.mixing.e_step(rows, draws, spec.log_densities).loglik
             values = logliks + sum(self.log_priors(states).values())
             return np.where(np.isfinite(values), values, -np.inf)
         return np.array([self(state)[0] for state in states])

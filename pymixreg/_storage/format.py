@@ -175,7 +175,7 @@ _RESULTS = {
         "notes": _WARNINGS,
         "from_rows": Absent(
             dict.fromkeys(("total_entropy", "n_counted", "n_trimmed", "fewest_rows"), _NUMBER)
-            | {"proportion_draws": Absent([NumericArray()])}
+            | {"proportion_draws": Absent([NumericArray()]), "shares_at_entry": Absent([_NUMBER])}
         ),
         "profile": Absent(_MATRIX),
         "covariances": Absent(Map({"observed", "expected", "sandwich"}, _COVARIANCE)),
@@ -213,6 +213,7 @@ FROM_ROWS = {
     "n_trimmed": "_n_trimmed",
     "fewest_rows": "_fewest_rows",
     "proportion_draws": "_proportion_draws",
+    "shares_at_entry": "_shares_at_entry",
 }
 """What a `Fit` keeps when it is saved without its rows, and the property that caches each."""
 MODE_GROUPS = {
@@ -235,7 +236,7 @@ def _option(cls: Any, *keys: str) -> Fields:
 OPTIONS = {
     "Binomial": _option(families.Binomial),
     "Categorical": _option(families.Categorical),
-    "Censored": _option(families.Censored, "family", "lower", "upper", "event", "until"),
+    "Censored": _option(families.Censored, "family", "lower", "upper", "event", "until", "entry"),
     "Cured": _option(families.Cured),
     "Gamma": _option(families.Gamma, "link"),
     "Hurdle": _option(families.Hurdle, "family"),
@@ -257,6 +258,8 @@ OPTIONS = {
     "NegativeBinomial": _option(type(BY_NAME["negative_binomial"])),
     "LogNormal": _option(type(BY_NAME["lognormal"])),
     "Weibull": _option(type(BY_NAME["weibull"])),
+    "Exponential": _option(type(BY_NAME["exponential"])),
+    "LogLogistic": _option(type(BY_NAME["loglogistic"])),
     "Beta": _option(type(BY_NAME["beta"])),
     "Ordinal": _option(type(BY_NAME["ordinal"])),
     "MixedItems": _option(MixedItems, "normal", "categorical"),

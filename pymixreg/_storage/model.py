@@ -126,8 +126,10 @@ def _check(problem: Problem, params: Params) -> float:
     """A log-likelihood that takes no compiled code, which may be slow to make."""
     spec, rows = problem.spec, problem.table.rows
     with np.errstate(all="ignore"):
-        densities = Pass(spec.components).log_density(rows, params)
-        return float(spec.given_proportions.mixing.infer(rows, params, densities).by_block.sum())
+        labels = spec.given_proportions.mixing.e_step(
+            rows, params, Pass(spec.components).log_density
+        )
+    return float(labels.by_block.sum())
 
 
 def _encoder_record(encoder: Encoder) -> Record:

@@ -59,6 +59,16 @@ def _as_one_block(
     return Integral(mixing)(log_density, rows.weighted(pt.ones((rows.n_units,))))[0], None
 
 
+def _logliks(spec: Specification, rows: GraphRows, params: Params) -> tuple[Tensor, Tensor | None]:
+    joint = rows.by_unit(spec.components.log_density(rows, params, PYTENSOR), PYTENSOR)
+    if rows.labels is not None:
+        joint += rows.log_allowed(spec.k)
+    by_block, weights = _by_block(spec.mixing, rows, params, joint)
+    if rows.entry is not None:
+        by_block -= _logliks(spec, rows.censored_at_entry(PYTENSOR), params)[0]
+    return by_block, weights
+
+
 @dataclass(frozen=True, eq=False)
 class LikelihoodGraph:
     """Its methods take the data in the order of `keys`, and then the parameters' values."""
@@ -96,10 +106,7 @@ class LikelihoodGraph:
         ]
         message = f"{', '.join(self._names)} in range"
 
-        joint = rows.by_unit(spec.components.log_density(rows, params, PYTENSOR), PYTENSOR)
-        if rows.labels is not None:
-            joint += rows.log_allowed(spec.k)
-        by_block, weights = _by_block(spec.mixing, rows, params, joint)
+        by_block, weights = _logliks(spec, rows, params)
         terms = by_block if weights is None else by_block * weights
         total = self._by_the_pass(data | {"y": y}, rows, params)
         total = terms.sum() if total is None else total
@@ -118,7 +125,7 @@ class LikelihoodGraph:
         """The total, if the compiled pass can give it."""
         fast, mixing = self.spec.fast, self.spec.mixing
         logits = mixing.logits(params, PYTENSOR)
-        if logits is None or not isinstance(fast, RegressionPass):
+        if logits is None or rows.entry is not None or not isinstance(fast, RegressionPass):
             return None
         components, program = (
             fast.components,

@@ -20,6 +20,7 @@ _CREDITS = {
     "fedfunds": "Federal Reserve Economic Data, as in StataCorp (2015); via statsmodels",
     "galaxies": "Roeder (1990), JASA 85; via the R package MASS",
     "housing": "Madsen (1976), Scandinavian J. Statistics 3; via the R package MASS",
+    "mgus2": "Kyle et al. (2002), New England J. Medicine 346; via the R package survival",
     "mcycle": "Silverman (1985), JRSS B 47; via the R package MASS",
     "veteran": (
         "Kalbfleisch and Prentice (1980), The Statistical Analysis of Failure Time Data; "
@@ -72,7 +73,9 @@ def load(name: str) -> pd.DataFrame:
             - `"galaxies"`: velocities of galaxies, in km/s.
             - `"bc"`: time to the recurrence of breast cancer; `censrec` is 0 if censored.
             - `"cosmesis"`: months until a breast's appearance worsened, as intervals.
-            - `"pbcseq"`: bilirubin and albumin at the visits of 312 patients with cirrhosis.
+            - `"pbcseq"`: bilirubin and albumin at the visits of 312 patients with cirrhosis,
+              with the days of follow-up as `futime`, and whether they ended in death.
+            - `"mgus2"`: ages at the diagnosis of a gammopathy, and at death or the last contact.
             - `"npreg"`: a simulated normal response and a count, in two known classes.
 
     Returns:

@@ -9,8 +9,9 @@ import numpy as np
 from pymixreg._arguments import in_days, number_between
 from pymixreg._arrays import NUMPY, Array, Namespace, Tensor
 from pymixreg._components.regression.distribution import Distribution
+from pymixreg._data.censoring import ends
 from pymixreg._data.columns import LARGEST
-from pymixreg._data.request import EVENT, LOWER, UNTIL, UPPER
+from pymixreg._data.request import ENTRY, EVENT, LOWER, UNTIL, UPPER
 from pymixreg._data.roles import Observed
 from pymixreg._data.table import Table
 from pymixreg.families._bins import Bins, FollowUp
@@ -31,7 +32,7 @@ class Censored(WrapperOptions):
     rounded data do.
 
     Args:
-        family: `"normal"`, `"lognormal"` or `"weibull"`.
+        family: `"normal"`, `"lognormal"`, `"weibull"`, `"exponential"` or `"loglogistic"`.
         lower: A number or a column. A response at or below it is censored there. It is on the scale
             of the formula's left side, and a column may hold minus infinity for no bound.
         upper: The same, for responses at or above it.
@@ -40,6 +41,9 @@ class Censored(WrapperOptions):
             equal. A missing or infinite `until` leaves the interval open above. A response that is
             missing, or the least that the family allows, leaves it open below. It is on the scale
             of the formula's left side, and goes with none of the other three.
+        entry: A column with the time at which each row came under observation, such as the age at
+            diagnosis. Each likelihood is divided by the whole mixture's survival at that time, so
+            the proportions are those at time 0. It goes with `event`, `upper` or `until`.
 
     Examples:
         >>> import pymixreg as pmr
@@ -54,22 +58,29 @@ class Censored(WrapperOptions):
     upper: Any = None
     event: Any = None
     until: Any = field(default=None, kw_only=True)
+    entry: Any = field(default=None, kw_only=True)
 
-    _wraps = "normal", "lognormal", "weibull"
+    _wraps = "normal", "lognormal", "weibull", "exponential", "loglogistic"
 
     def __post_init__(self) -> None:
         super().__post_init__()
         for name in (LOWER, UPPER):
             object.__setattr__(self, name, in_days(getattr(self, name)))
-        if not self._columns:
+        censoring = self._columns.keys() - {ENTRY}
+        if not censoring:
             raise ValueError("Censored needs at least one of lower, upper, event and until.")
-        if self.until is not None and len(self._columns) > 1:
+        if self.entry is not None and self.lower is not None:
+            raise ValueError(
+                "entry does not go with lower. Give each response that is censored on the left as "
+                "an interval, with until=."
+            )
+        if self.until is not None and len(censoring) > 1:
             raise ValueError(
                 "until goes with none of lower, upper and event. For a row that is censored on the "
                 "right, leave until missing; for one on the left, leave the response missing."
             )
         for name, value in self._columns.items():
-            if name in (EVENT, UNTIL) and not isinstance(value, str):
+            if name in (EVENT, UNTIL, ENTRY) and not isinstance(value, str):
                 raise TypeError(f"{name} must be the name of a column, not {type(value).__name__}.")
             if not isinstance(value, str):
                 number_between(name, value, -np.inf, np.inf, "[]")
@@ -77,6 +88,7 @@ class Censored(WrapperOptions):
     @property
     def _columns(self) -> dict[str, Any]:
         given = {LOWER: self.lower, UPPER: self.upper, EVENT: self.event, UNTIL: self.until}
+        given[ENTRY] = self.entry
         return {name: value for name, value in given.items() if value is not None}
 
     @property
@@ -95,6 +107,22 @@ class Censored(WrapperOptions):
             wrong = (rows.event != 0) & (rows.event != 1)
             table.refuse_rows(wrong, f"event {self.event!r} must be 1, or 0 for a censored row")
         self._inner._check(with_response(table, _clipped(NUMPY, Observed.of(rows))))
+        if rows.entry is not None:
+            self._check_entry(table, rows.entry)
+
+    def _check_entry(self, table: Table, entry: Array) -> None:
+        rows, named = table.rows, f"entry {self.entry!r}"
+        if not isinstance(self._inner, Normal):
+            table.refuse_rows(entry < 0, f"{named} must not be below 0")
+        low, high = ends(rows)
+        what = "An event" if rows.until is None else "An event, or an interval's upper end,"
+        table.refuse_rows(high <= entry, f"{what} must come after {named}")
+        table.refuse_rows(np.isinf(high) & (low < entry), f"Censoring must not precede {named}")
+        if rows.group is not None:
+            table.refuse_rows(
+                rows.by_row(rows.by_block(1.0) > 1),
+                "entry allows for one spell of each subject, so a group must have one time",
+            )
 
     def _distribution(self, table: Table) -> Distribution:
         rows, inner = table.rows, self._inner._distribution(table)
@@ -105,7 +133,10 @@ class Censored(WrapperOptions):
         # A row that reached its own bound was not lost to follow-up, whatever its event says.
         y = _clipped(NUMPY, Observed.of(rows))
         lost = (rows.event == 0) & (True if rows.upper is None else y < rows.upper)
-        return CensoredDistribution(inner, FollowUp.of(y, lost, rows.frequencies, y.max()))
+        lengths = y if rows.entry is None else y - rows.entry
+        return CensoredDistribution(
+            inner, FollowUp.of(lengths, lost, rows.frequencies, lengths.max())
+        )
 
     def _examples(self, truth: Mapping[str, Any]) -> Sequence[float]:
         if any(isinstance(value, str) for value in self._columns.values()):
@@ -182,7 +213,7 @@ class CensoredDistribution(Unobserved):
             xp, row, lambda: form.log_cdf(xp, z), exact, lambda: form.log_survival(xp, z)
         )
 
-    def tails(self, row: Observed, *eta: Array) -> tuple[Array, Array, Array]:
+    def tails_before_entry(self, row: Observed, *eta: Array) -> tuple[Array, Array, Array]:
         below, _, above = self.inner.tails(replace(row, y=_clipped(NUMPY, row)), *eta)
         return (
             _by_side(NUMPY, row, _zero, below, lambda: below),
@@ -193,10 +224,10 @@ class CensoredDistribution(Unobserved):
     def recorded(self, rng: np.random.Generator, row: Observed, y: Array) -> dict[str, Array]:
         if self.follow_up is None:
             return {"y": _clipped(NUMPY, replace(row, y=y))}
-        ends = self.follow_up.draw(rng, len(y))
-        seen = _clipped(NUMPY, replace(row, y=np.minimum(y, ends)))
+        lost_at = self.follow_up.draw(rng, len(y)) + (0 if row.entry is None else row.entry)
+        seen = _clipped(NUMPY, replace(row, y=np.minimum(y, lost_at)))
         within = True if row.upper is None else y < row.upper
-        return {"y": seen, "event": 1.0 * ((y <= ends) & within)}
+        return {"y": seen, "event": 1.0 * ((y <= lost_at) & within)}
 
     def is_censored(self, xp: Namespace, row: Observed) -> Tensor:
         return _is_censored(xp, row)

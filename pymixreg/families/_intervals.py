@@ -57,16 +57,16 @@ class IntervalDistribution(Unobserved):
         until = row.y if row.until is None else row.until
         length = _closed_end(xp, row) - row.y
         length = xp.log1p(length / row.y) if standard.of_log else length
-        z, width = standard.z(xp, row.y, *eta), length * xp.exp(standard.sign * eta[1])
+        z, width = standard.z(xp, row.y, *eta), length * standard.stretch(xp, *eta)
         change = xp.absolute(form.log_density(xp, z + width) - form.log_density(xp, z))
         is_narrow = (xp.absolute(until) < LARGEST) & (width + change < _NARROW)
         narrow = _log_mean_density(xp, form, z, xp.where(is_narrow, width, 0.0))
         wide = _log_difference_of_tails(xp, form, z, width, until)
         # An exact value has the response's density, and an interval that of z times its length.
         log_length = xp.log(xp.where(length > 0, length, 1 / row.y if standard.of_log else 1.0))
-        return xp.where(is_narrow, narrow + standard.sign * eta[1] + log_length, wide)
+        return xp.where(is_narrow, narrow + standard.log_stretch(*eta) + log_length, wide)
 
-    def tails(self, row: Observed, *eta: Array) -> tuple[Array, Array, Array]:
+    def tails_before_entry(self, row: Observed, *eta: Array) -> tuple[Array, Array, Array]:
         if row.until is None:
             return self.inner.tails(row, *eta)
         below = self.inner.tails(row, *eta)[0]
@@ -81,7 +81,7 @@ class IntervalDistribution(Unobserved):
     def recorded(self, rng: np.random.Generator, row: Observed, y: Array) -> dict[str, Array]:
         if self.bins is None:
             raise ValueError(f"Drawing responses {NO_RULE}")
-        return dict(zip(("y", "until"), self.bins.recorded(rng, y), strict=True))
+        return dict(zip(("y", "until"), self.bins.recorded(rng, y, row.entry), strict=True))
 
     def with_follow_up_ended(self) -> "IntervalDistribution":
         if self.bins is None:

@@ -11,7 +11,7 @@ from pymixreg._components.contract import Components
 from pymixreg._components.regression.components import Regression
 from pymixreg._components.regression.distribution import Derivatives, Distribution, Scales
 from pymixreg._components.regression.scales import scales_on
-from pymixreg._data.request import LOWER
+from pymixreg._data.request import ENTRY, LOWER
 from pymixreg._data.roles import Observed
 from pymixreg._data.rows import Rows
 from pymixreg._data.table import Table
@@ -58,7 +58,7 @@ class FamilyList(RegressionOptions):
             raise ValueError(
                 "family lists Cured more than once, and no data could tell those apart."
             )
-        if Cured() in self.members and not self._columns.keys() - {LOWER}:
+        if Cured() in self.members and not self._columns.keys() - {LOWER, ENTRY}:
             raise ValueError(
                 "Cured needs responses that may be censored on the right. Give it beside a family "
                 "such as Censored('weibull', event='status')."
@@ -184,6 +184,9 @@ class Within(Wrapper):
 
     def tails(self, row: Observed, *eta: Array) -> tuple[Array, Array, Array]:
         return self.inner.tails(row, *eta)
+
+    def expected(self, row: Observed, *eta: Array) -> Array:
+        return self.inner.expected(row, *eta)
 
     def variance(self, row: Observed, *eta: Array) -> Array:
         return self.inner.variance(row, *eta)

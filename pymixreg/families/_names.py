@@ -6,7 +6,9 @@ from pymixreg._messages import listing, nearest
 from pymixreg.families._beta import Beta
 from pymixreg.families._binomial import Binomial
 from pymixreg.families._categorical import Categorical
+from pymixreg.families._exponential import Exponential
 from pymixreg.families._gamma import Gamma
+from pymixreg.families._loglogistic import LogLogistic
 from pymixreg.families._lognormal import LogNormal
 from pymixreg.families._multinomial import Multinomial
 from pymixreg.families._multivariate_normal import MultivariateNormal
@@ -27,6 +29,8 @@ BY_NAME: dict[str, FamilyOptions] = {
     "gamma": Gamma(),
     "lognormal": LogNormal(),
     "weibull": Weibull(),
+    "exponential": Exponential(),
+    "loglogistic": LogLogistic(),
     "beta": Beta(),
     "ordinal": Ordinal(),
     "mvnormal": MultivariateNormal(),

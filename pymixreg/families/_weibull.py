@@ -1,15 +1,15 @@
 """Weibull regressions, in which the predictors stretch time."""
 
 import math
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 from scipy import special
 
 from pymixreg._arrays import Array, Namespace, Tensor
-from pymixreg._components.regression.distribution import AuxiliaryParameter, Distribution, Scales
-from pymixreg._components.regression.scales import location_and_sigma
+from pymixreg._components.regression.distribution import Distribution, Scales
+from pymixreg._components.regression.scales import location_and_shape
 from pymixreg._data.roles import Observed
 from pymixreg._data.rows import Rows
 from pymixreg._data.table import Table
@@ -57,12 +57,4 @@ class WeibullDistribution(Distribution):
         return np.log(row.y)
 
     def scales(self, rows: Rows, linked: Array) -> Scales:
-        """The shape takes the place of 1 / sigma in a normal regression of the logs."""
-        scales = location_and_sigma(rows, linked, power=-1.0)
-        sigma = scales.auxiliaries[0]
-        assert sigma.bounds is not None
-        bounds = 0.0, _SD_OF_LOG / sigma.bounds[0]
-        shape = AuxiliaryParameter(
-            "shape", _SD_OF_LOG / sigma.typical, sigma.prior, bounds=bounds, width_power=-1
-        )
-        return replace(scales, auxiliaries=(shape,))
+        return location_and_shape(rows, linked, _SD_OF_LOG)

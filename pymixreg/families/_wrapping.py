@@ -1,6 +1,7 @@
 """What the families that change another family have in common."""
 
 from abc import ABC, abstractmethod
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 from typing import Any, ClassVar
 
@@ -14,6 +15,9 @@ from pymixreg._data.table import Table
 from pymixreg.families._names import one_of_these
 from pymixreg.families._options import RegressionOptions
 from pymixreg.families._standard_forms import Standardisation
+
+_NODES = 32
+"""Of Gauss and Laguerre's rule. They give a residual's mean and deviation to about 1%."""
 
 
 @dataclass(frozen=True)
@@ -55,6 +59,10 @@ class Wrapper(Distribution, ABC):
     @property
     def support(self) -> tuple[float, float]:  # type: ignore[override]
         return self.inner.support
+
+    @property
+    def infinite_mean_if(self) -> str:  # type: ignore[override]
+        return self.inner.infinite_mean_if
 
     @property
     def smooth(self) -> bool:  # type: ignore[override]
@@ -101,11 +109,48 @@ class Unobserved(Wrapper, ABC):
     def mean(self, *eta: Array) -> Array:
         return self.inner.mean(*eta)
 
+    # What follows is given that a row has lasted until its entry.
+
+    @abstractmethod
+    def tails_before_entry(self, row: Observed, *eta: Array) -> tuple[Array, Array, Array]: ...
+
+    def tails(self, row: Observed, *eta: Array) -> tuple[Array, Array, Array]:
+        below, at, above = self.tails_before_entry(row, *eta)
+        if row.entry is None:
+            return below, at, above
+        entering = np.exp(self._standard.log_survival(row.entry, *eta)) + 1e-300
+        return (1 - (at + above) / entering).clip(0), at / entering, above / entering
+
+    def _after_entry(self, entry: Array, hazard: Any, *eta: Array) -> Array:
+        """The time by which so much more cumulative hazard has built up."""
+        return self._standard.outlasted_by(self._standard.log_survival(entry, *eta) - hazard, *eta)
+
+    def _mean_after_entry(self, entry: Array, of: Callable[[Array], Array], *eta: Array) -> Array:
+        nodes = zip(*np.polynomial.laguerre.laggauss(_NODES), strict=True)
+        return np.asarray(
+            sum(w * of(self._after_entry(entry, hazard, *eta)) for hazard, w in nodes)
+        )
+
+    def expected(self, row: Observed, *eta: Array) -> Array:
+        mean = self.mean(*eta)
+        if row.entry is None:
+            return mean
+        return np.where(np.isinf(mean), mean, self._mean_after_entry(row.entry, np.asarray, *eta))
+
     def variance(self, row: Observed, *eta: Array) -> Array:
-        return self.inner.variance(row, *eta)
+        if row.entry is None:
+            return self.inner.variance(row, *eta)
+        mean = self.expected(row, *eta)
+        return self._mean_after_entry(row.entry, lambda y: (y - mean) ** 2, *eta)
+
+    def spread(self, row: Observed, *eta: Array) -> Array:
+        return self.inner.spread(row, *eta) if row.entry is None else super().spread(row, *eta)
 
     def draw(self, rng: np.random.Generator, row: Observed, *eta: Array) -> Array:
-        return self.inner.draw(rng, row, *eta)
+        if row.entry is None:
+            return self.inner.draw(rng, row, *eta)
+        times = self._after_entry(row.entry, rng.exponential(size=len(row.entry)), *eta)
+        return np.maximum(times, np.nextafter(row.entry, np.inf))
 
     def scales(self, rows: Rows, linked: Array) -> Scales:
         return self.inner.scales(rows, linked)

@@ -127,6 +127,18 @@ class Mixing(ABC):
         matching of components between draws, may give it a sample of the rows in another order.
         """
 
+    def e_step(self, rows: Rows, params: Params, log_density: LogDensity) -> LabelPosterior:
+        """As `infer`, with each likelihood divided by the chance of any delayed entry."""
+        labels = self.infer(rows, params, log_density(rows, params))
+        if rows.entry is None:
+            return labels
+        entering = self.e_step(rows.at_entry, params, log_density)
+        return replace(
+            labels,
+            loglik=labels.loglik - entering.loglik,
+            by_block=labels.by_block - entering.by_block,
+        )
+
     # The M-step in the engine.
 
     @property

@@ -18,7 +18,9 @@ from pymixreg._data.roles import Observed
 from pymixreg.families._beta import BetaDistribution
 from pymixreg.families._binomial import BinomialDistribution
 from pymixreg.families._censored import CensoredDistribution
+from pymixreg.families._exponential import ExponentialDistribution
 from pymixreg.families._gamma import GammaDistribution
+from pymixreg.families._loglogistic import LogLogisticDistribution
 from pymixreg.families._lognormal import LogNormalDistribution
 from pymixreg.families._negative_binomial import NegativeBinomialDistribution
 from pymixreg.families._normal import NormalDistribution
@@ -70,6 +72,13 @@ PLAIN = {
         TIMES,
         [MEANS, WIDTHS],
     ),
+    "exponential": (ExponentialDistribution(), lambda m: stats.expon(0, np.exp(m)), TIMES, [MEANS]),
+    "loglogistic": (
+        LogLogisticDistribution(),
+        lambda m, s: stats.fisk(np.exp(s), scale=np.exp(m)),
+        TIMES,
+        [MEANS, [0.1, 0.4]],
+    ),
     "beta": (
         BetaDistribution(),
         lambda m, s: stats.beta(special.expit(m) * np.exp(s), special.expit(-m) * np.exp(s)),
@@ -114,6 +123,7 @@ class OrderedByRow:
 
 
 ALL = {name: (*PLAIN[name], {}) for name in ("negative binomial", "lognormal", "weibull", "beta")}
+ALL |= {name: (*PLAIN[name], {}) for name in ("exponential", "loglogistic")}
 ALL["ordinal"] = (
     OrdinalDistribution(tuple("abcd"), (0.25,) * 4),
     OrderedByRow,
@@ -125,7 +135,7 @@ for name in ("poisson", "negative binomial", "binomial"):
     ALL[f"inflated {name}"] = with_zeros(ZeroInflatedDistribution, Inflated, name)
 for name in ("poisson", "negative binomial", "gamma", "lognormal"):
     ALL[f"hurdle {name}"] = with_zeros(HurdleDistribution, Hurdled, name)
-for name in ("normal", "lognormal", "weibull"):
+for name in ("normal", "lognormal", "weibull", "exponential", "loglogistic"):
     ALL[f"{name}, both sides"] = censored(name, lower=0.04, upper=50.0)
     ALL[f"{name}, event"] = censored(name, event=0.0)
 every = pytest.mark.parametrize("name", ALL)
@@ -209,7 +219,9 @@ def test_draws_follow_the_tails_and_the_variance(name):
     assert_allclose(below + exactly + above, 1)
     assert stats.kstest(below + rng.random(n) * exactly, "uniform").pvalue > 1e-3
     squares = (latent - ours.mean(*eta)) ** 2
-    if "lognormal" not in name:  # Its squares have too heavy a tail for their error to be known.
+    if "loglogistic" in name:  # Its shape here is under 2.
+        assert np.isposinf(ours.variance(row, *eta)).all()
+    elif "lognormal" not in name:  # Its squares' tail is too heavy for their error to be known.
         assert abs(squares.mean() - ours.variance(row, *eta)[0]) < 4 * stats.sem(squares)
 
 

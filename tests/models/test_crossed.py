@@ -310,6 +310,7 @@ def test_other_units_and_the_whole_search_change_nothing(case):
 
 
 WITH_OTHER_COLUMNS = "weibull, binned", "list, weibull and cured", "two formulas, gaps"
+WITH_OTHER_COLUMNS += ("weibull, delayed entry",)
 BESIDE = {
     "logistic": {"mixing": "~ z"},
     "integrated": {"mixing": pmr.mixing.IntegratedDirichlet(1)},
@@ -329,6 +330,10 @@ def test_intervals_cure_and_several_responses_go_with_each_option(name, option):
     data, options = data_of(name).assign(c=lambda rows: rows["g"] // 4), BESIDE[option]
     if "formulas" in options and "two formulas" in name:
         options = {"formulas": {"y_sigma": "~ z"}}
+    if "entry" in name and option == "integrated":
+        with pytest.raises(ValueError, match="needs constant or logistic proportions"):
+            model_of(name, data, **options)
+        return
     fit = model_of(name, data, **options).fit(n_starts=10, progressbar=False)
     assert (fit.classify() == data["label"]).mean() > 0.9
     assert np.isfinite(fit.summary()["sd"]).all()

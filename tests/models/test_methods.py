@@ -90,6 +90,7 @@ AWKWARD |= {"m": "labels", "w": "trials", "e": "freq_weights", "known": "event",
 IDENTITY_LINK = "normal", "t", "from PyMC", "weights", "factors", "spline", "missing rows", "noise"
 IDENTITY_LINK += "trimmed", "bounded", "cem", "sem"
 LOG_LINK = "gamma", "lognormal", "weibull, censored by event", "hurdle gamma, formula"
+LOG_LINK += "exponential", "loglogistic"
 IN_UNITS_OF_Y = "normal, fixed", "normal, censored on both sides"
 """Their options hold values in the units, or at the origin, of the data."""
 

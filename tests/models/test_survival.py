@@ -4,7 +4,7 @@ import numpy as np
 import pandas as pd
 import pytest
 from distributions import Between
-from helpers import doubts_allowed, sample
+from helpers import assert_reference, doubts_allowed, sample
 from numpy.testing import assert_allclose
 from scipy import integrate, optimize, special, stats
 
@@ -35,15 +35,6 @@ def geyser(k=2, data=GEYSER):
 
 def between(data, family="normal", k=1, formula="low ~ 1", **options):
     return pmr.Mixture(formula, data, k, family=Censored(family, until="high"), **options)
-
-
-def assert_published(fit, loglik, n_params, published):
-    """Each estimate has five digits or more, and each error three."""
-    assert fit.loglik == pytest.approx(loglik, abs=1e-5) and fit.n_params == n_params
-    for name, (estimate, *error) in published.items():
-        row = fit.summary().loc[name]
-        assert row["estimate"] == pytest.approx(estimate, rel=1e-4, abs=1e-4)
-        assert not error or row["sd"] == pytest.approx(error[0], rel=3e-3)
 
 
 @pytest.mark.parametrize(
@@ -84,7 +75,7 @@ def test_cure_models_are_those_of_flexsurv(right, mixing, loglik, n_params, publ
     with doubts_allowed():
         fit = pmr.Mixture(f"rectime ~ {right}", BC, family=CURE, mixing=mixing).fit()
         in_years = pmr.Mixture(f"recyrs ~ {right}", BC, family=CURE, mixing=mixing).fit()
-    assert_published(fit, loglik, n_params, published)
+    assert_reference(fit, loglik, n_params, published)
     assert in_years.loglik == pytest.approx(loglik + 299 * np.log(365), abs=1e-5)
     # With a scale of its own, the cured share of the good group has an error of 0.22.
     assert list(fit.warnings) == ["short_follow_up"] * (right == "group")
@@ -138,13 +129,13 @@ def test_intervals_are_those_of_survreg_and_of_a_direct_search(
         fit = pmr.Mixture(
             f"lower ~ {right}", COSMESIS, 2 if shared else 1, family=own, shared=shared
         ).fit()
-    assert_published(fit, loglik, n_params, published)
+    assert_reference(fit, loglik, n_params, published)
     assert fit.warnings.keys() <= {"redundant_components"}
 
 
 def test_binned_counts_are_those_of_a_direct_search():
     means = {"coef[0, Intercept]": (80.1532, 0.503), "coef[1, Intercept]": (54.4028, 0.7)}
-    assert_published(geyser().fit(), -593.11651, 5, means | {"sigma[0]": (5.7007,)})
+    assert_reference(geyser().fit(), -593.11651, 5, means | {"sigma[0]": (5.7007,)})
     assert geyser(1).fit().loglik == pytest.approx(-653.19751, abs=1e-5)
 
 

@@ -43,9 +43,10 @@ def loglik_and_gradient(engine: Engine, free: Array) -> tuple[float, Array]:
 
 
 def is_one_task(engine: Engine) -> bool:
-    """Whether threads could not share a pass, since the rows are few or depend on one another."""
+    """Whether threads could not share a pass, since the rows are few or their sums do not add."""
     are_dependent = len(engine.sequences.starts) or len(engine.proportions.nodes)
-    return bool(engine.data.columns.shape[1] <= ROWS_A_TASK or are_dependent)
+    has_few_rows = engine.data.columns.shape[1] <= ROWS_A_TASK
+    return bool(has_few_rows or are_dependent or engine.divisor.is_divisor)
 
 
 def accumulate(engine: Engine, free: Array, given: Array | None = None) -> Sums:

@@ -45,7 +45,7 @@ class Proportions(Struct):
     """The compiled form of a mixing."""
 
     accumulator: int
-    """The address of a routine with the arguments of `accumulate`."""
+    """The `Engine`'s, unless entry is delayed."""
     logits: Linear
     """One logit for each component or, if the data have Z, its coefficients for those terms. A
     Markov chain has these for each move, and then the logits of an estimated start."""
@@ -60,8 +60,12 @@ class Proportions(Struct):
 class Engine(Struct):
     """The free vector holds the coordinates of the proportions, and then the components'."""
 
+    accumulator: int
+    """The address of a routine with the arguments of `accumulate`."""
     model: Model
     data: Data
+    divisor: Data
+    """Under delayed entry, the same rows censored there. Otherwise `data` again."""
     sequences: Sequences
     """Empty if the labels are independent."""
     proportions: Proportions
@@ -103,7 +107,7 @@ def accumulate(
     log-likelihood is then that of the complete data. A chain must be given all its units.
     """
     arguments = engine, logits, coef, given, first, last, totals
-    return call_at(engine.proportions.accumulator, arguments)  # type: ignore[no-any-return]
+    return call_at(engine.accumulator, arguments)  # type: ignore[no-any-return]
 
 
 @routine

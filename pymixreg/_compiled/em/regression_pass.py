@@ -60,6 +60,8 @@ class Data(Struct):
     """The first row of each group, and then the number of rows."""
     largest: int
     """The rows of the largest unit."""
+    is_divisor: int
+    """Whether the likelihood is divided by that of these rows, as under delayed entry."""
 
 
 class Model(Struct):
@@ -253,6 +255,12 @@ def _e_step(block: _Block, data: Data, logits: Pointer, given: Pointer, n_given:
     if not is_given(given):
         source = at(data.weights, block.first_unit) if len(data.weights) else weights
         _read_weights(source, weights, size)
+    elif data.is_divisor:
+        # Knowing a unit's component does not change its chance of having entered.
+        for j in range(k):
+            for i in range(size):
+                weights[i] += given[j * n_given + block.first_unit + i]
+        given = nowhere()
     for term in range(q):
         copy_padded(at(at(data.Z, term), block.first_unit), at(block.z, term), size)
 
@@ -424,12 +432,16 @@ def run_pass(
         _add_component_sums(block, model, data, totals)
         if len(data.Z):
             n_logits = len(totals.mixing_information)
+            fitted, counts = at(block.proportions, 0), at(block.responsibilities, 0)
+            if data.is_divisor:
+                # Its score is subtracted, and the information is that of the entrants' shares.
+                fitted, counts = counts, fitted
             add_logit_sums(
                 len(model.kernels),
                 len(data.Z),
                 at(block.z, 0),
-                at(block.proportions, 0),
-                at(block.responsibilities, 0),
+                fitted,
+                counts,
                 at(block.scratch, _UNIT_WEIGHTS),
                 at(block.scratch, _TEMPORARY),
                 block.stride,

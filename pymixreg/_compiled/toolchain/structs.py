@@ -7,7 +7,7 @@ many arrays. A `Struct` solves both problems.
 import ctypes
 import inspect
 from collections.abc import Callable
-from typing import Annotated, Any, ClassVar, TypeAlias
+from typing import Annotated, Any, ClassVar, Self, TypeAlias
 
 import numpy as np
 from llvmlite import ir
@@ -70,6 +70,9 @@ class Struct:
             words += its_words
         self.words = np.array(words, dtype=np.int64)
         self.address: int = start_of(self.words)
+
+    def replacing(self, **values: Any) -> Self:
+        return type(self)(**{name: getattr(self, name) for name in self.fields} | values)
 
     def __reduce__(self) -> Any:
         raise TypeError("A struct holds addresses, which mean nothing to another process.")

@@ -212,9 +212,7 @@ class Joint(
                 below, within, _ = member.tails(response_rows, params)
                 residuals[:, position, positions] = np.sqrt(12) * (below + within / 2 - 0.5)
             else:
-                means = member.mean(response_rows, params) * (
-                    1 if response_rows.trials is None else response_rows.trials
-                )
+                means = member.expected(response_rows, params)
                 residuals[:, position, positions] = (response_rows.y - means) / np.maximum(
                     member.spread(response_rows, params), 1e-150
                 )

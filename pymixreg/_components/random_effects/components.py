@@ -120,6 +120,9 @@ class RandomEffects(
         shifts = small.dot(self._design_of(rows), effects)[labels, np.arange(rows.n_rows)]
         return replace(rows, y=self.lines.draw(rows, params, labels, rng).y + shifts)
 
+    def expected(self, rows: Rows, params: Params) -> Array:
+        return self.mean(rows, params)
+
     def variance(self, rows: Rows, params: Params) -> Array:
         return params[self.sigma][:, None] ** 2 + ((params[self.cov] @ rows.W) * rows.W).sum(axis=1)
 

@@ -26,6 +26,7 @@ from pymixreg._data.rows import Rows
 from pymixreg._data.table import Table
 from pymixreg._diagnoses import Diagnosis
 from pymixreg._messages import UnsupportedError, listing
+from pymixreg._parameters.layout import count_draws, fold
 
 
 class HasRegression(ABC):
@@ -171,6 +172,9 @@ class Regression(Widths, Univariate, HasRegression):
             for i in range(3)
         ]
 
+    def expected(self, rows: Rows, params: Params) -> Array:
+        return self._by_part(rows, params, lambda d, *eta: d.expected(Observed.of(rows), *eta))
+
     def variance(self, rows: Rows, params: Params) -> Array:
         return self._by_part(rows, params, lambda d, *eta: d.variance(Observed.of(rows), *eta))
 
@@ -204,6 +208,30 @@ class Regression(Widths, Univariate, HasRegression):
             for distribution in (part.distribution for part in self.parts)
             if distribution.in_place_of_mean
         ]
+
+    def about_infinite_means(self, rows: Rows | None, draws: Params) -> list[Diagnosis]:
+        """Without `rows`, a shape that has a formula is not judged."""
+        diagnoses = []
+        for part in (each for each in self.parts if each.distribution.infinite_mean_if):
+            coef = self.coefficients(fold(draws)).reshape(count_draws(draws), self.k, -1)
+            slot = part.slots[1]
+            if rows is None and slot.predictor.source:
+                continue
+            lacking = [
+                j
+                for j in part.components.tolist()
+                if np.isinf(
+                    part.distribution.mean(np.zeros(1), slot.linear(rows, coef[:, j]))
+                ).any()
+            ]
+            where = " in some draws" if len(coef) > 1 else ""
+            message = (
+                f"Component {listing(lacking)} has {part.distribution.infinite_mean_if}{where}, so "
+                "its mean time is infinite."
+            )
+            if lacking:
+                diagnoses.append(Diagnosis("no_mean", message, "Use survival()."))
+        return diagnoses
 
     # What the search needs to know.
 

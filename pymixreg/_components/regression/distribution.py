@@ -97,6 +97,8 @@ class Distribution(ABC):
     has_parameters: ClassVar[bool] = True
     has_mean: ClassVar[bool] = True
     """If not, predictions leave its components out, and `mean` gives zero."""
+    infinite_mean_if: ClassVar[str] = ""
+    """What makes `mean` infinite, if some values of the parameters do."""
     smooth: ClassVar[bool] = True
     """Whether the log density has no kink in its parameters, as the Laplace has at its centre."""
     support: ClassVar[tuple[float, float]] = (-np.inf, np.inf)
@@ -176,6 +178,10 @@ class Distribution(ABC):
         if self.discrete:
             return known.cdf(row.y - 1), known.pmf(row.y), above
         return known.cdf(row.y), np.zeros_like(above), above
+
+    def expected(self, row: Observed, *eta: Array) -> Array:
+        """The mean of a response, given what its row holds, such as its trials."""
+        return self.mean(*eta) * (1 if row.trials is None else row.trials)
 
     def variance(self, row: Observed, *eta: Array) -> Array:
         return self.in_scipy(row, *eta).var()

@@ -51,10 +51,11 @@ class Slot:
             return np.ones((1, rows.n_rows))
         return getattr(rows, self.predictor.source)[self.predictor.terms]
 
-    def linear(self, rows: Rows, coef: Tensor) -> Tensor:
+    def linear(self, rows: Rows | None, coef: Tensor) -> Tensor:
         """(component, row), where one row stands for all if they are alike."""
         if self.predictor.source is None:
             return coef[:, self.columns.start][:, None]
+        assert rows is not None
         return coef[:, self.columns] @ self.design(rows)
 
     @property

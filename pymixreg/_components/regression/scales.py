@@ -42,6 +42,18 @@ def location_and_sigma(rows: Rows, linked: Array, power: float = 1.0) -> Scales:
     return Scales(centre, float(scale), (sigma,))
 
 
+def location_and_shape(rows: Rows, linked: Array, sd_at_shape_one: float) -> Scales:
+    """The shape of a time takes the place of 1 / sigma in a normal regression of its log."""
+    scales = location_and_sigma(rows, linked, power=-1.0)
+    sigma = scales.auxiliaries[0]
+    assert sigma.bounds is not None
+    bounds = 0.0, sd_at_shape_one / sigma.bounds[0]
+    shape = AuxiliaryParameter(
+        "shape", sd_at_shape_one / sigma.typical, sigma.prior, bounds=bounds, width_power=-1
+    )
+    return replace(scales, auxiliaries=(shape,))
+
+
 def relative_precision(
     name: str, rows: Rows, linked: Array, typical: float = 1.0
 ) -> AuxiliaryParameter:
