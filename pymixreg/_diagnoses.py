@@ -24,7 +24,8 @@ Code: TypeAlias = Literal[
     "short_intervals",
     # About what is reported.
     "not_finite", "invalid_contrast", "uncertain_matching", "biased_first_step", "outside_range",
-    "undetermined_first_step", "cured_left_out",
+    "undetermined_first_step", "cured_left_out", "known_outcome", "no_time_survived",
+    "different_classes",
     # About a posterior.
     "divergences", "high_r_hat", "few_effective_draws", "uncertain_masses", "uncertain_evidence",
     "improper_prior", "unsampled_modes", "prior_conflict", "other_components", "median_for_mean",

@@ -1,5 +1,7 @@
 """The chance of lasting past some times: on average, for each row, and given a subject's past."""
 
+import pandas as pd
+from pymixreg._diagnoses import Diagnosis
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -140,6 +142,20 @@ class Subjects:
     def take(self, units: Array) -> "Subjects":
         rows = self.seen.take(units), self.predictors.take(units)
         return Subjects(self.whole, self.of_time, *rows, self.low[units], self.high[units])
+
+    def about_their_times(self, names: pd.Index, times: Array) -> list[Diagnosis]:
+        """The two usual slips in asking for a prognosis."""
+        remedy = "For a prognosis, give the time survived so far as a censored time."
+        is_known = (self.low == self.high) | (self.low >= times.max())
+        is_timeless = np.isinf(self.low) & np.isinf(self.high) & (self.seen.by_block(1.0) > 1)
+        known = f"The data hold the outcome of {listing(names[is_known])} at all these times."
+        timeless = (
+            f"The data give no time for {listing(names[is_timeless])}, so the curve does not use "
+            "the survival until the last visit."
+        )
+        return [Diagnosis("known_outcome", known, remedy)] * bool(is_known.any()) + [
+            Diagnosis("no_time_survived", timeless, remedy)
+        ] * bool(is_timeless.any())
 
     def _lasting(self, times: Array, draws: Params) -> Array:
         """(draw, unit, curve, time). The mixture weighs each component by its responsibility."""

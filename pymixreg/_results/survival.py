@@ -91,8 +91,10 @@ class Survival(Result):
         if by_group:
             support.require(problem, "A subject's curve", "survival(by_group=True)")
             table = in_memory(problem.whole or problem, data, "by_group", response=True)
-            curves = survival.Subjects.of(problem, table).curves(times, which)
-            index = crossed(table.index if table.rows.group is None else table.group_names, *inner)
+            subjects = survival.Subjects.of(problem, table)
+            names = table.index if table.rows.group is None else table.group_names
+            curves, index = subjects.curves(times, which), crossed(names, *inner)
+            warn(() if data is None else subjects.about_their_times(names, times))
         elif by_row:
             table = in_memory(problem, data, "by_row", proportions=not by_component, spread=True)
             rows = survival.without_responses(table.rows)

@@ -56,6 +56,15 @@ def test_a_dynamic_prediction_is_bayes_rule(joint):
     assert list(curves.index.unique(0)) == list(known["id"].unique())
 
 
+@pytest.mark.parametrize(
+    ("change", "code"), [({"died": 1}, "known_outcome"), ({"time": np.nan}, "no_time_survived")]
+)
+def test_a_prognosis_from_the_wrong_time_warns(joint, change, code):
+    with pytest.warns(pmr.MixtureWarning, match=code):
+        rows = after_two_years(visits(5, 1)).assign(**change)
+        joint.response("time").survival(5, rows, by_group=True)
+
+
 def test_each_tenth_of_predicted_risk_has_its_share_of_deaths(joint):
     rows = visits(3000, 2)
     curves = joint.response("time").survival(5, after_two_years(rows), by_group=True)

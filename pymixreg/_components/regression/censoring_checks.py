@@ -39,7 +39,8 @@ def about_the_data(table: Table) -> list[Diagnosis]:
             "repeated_times",
             f"{table.encoder.response.names[0]!r} is the same in all the rows of a group, so each "
             "group's time counts as many times as it has rows.",
-            "If a group has one time, give it in one of its rows and leave it missing in the rest.",
+            "If a group has one time, give it in one of its rows and leave it missing in the rest. "
+            "Its predictors are then those of that row, such as the values at baseline.",
         )
     ]
 
