@@ -1,4 +1,4 @@
-"""The cases of speed.py that have several responses, or delayed entry."""
+"""The cases of speed.py that have several responses, delayed entry or strata."""
 
 from functools import partial
 
@@ -55,4 +55,20 @@ def entry():
     yield "An iteration with delayed entry, n=1e5: ours without it", *seconds
 
 
-CASES = [two_responses, npreg, entry]
+def strata():
+    data, design = three_planes(20_000)[0], {"cluster": "cluster", "sampling_weights": "weight"}
+    data = data.assign(
+        cluster=data.index // 100, stratum=data.index // 200, weight=1 + data.index % 3
+    )
+
+    def run(**more):
+        return pmr.Mixture(FIVE_TERMS, data, 3, **design, **more).fit().summary()
+
+    run()
+    pairs = [
+        [timed(partial(run, **more))[0] for more in ({"strata": "stratum"}, {})] for _ in range(21)
+    ]
+    yield "A fit and its summary with strata, n=20,000: ours without them", *np.median(pairs, 0)
+
+
+CASES = [two_responses, npreg, entry, strata]

@@ -6,6 +6,7 @@ from typing import TYPE_CHECKING, Any
 from pymixreg import bayes, datasets, families, mixing
 from pymixreg._analysis.lr_test import lr_test
 from pymixreg._analysis.outliers import outlier_test
+from pymixreg._analysis.pooling import pool
 from pymixreg._analysis.selection import select
 from pymixreg._analysis.sensitivity import prior_sensitivity, profile_likelihood
 from pymixreg._analysis.study import study
@@ -40,6 +41,7 @@ __all__ = [
     "lr_test",
     "mixing",
     "outlier_test",
+    "pool",
     "prior_sensitivity",
     "profile_likelihood",
     "select",

@@ -137,6 +137,7 @@ QUESTIONS = [
     call("standard_errors", follows="units"),
     Question("summary", z_of_slopes),
     Question("tabulate", lambda r, _: r.tabulate().loc["size"].astype(float)),
+    Question("tabulate", lambda r, _: r.tabulate(exponentiate=True).shape),
     Question("goodness_of_fit", lambda r, _: [(t := r.goodness_of_fit()).g2, t.pearson]),
     Question("bivariate_residuals", lambda r, _: r.bivariate_residuals()["df"]),
     call("bivariate_residuals", follows="order"),
@@ -149,6 +150,11 @@ QUESTIONS = [
     # Rows, and means over them.
     *on_rows("responsibilities"),
     *on_rows("classify"),
+    Question(
+        "responsibilities", lambda r, s: r.responsibilities(s.new, by_group=True).sort_index()
+    ),
+    Question("classify", lambda r, _: r.classify(by_group=True).sort_index(), "copies"),
+    Question("transition_probabilities", lambda r, s: r.transition_probabilities(s.new[1:3])),
     *on_rows("proportions"),
     *on_rows("predict", "mean"),
     *on_rows("predict", "mean", by_component=True),
@@ -187,6 +193,9 @@ QUESTIONS = [
     # Other variables. The frame has an index of its own, and is in another order.
     Question("class_predictors", lambda r, s: r.class_predictors("~ other", s.reindexed).table),
     Question("distal_outcome", lambda r, s: r.distal_outcome("other", s.reindexed).table),
+    Question(
+        "distal_outcome", lambda r, s: r.distal_outcome("other ~ confounder", s.reindexed).table
+    ),
     # Shapes and diagnostics.
     call("cdf", at=[0.5, 2.5], follows="units"),
     call("density", [0.5, 2.5], follows="units"),

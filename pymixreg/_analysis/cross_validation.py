@@ -9,7 +9,7 @@ from pymixreg._api import fitting
 from pymixreg._arrays import Array, indicators
 from pymixreg._data.design import Design
 from pymixreg._data.limits import require_room
-from pymixreg._data.request import MEAN, MIXING, base_of, owner_of
+from pymixreg._data.request import INITIAL, MEAN, MIXING, OF_LABELS, base_of, owner_of
 from pymixreg._data.rows import Rows
 from pymixreg._data.table import Table
 from pymixreg._diagnoses import Diagnosis
@@ -40,11 +40,12 @@ def fold_weights(rows: Rows, folds: int, rng: np.random.Generator) -> Array:
     weights = rows.weighted(np.ones(rows.n_units))
     if folds <= max(rows.total_weight, rows.n_units):
         require_room(4 * folds * rows.n_rows, f"folds={folds:,}", "Use fewer folds.")
+    strata = np.zeros(rows.n_units) if rows.strata is None else rows.strata
     if rows.cluster is not None:
-        distinct, cluster = np.unique(rows.cluster, return_inverse=True)
+        distinct, firsts, cluster = np.unique(rows.cluster, True, True)
         if folds > len(distinct):
             raise ValueError(f"folds is {folds}, but the data have only {len(distinct)} clusters.")
-        return weights * indicators((rng.permutation(len(distinct)) % folds)[cluster], folds)
+        return weights * indicators(_dealt(strata[firsts], folds, rng)[cluster], folds)
     whole = (weights == np.round(weights)).all()
     units = rows.copies() if whole else np.arange(rows.n_units)
     if folds > len(units):
@@ -52,8 +53,13 @@ def fold_weights(rows: Rows, folds: int, rng: np.random.Generator) -> Array:
             f"folds is {folds}, but the data have only {len(units)} rows, groups or sequences."
         )
     held = np.zeros((folds, rows.n_units))
-    np.add.at(held, (rng.permutation(len(units)) % folds, units), 1.0 if whole else weights)
+    np.add.at(held, (_dealt(strata[units], folds, rng), units), 1.0 if whole else weights)
     return held
+
+
+def _dealt(strata: Array, folds: int, rng: np.random.Generator) -> Array:
+    """A fold for each member of some strata, such that each stratum is spread over the folds."""
+    return np.lexsort([rng.permutation(len(strata)), strata]).argsort() % folds
 
 
 def make_folds(
@@ -81,6 +87,12 @@ def _fold(table: Table, train: Array, test: Array) -> Fold:
     rows, narrowed = table.rows, {}
     unscored = np.zeros(rows.n_rows, dtype=bool)
     for part, design in table.encoder.designs.items():
+        if part == INITIAL:
+            assert rows.steps is not None and rows.steps.initial_Z is not None
+            weights = rows.with_weights(train).as_blocks.frequencies
+            if found := design.narrowed(rows.steps.initial_Z, weights):
+                narrowed[part] = found[:2]
+            continue
         working, by_unit = _working(table, part), part == MIXING
         if owner := owner_of(part):
             working = np.where(table.of_response(owner).kept, working, 0.0)
@@ -121,10 +133,12 @@ def _training_problem(problem: Problem, fold: Fold) -> tuple[Problem, Rows]:
     if not fold.narrowed:
         train = table.rows.reweighted(fold.train)
         return replace(problem, table=replace(table, rows=train), source=train), table.rows
-    if table.timeline is not None and MIXING in fold.narrowed:
-        raise UnsupportedError("in a fold, the training rows lack a level of the transitions")
+    if table.timeline is not None and fold.narrowed.keys() & set(OF_LABELS):
+        raise UnsupportedError(
+            "in a fold, the training rows lack a level of the chain's predictors"
+        )
     designs = dict(table.encoder.designs)
-    values = {part: _working(table, part) for part in designs}
+    values = {part: _working(table, part) for part in designs if part != INITIAL}
     for part, (design, mapping) in fold.narrowed.items():
         designs[part] = design
         values[part] = mapping @ values[part]

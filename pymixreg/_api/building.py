@@ -21,8 +21,9 @@ from pymixreg._data.request import (
     COLUMNS,
     ENTRY,
     GROUP,
-    MIXING,
     SAMPLING_WEIGHTS,
+    STRATA,
+    SURVEY,
     WEIGHTS,
     Plan,
     base_of,
@@ -65,6 +66,11 @@ def build(
     columns = {name: value for name, value in columns.items() if value is not None}
     if WEIGHTS in columns and SAMPLING_WEIGHTS in columns:
         raise ValueError("Give freq_weights or sampling_weights, but not both.")
+    if WEIGHTS in columns and STRATA in columns and CLUSTER not in columns:
+        raise ValueError(
+            "With strata and no cluster, each row was sampled once, so it has no freq_weights. "
+            "Give a survey's weights as sampling_weights."
+        )
     partitioned = is_dask(data)
     frame = data if partitioned else as_frame(data)
     own_columns = list(frame.columns)
@@ -75,8 +81,7 @@ def build(
     if not isinstance(formula, str):
         require_few_parameters(k, family._least_parameters(len(formula), k, shared))
     frame, names, constants = _with_columns(frame, {**request.columns, **mixing._columns})
-    designs = {} if mixing._predictors is None else {MIXING: mixing._predictors}
-    request = replace(request, designs={**designs, **request.designs}, columns=names)
+    request = replace(request, designs={**mixing._designs, **request.designs}, columns=names)
     fixed = constraints.read_fixed(fixed)
 
     def bind(mixing: MixingOptions) -> Problem:
@@ -189,7 +194,7 @@ def _require_summable(
         raise ValueError("A Dask frame is for one regression formula. Compute it, or a sample.")
     if ENTRY in family._columns:
         raise ValueError("entry needs all rows at once. Compute the Dask frame.")
-    if CLUSTER in columns or SAMPLING_WEIGHTS in columns:
+    if any(part in columns for part in SURVEY):
         raise ValueError("A survey design needs all rows at once. Compute the Dask frame.")
     if GROUP in columns or not isinstance(mixing, Constant | Logistic):
         cause = "group=" if GROUP in columns else f"mixing={type(mixing).__name__}(...)"

@@ -59,6 +59,8 @@ class Mixture(Sampling, Plugin, Printable):
         labels: A column or an array with each row's component where that is known, counted from 0,
             and missing values elsewhere.
         cluster: A column of a survey's clusters. Errors are then cluster-robust.
+        strata: A column of a survey's strata. Clusters are nested in them, so their labels may
+            repeat across strata. Without `cluster`, each row or group is one.
         sampling_weights: A column or an array of survey weights. Their scale does not matter, and
             errors are then by the sandwich.
         random: The terms in which each group departs from its component's line: `"~ 1"` for random
@@ -109,11 +111,13 @@ class Mixture(Sampling, Plugin, Printable):
         fixed: Mapping[str, float] | None = None,
         labels: Any = None,
         cluster: Any = None,
+        strata: Any = None,
         sampling_weights: Any = None,
         random: str | Mapping[str, str] | None = None,
     ) -> None:
         columns = {"group": group, "trials": trials, "offset": offset, "freq_weights": freq_weights}
         columns |= {"labels": labels, "cluster": cluster, "sampling_weights": sampling_weights}
+        columns |= {"strata": strata}
         self._problem = building.build(
             formula, data, k, family, mixing, shared, formulas, fixed, random, **columns
         )

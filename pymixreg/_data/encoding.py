@@ -16,6 +16,7 @@ from pymixreg._data.formula.learning import Training
 from pymixreg._data.formula.matrices import Coding, learn_coding
 from pymixreg._data.limits import MOST_COMPONENTS
 from pymixreg._data.request import (
+    CLUSTER,
     COLUMNS,
     ENTRY,
     EVENT,
@@ -27,6 +28,7 @@ from pymixreg._data.request import (
     OFFSET,
     RESPONSE,
     SAMPLING_WEIGHTS,
+    STRATA,
     TRIALS,
     UNTIL,
     UPPER,
@@ -43,6 +45,7 @@ from pymixreg._data.responses import (
 )
 from pymixreg._data.roles import ARGUMENTS, ROLES
 from pymixreg._data.rows import Rows
+from pymixreg._data.survey import nested
 from pymixreg._messages import listing
 
 _ROUNDINGS = 4
@@ -212,6 +215,8 @@ def assemble(encoder: Encoder, values: Mapping[str, Any], n_rows: int) -> Rows:
         for name, role in ARGUMENTS.items()
         if role.of_unit and name in values
     }
+    if STRATA in by_unit and CLUSTER in by_unit:
+        by_unit[CLUSTER] = nested(by_unit[CLUSTER], by_unit[STRATA])
     if LABELS in by_unit:
         by_unit[LABELS] = as_labels(by_unit[LABELS], encoder.plan.request.columns[LABELS])
     group = None

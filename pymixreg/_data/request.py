@@ -25,11 +25,13 @@ T = TypeVar("T")
 
 RESPONSE, MEAN, MIXING, OFFSET = "response", "mean", "mixing", "offset"
 GROUP, TRIALS, WEIGHTS, LABELS = "group", "trials", "freq_weights", "labels"
-CLUSTER, SAMPLING_WEIGHTS = "cluster", "sampling_weights"
+STRATA, CLUSTER, SAMPLING_WEIGHTS = SURVEY = "strata", "cluster", "sampling_weights"
 LOWER, UPPER, EVENT, UNTIL, ENTRY = "lower", "upper", "event", "until", "entry"
 OUTCOMES = RESPONSE, *(name for name, role in ARGUMENTS.items() if role.is_outcome)
 """The parts that tell what was observed, and that a simulation draws anew."""
-RANDOM = "random"
+RANDOM, INITIAL = "random", "initial"
+OF_LABELS = MIXING, INITIAL
+"""The designs of the proportions, or of a chain's moves and its first states."""
 SEQUENCE, TIME = "sequence", "time"
 STEPS = "steps"
 """It has no column. Among the parts to read, it asks for the rows as sequences."""
@@ -114,7 +116,7 @@ class Request:
     @property
     def row_designs(self) -> list[str]:
         """The designs that `Rows.W` holds, in its order."""
-        return [part for part in self.designs if part != MIXING]
+        return [part for part in self.designs if part not in OF_LABELS]
 
 
 @dataclass(frozen=True, eq=False)
@@ -222,7 +224,7 @@ class Plan:
             return []
         return [
             STEPS,
-            MIXING,
+            *OF_LABELS,
             *(p for p in (SEQUENCE, TIME) if self.request.columns.get(p) in columns),
         ]
 

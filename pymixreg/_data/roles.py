@@ -149,6 +149,15 @@ class Arrays(Observed):
         ),
     ] = None
     """Each unit's cluster in a survey design. Labels are numbered from 0."""
+    strata: Annotated[
+        Array | None,
+        Role(
+            "label",
+            of_unit="Groups must nest within strata, so the values of strata",
+            of_sequence=True,
+        ),
+    ] = None
+    """Each unit's stratum in a survey design."""
     step: Annotated[Array | None, Role(in_pymc="step_numbers", of_unit="step")] = None
     """Where each row lies among the steps, if the rows are of sequences."""
 

@@ -27,6 +27,8 @@ class Steps:
     """Each step's component where that is known, and -1 elsewhere."""
     path: Array | None = None
     """Each step's true component, if the data were simulated."""
+    initial_Z: Array | None = None
+    """The predictors of each sequence's first state, (term, sequence)."""
 
     @property
     def count(self) -> int:
@@ -58,4 +60,7 @@ class Steps:
         old = np.flatnonzero(chosen.repeat(length)[: self.count])
         is_first = (np.diff(old, prepend=-2) > 1) | np.isin(old, self.starts)
         Z, labels = (None if each is None else each[..., old] for each in (self.Z, self.labels))
-        return Steps(np.r_[np.flatnonzero(is_first), len(old)], Z, labels), old
+        of_runs = (
+            None if self.initial_Z is None else self.initial_Z[:, self.sequence[old[is_first]]]
+        )
+        return Steps(np.r_[np.flatnonzero(is_first), len(old)], Z, labels, initial_Z=of_runs), old

@@ -59,7 +59,8 @@ def once_a_group(member: Plan, frame: pd.DataFrame, usable: Array, has_response:
     if has_response and (varies := _varies(member, rows, keys)).any():
         raise ValueError(
             f"In the fit, {listing(member.responses)} had one value for each group, but it varies "
-            f"within the group of row {listing(rows.index[varies])}."
+            f"within the group of row {listing(rows.index[varies])}. Give one value in all of a "
+            "group's rows, or in only one of them."
         )
     ends = member.keys_for([RESPONSE, UNTIL]) if has_response else []
     order = np.argsort(rows[ends].isna().sum(axis=1).to_numpy(), kind="stable")

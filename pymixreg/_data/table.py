@@ -18,13 +18,15 @@ from pymixreg._data.formula.learning import Training
 from pymixreg._data.joint import JointEncoder, learn_joint_encoder
 from pymixreg._data.limits import require_room_for_items
 from pymixreg._data.reading import Columns, learn_readings, read
-from pymixreg._data.request import GROUP, RESPONSE, SAMPLING_WEIGHTS, SEQUENCE, STEPS, Plan
+from pymixreg._data.request import GROUP, INITIAL, RESPONSE, SAMPLING_WEIGHTS, SEQUENCE, STEPS, Plan
 from pymixreg._data.rows import Rows
 from pymixreg._data.subjects import with_responses_of_groups
+from pymixreg._data.survey import count_empty_clusters
 from pymixreg._data.timeline import (
     Timeline,
     frame_of_steps,
     require_varied_moves,
+    require_varied_starts,
     timeline_of,
     with_clock,
     with_entered_levels,
@@ -47,6 +49,8 @@ class Table:
     diagnoses: tuple[Diagnosis, ...] = ()
     timeline: Timeline | None = None
     """If the rows are of sequences, all their steps."""
+    empty_clusters: Array | None = None
+    """In a survey design, how many clusters of each stratum have lost all their rows."""
 
     def in_sequences(self, frame: pd.DataFrame, has_row: Array) -> "Table":
         """The same rows as some of the steps that a frame holds."""
@@ -162,12 +166,14 @@ def learn_table(
     if rows.cluster is not None and not rows.cluster.any():
         raise ValueError("cluster needs at least two clusters, but the data have one.")
     diagnoses = *cleaned.diagnoses, *about_levels(plan, frame, cleaned)
-    table = Table(rows, cleaned.frame, encoder, cleaned.kept, diagnoses)
+    empty = count_empty_clusters(plan, columns.frame, cleaned.kept)
+    table = Table(rows, cleaned.frame, encoder, cleaned.kept, diagnoses, empty_clusters=empty)
     if plan.request.initial is None:
         return table
     table = _with_steps(table, columns)
     assert table.rows.steps is not None
     require_varied_moves(encoder, table.rows.steps)
+    require_varied_starts(encoder, table.rows.steps)
     return table
 
 
@@ -221,7 +227,8 @@ def steps_alone(encoder: Encoder, frame: pd.DataFrame, past: Timeline | None = N
     if past is not None:
         plan = replace(plan, request=replace(plan.request, initial="stationary"))
         encoder = replace(encoder, plan=plan)
-    readings = {key: encoder.readings[key] for key in plan.keys_for(plan.parts_of_steps(frame))}
+    parts = [part for part in plan.parts_of_steps(frame) if past is None or part != INITIAL]
+    readings = {key: encoder.readings[key] for key in plan.keys_for(parts)}
     columns = with_entered_levels(plan, read(frame, readings), readings)
     steps = frame_of_steps(plan, columns, readings)
     return timeline_of(encoder, steps, np.zeros(len(frame), dtype=bool), None, past)

@@ -15,8 +15,10 @@ from pymixreg._data.limits import require_few_skipped_steps
 from pymixreg._data.reading import Columns, learn_readings, read
 from pymixreg._data.request import (
     COLUMNS,
+    INITIAL,
     LABELS,
     MIXING,
+    OF_LABELS,
     SEQUENCE,
     TIME,
     WEIGHTS,
@@ -55,17 +57,17 @@ def _filled(column: pd.Series) -> pd.Series:
 
 
 def with_unread_values(plan: Plan, columns: Columns) -> Columns:
-    """Keep a row from being left out for a predictor of transitions. `timeline_of` checks those."""
-    others = plan.keys_for(part for part in plan.uses if part != MIXING)
-    own = [key for key in plan.keys_for([MIXING]) if key not in others and key in columns.by_key]
+    """Keep a row from being left out for a predictor of the chain. `timeline_of` checks those."""
+    others = plan.keys_for(part for part in plan.uses if part not in OF_LABELS)
+    own = [key for key in plan.keys_for(OF_LABELS) if key not in others and key in columns.by_key]
     return replace(columns, by_key=columns.by_key | {k: _filled(columns.by_key[k]) for k in own})
 
 
 def frame_of_steps(
     plan: Plan, columns: Columns, readings: Mapping[Hashable, Reading]
 ) -> pd.DataFrame:
-    """A level that only rows without a response have is a gap, unless a transition needs it."""
-    by_key, needed = {}, plan.keys_for([MIXING])
+    """A level that only rows without a response have is a gap, unless the chain needs it."""
+    by_key, needed = {}, plan.keys_for(OF_LABELS)
     for key, column in columns.by_key.items():
         if (reading := readings[key]).is_factor and key not in needed:
             column = column.where(column.isin(reading.levels))
@@ -194,6 +196,16 @@ def require_varied_moves(encoder: Encoder, steps: Steps) -> None:
             raise ValueError(f"In the rows that a move enters, after each first: {error}") from None
 
 
+def require_varied_starts(encoder: Encoder, steps: Steps) -> None:
+    if steps.initial_Z is not None:
+        design = encoder.designs[INITIAL]
+        try:
+            values = design.on_user_scale(steps.initial_Z)
+            orthonormal_basis(values, None, design.shared, design.terms)
+        except ValueError as error:
+            raise ValueError(f"In the first rows of the sequences: {error}") from None
+
+
 def _strides_after(plan: Plan, past: Timeline, frame: pd.DataFrame) -> tuple[Array, Array]:
     """`_Arrangement.strides` for rows that follow on from the last of their sequences."""
     keys = plan.keys_for(part for part in (SEQUENCE, TIME) if part in plan.uses)
@@ -231,15 +243,18 @@ def timeline_of(
             codes = text.factorize(column)[0]
             differs = (codes < 0) | (codes != codes[order[is_first[order]][sequence]])
             _refuse(frame, differs, f"{part} is for whole sequences, but is missing or changes")
-    Z = labels = None
+    Z = labels = initial_Z = None
     if MIXING in plan.uses:
         by_row = _predictors(encoder, frame, is_first, rows if has_row.all() else None)
         Z = by_row[:, order.repeat(strides[order])]
+    if INITIAL in plan.uses and past is None:
+        initial_Z = _predictors_of_starts(encoder, frame, is_first)[:, order[is_first[order]]]
     if (column := _column(plan, frame, LABELS)) is not None:
         labels = np.full(starts[-1], -1)
         labels[step] = as_labels(column.to_numpy(dtype=float), plan.request.columns[LABELS])
     diagnoses = (_uneven_times(plan, frame.index[is_odd]),) if is_odd.any() else ()
-    return Timeline(frame, has_row, step, Steps(starts, Z, labels), arrangement.names, diagnoses)
+    steps = Steps(starts, Z, labels, initial_Z=initial_Z)
+    return Timeline(frame, has_row, step, steps, arrangement.names, diagnoses)
 
 
 def _uneven_times(plan: Plan, rows: pd.Index) -> Diagnosis:
@@ -267,3 +282,11 @@ def _predictors(encoder: Encoder, frame: pd.DataFrame, is_first: Array, rows: Ro
     if rows is not None and rows.Z is not None:
         return rows.Z
     return np.asarray(encoder.values_of(MIXING, frame[keys].apply(_filled)))
+
+
+def _predictors_of_starts(encoder: Encoder, frame: pd.DataFrame, is_first: Array) -> Array:
+    keys = encoder.plan.keys_for([INITIAL])
+    for key in keys:
+        problem = f"The first state needs {encoder.readings[key].name!r}, which is missing"
+        _refuse(frame, frame[key].isna().to_numpy() & is_first, problem, "Fill it in.")
+    return np.asarray(encoder.values_of(INITIAL, frame[keys].apply(_filled)))

@@ -121,7 +121,7 @@ class Finishing:
         spec, layout, rows = self.spec, self.spec.layout, self.source
         assert isinstance(rows, Rows)
         optima = optima[: 2 * _MOST_CARRIED]
-        even = {"initial": np.full(spec.k, 1 / spec.k)}
+        even = spec.markov.starting_in(np.full(spec.k, 1 / spec.k)) if spec.markov else {}
         states = np.array([layout.pack(layout.unpack(each.free) | even) for each in optima])
         done = list(self.done)
         for i in _highest(screen, rows, states):

@@ -14,14 +14,14 @@ from pymixreg._em.estimate import Estimate
 from pymixreg._inference import reference
 from pymixreg._inference.centres import centres
 from pymixreg._inference.covariance import Covariance
-from pymixreg._inference.numbers import FunctionValues, Separable, link_for
+from pymixreg._inference.numbers import FunctionValues, Separable
 from pymixreg._inference.profile import Profile
 from pymixreg._inference.profile_intervals import intervals
 from pymixreg._model import support
 from pymixreg._model.problem import Problem
 from pymixreg._parameters.constraints import interval_of_probability
 from pymixreg._parameters.layout import count_draws, fold
-from pymixreg._parameters.links import IDENTITY
+from pymixreg._parameters.links import IDENTITY, link_for
 from pymixreg.families._normal import NormalDistribution
 
 Band = tuple[Array, Array, Array]

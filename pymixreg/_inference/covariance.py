@@ -9,7 +9,7 @@ from pymixreg._arrays import Array, Params, weighted_quantile
 from pymixreg._diagnoses import Diagnosis
 from pymixreg._em.estimate import Estimate
 from pymixreg._inference import information, reference, survey
-from pymixreg._messages import either, listing
+from pymixreg._messages import counted, either, listing
 from pymixreg._model import support
 from pymixreg._model.problem import Problem
 
@@ -19,8 +19,8 @@ _SINGULAR = 1e-7
 _INVOLVED = 1e-2
 """A number has no error if this share of its gradient lies along a direction without
 information."""
-_FEW_CLUSTERS = 15
-"""With fewer, cluster-robust errors are noticeably too small."""
+_FEW_DF = 14
+"""With fewer degrees of freedom, cluster-robust errors are noticeably too small."""
 
 
 @dataclass(frozen=True)
@@ -185,15 +185,12 @@ def covariance(estimate: Estimate, kind: str) -> Covariance:
 
 
 def _about_clusters(problem: Problem) -> list[Diagnosis]:
-    cluster, size = problem.table.rows.cluster, problem.spec.layout.size
-    if cluster is None or (count := len(np.unique(cluster))) >= max(_FEW_CLUSTERS, size + 1):
+    design, size = problem.survey_design, problem.spec.layout.size
+    if design is None or problem.table.rows.cluster is None or design.df >= max(_FEW_DF, size):
         return []
-    return [
-        Diagnosis(
-            "few_clusters",
-            f"{count} clusters are few for {size} parameters, so robust errors may be too small.",
-        )
-    ]
+    strata = f" in {len(design.sizes)} strata" * (len(design.sizes) > 1)
+    message = f"{len(design.stratum)} clusters{strata} are few for {counted(size, 'parameter')}"
+    return [Diagnosis("few_clusters", f"{message}, so robust errors may be too small.")]
 
 
 def _invert(matrix: Array, held: Array) -> tuple[Array, Array, bool]:

@@ -12,7 +12,7 @@ from pymixreg._arrays import Array, Params
 from pymixreg._data.frames import is_dask
 from pymixreg._data.grid import keys_of_column, levels_of_column
 from pymixreg._data.rates import rates_of
-from pymixreg._data.request import GROUP, MIXING
+from pymixreg._data.request import GROUP, INITIAL, MIXING, OF_LABELS
 from pymixreg._data.rows import Rows
 from pymixreg._data.table import Table
 from pymixreg._diagnoses import warn
@@ -122,7 +122,7 @@ def effects_of(
     A number has one effect, its slope. A factor has one for each level against the first.
     """
     encoder = population.table.encoder
-    known = encoder.plan.columns_for([*encoder.plan.request.mean_parts, MIXING])
+    known = encoder.plan.columns_for([*encoder.plan.request.mean_parts, *OF_LABELS])
     if column not in known:
         raise ValueError(f"{column!r} is not a predictor of the model. {nearest(column, known)}")
     spec = population.problem.spec
@@ -136,6 +136,11 @@ def effects_of(
         raise ValueError(
             f"{column!r} acts on the transitions, so its effect builds up over the later rows. "
             "Read transition_coef, or use by_component=True for its effect on the means."
+        )
+    if column in encoder.plan.columns_for([INITIAL]) and not population.by_component:
+        raise ValueError(
+            f"{column!r} acts on the first state, so its effect fades over the later rows. "
+            "Read initial_coef, or use by_component=True for its effect on the means."
         )
     if not (keys := keys_of_column(encoder, column, population.parts)):
         raise ValueError(

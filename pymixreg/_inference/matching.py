@@ -48,6 +48,18 @@ def predictors(table: Table, formula: Any, data: Any) -> Matched:
     return _by_unit(table, matrix, list(coding.names), complete, diagnoses)
 
 
+def sides_of_outcome(outcome: Hashable, data: Any) -> tuple[Hashable, str | None]:
+    """The column of a distal outcome, and the formula of any predictors that it is adjusted for."""
+    columns = list(as_frame(data).columns)
+    if not isinstance(outcome, str) or "~" not in outcome or outcome in columns:
+        return outcome, None
+    left, right = split(outcome, [], "The formula")
+    side = side_of(left or (), columns)
+    if len(side.roles) != 1 or not all(each.is_column for each in side.expressions.values()):
+        raise ValueError(f"The left side of {outcome!r} must be one column, as in 'y ~ age'.")
+    return next(iter(side.roles)), None if str(right) == "1" else f"~{outcome.rpartition('~')[2]}"
+
+
 def outcome(table: Table, column: Hashable, data: Any, k: int) -> tuple[Matched, bool]:
     """A number, or an indicator for each level of a factor; and whether it is a factor."""
     frame = as_frame(data)

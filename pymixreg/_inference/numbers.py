@@ -12,7 +12,7 @@ from pymixreg._arrays import NUMPY, Array, Params
 from pymixreg._em.estimate import Estimate
 from pymixreg._inference import information
 from pymixreg._inference.covariance import shown
-from pymixreg._parameters.links import IDENTITY, LOG, LOGIT, Link
+from pymixreg._parameters.links import IDENTITY, LOG, LOGIT, Link, link_for
 
 Function: TypeAlias = Callable[[Params], Array]
 """From draws of the working parameters to (draw, value)."""
@@ -220,8 +220,3 @@ class FunctionValues(Numbers):
             draws[name][1] *= rng.uniform(0.9, 1.0, draws[name][1].shape)
         values = self.function(draws)
         return ~np.isclose(values[0], values[1], rtol=1e-12, atol=0, equal_nan=True)
-
-
-def link_for(low: float, high: float) -> Link:
-    """For a range that is the whole line, the positive numbers, or 0 to 1."""
-    return IDENTITY if np.isinf(low) else LOG if np.isinf(high) else LOGIT

@@ -8,12 +8,12 @@ import numpy as np
 
 from pymixreg._arrays import Array, Params
 from pymixreg._data.rows import Rows
+from pymixreg._data.survey import SurveyDesign
 from pymixreg._em.estimate import Estimate
 from pymixreg._em.m_step import states_from
 from pymixreg._em.optima import conclude, ranked
 from pymixreg._em.steps import Settings, runner
 from pymixreg._em.stochastic import run_chain
-from pymixreg._inference import survey
 from pymixreg._model import support
 from pymixreg._model.relabelling import Labelling
 from pymixreg._model.specification import Specification
@@ -40,8 +40,7 @@ class Resampler:
     starts: tuple[Array, ...]
     settings: Settings
     labelling: Labelling
-    primary: Array | None
-    """In a survey design, the number of each unit's cluster. The clusters are then drawn."""
+    design: SurveyDesign | None
 
     @classmethod
     def of(cls, estimate: Estimate, kind: str) -> "Resampler":
@@ -49,18 +48,14 @@ class Resampler:
             estimate.problem,
             "A bootstrap" if kind == "pairs" else "A parametric bootstrap",
         )
-        spec, rows, primary = (
-            problem.spec,
-            support.rows_for(problem, method),
-            survey.primary_units(problem),
-        )
+        spec, rows, design = problem.spec, support.rows_for(problem, method), problem.survey_design
         starts = tuple(optimum.free for optimum in estimate.solution.kept)
         # A fit that was held at its start still has replicates that are fitted.
         max_iter = estimate.settings.max_iter or Settings().max_iter
         settings = replace(estimate.settings, tol=REPLICATE_TOL, max_iter=max_iter)
         labelling = Labelling.of(spec, rows, estimate.params)
         rows = problem.table.expanded().rows if kind == "parametric" else rows
-        return cls(spec, rows, kind, estimate.params, starts, settings, labelling, primary)
+        return cls(spec, rows, kind, estimate.params, starts, settings, labelling, design)
 
     def __call__(self, rng: np.random.Generator) -> Replicate | None:
         spec, settings, rows = self.spec, self.settings, self._draw(rng)
@@ -88,10 +83,8 @@ class Resampler:
         rows = self.rows
         if self.kind == "parametric":
             return self.spec.simulate(rows, self.params, rng)[0]
-        if self.primary is not None:
-            count = self.primary.max() + 1
-            copies = rng.multinomial(count, np.full(count, 1 / count))
-            return rows.reweighted(rows.weighted(copies[self.primary[rows.block]]))
+        if self.design is not None:
+            return rows.reweighted(rows.weighted(self.design.resampled(rng)[rows.block]))
         blocks = rows.as_blocks
         probabilities = blocks.weighted(np.ones(blocks.n_units)) / blocks.total_weight
         return rows.reweighted(

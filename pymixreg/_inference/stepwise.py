@@ -22,6 +22,8 @@ from pymixreg._parameters.layout import as_draws
 
 _NO_INFORMATION = 1e-3
 """Less than this means a standard error above 30 on the logit scale."""
+_STEP = 1e-5
+"""In the coefficients of orthonormal predictors, for central differences."""
 _CONSTANT = 1e-12
 """A working predictor with less variance than this within groups has none but for rounding."""
 
@@ -67,54 +69,70 @@ def _products(by_component: Array, by_term: Array) -> Array:
     return (by_component[:, None] * by_term).reshape(-1, by_term.shape[1])
 
 
-def two_step(first: FirstStep, Z: Array, known: Array) -> tuple[Array, Array]:
-    """Bakk and Kuha's logit on orthonormal (term, unit) predictors, for the units marked `known`.
+@dataclass(frozen=True, eq=False)
+class SecondStep:
+    """Bakk and Kuha's logit for the classes, with the components held at their estimates."""
 
-    Returns the (component, term) coefficients of all but component 0, and their covariance.
-    """
-    from scipy import optimize
+    first: FirstStep
+    Z: Array
+    """Orthonormal (term, unit) predictors, with zeros where they are not `known`."""
+    known: Array
 
-    spec, rows = first.estimate.problem.spec, first.rows
-    Z, weights = Z * known, rows.weighted(1.0 * known)
+    @cached_property
+    def _weights(self) -> Array:
+        return self.first.rows.weighted(1.0 * self.known)
 
-    def evidence(params: Params) -> tuple[Array, Array]:
+    def evidence(self, params: Params) -> Array:
         """The log densities, and the log chances of having entered, which divide them."""
+        spec, rows = self.first.estimate.problem.spec, self.first.rows
         log_density = spec.log_density(rows, params)
         if rows.entry is None:
-            return log_density, np.zeros_like(log_density)
-        return log_density, spec.log_density(rows.at_entry, params)
+            return np.array([log_density, np.zeros_like(log_density)])
+        return np.array([log_density, spec.log_density(rows.at_entry, params)])
 
-    densities = evidence(first.estimate.params)
+    def infer(self, coef: Array, evidence: Array) -> tuple[Array, Array]:
+        """Each unit's log-likelihood, and its classes' chances after and before its response."""
+        logits = np.pad(coef.reshape(-1, len(self.Z)) @ self.Z, ((1, 0), (0, 0)))
+        (loglik, divisor), chances = normalise(special.log_softmax(logits, axis=0) + evidence)
+        return loglik - divisor, chances
 
-    def log_priors(coef: Array) -> Array:
-        return special.log_softmax(np.pad(coef.reshape(-1, len(Z)) @ Z, ((1, 0), (0, 0))), axis=0)
+    def scores(self, chances: Array) -> Array:
+        return _products((chances[0] - chances[1])[1:], self.Z)
 
-    def scores(coef: Array, log_densities: tuple[Array, Array]) -> tuple[Array, Array]:
-        (loglik, divisor), (after, before) = normalise(log_priors(coef) + log_densities)
-        return loglik - divisor, _products((after - before)[1:], Z)
+    @cached_property
+    def solution(self) -> tuple[Array, Array]:
+        """The flat coefficients of all but component 0, and the inverse of their information."""
+        from scipy import optimize
 
-    def loss(coef: Array) -> tuple[float, Array]:
-        loglik, by_unit = scores(coef, densities)
-        return float(-loglik @ weights), -by_unit @ weights
+        Z, weights, params = self.Z, self._weights, self.first.estimate.params
+        evidence = self.evidence(params)
 
-    def curvature(coef: Array) -> Array:
-        after, before = normalise(log_priors(coef) + densities)[1]
-        return _logit_information(before, Z, weights) - _logit_information(after, Z, weights)
+        def loss(coef: Array) -> tuple[float, Array]:
+            loglik, chances = self.infer(coef, evidence)
+            return float(-loglik @ weights), -self.scores(chances) @ weights
 
-    probabilities = first.estimate.params["proportions"]
-    start = np.outer(
-        np.log(probabilities[1:] / probabilities[0]), Z @ weights / weights.sum()
-    ).ravel()
-    options = {"gtol": 1e-8 * weights.sum()}
-    coef = optimize.minimize(loss, start, (), "trust-exact", True, curvature, options=options).x
-    if not np.linalg.eigvalsh(curvature(coef))[0] > _NO_INFORMATION:
-        raise ValueError(
-            "The predictors separate the classes perfectly, or a class has no rows at some level, "
-            "so the coefficients have no finite best value. Drop a predictor, or pool levels."
+        def curvature(coef: Array) -> Array:
+            after, before = self.infer(coef, evidence)[1]
+            return _logit_information(before, Z, weights) - _logit_information(after, Z, weights)
+
+        log_odds = np.log(params["proportions"][1:] / params["proportions"][0])
+        start = np.outer(log_odds, Z @ weights / weights.sum()).ravel()
+        options = {"gtol": 1e-8 * weights.sum()}
+        coef = optimize.minimize(loss, start, (), "trust-exact", True, curvature, options=options).x
+        if not np.linalg.eigvalsh(curvature(coef))[0] > _NO_INFORMATION:
+            raise ValueError(
+                "The predictors separate the classes perfectly, or a class has no rows at some "
+                "level, so the coefficients have no finite best value. Drop a predictor, or pool "
+                "levels."
+            )
+        return coef, np.linalg.inv(curvature(coef))
+
+    @property
+    def covariance(self) -> Array:
+        coef, inverse = self.solution
+        return self.first.covariance_of(
+            lambda params: inverse @ self.scores(self.infer(coef, self.evidence(params))[1])
         )
-    inverse = np.linalg.inv(curvature(coef))
-    spread = first.covariance_of(lambda params: scores(coef, evidence(params))[1])
-    return coef.reshape(-1, len(Z)), inverse @ spread @ inverse
 
 
 def _logit_information(probabilities: Array, Z: Array, weights: Array) -> Array:
@@ -157,25 +175,59 @@ def dependence_on_predictors(first: FirstStep) -> Wald | None:
     return wald(scores, first.covariance_of(terms), first.design_df)
 
 
-def bch(first: FirstStep, outcomes: Array, known: Array) -> tuple[Array, Array]:
-    """The (component, outcome) means of (outcome, unit) values, and their covariance.
+def _instrumented(
+    first: FirstStep, probabilities: Array, X: Array, outcomes: Array, known: Array
+) -> tuple[Array, Array]:
+    """Regress outcomes on the responsibilities and X, with the assigned classes as instruments.
 
-    Weighting by the inverse of the matrix of classification errors is the same as regressing the
-    outcome on the responsibilities, with the assigned classes as instruments.
+    Returns the (class and term, outcome) coefficients, and each unit's weight in each of them.
     """
-    probabilities, k = first.responsibilities(first.estimate.params), first.estimate.problem.k
-    assigned = indicators(probabilities.argmax(axis=0), k) * known
+    assigned = indicators(probabilities.argmax(axis=0), len(probabilities)) * known
     if (empty := ~assigned.any(axis=1)).any():
         raise ValueError(
             f"No row with an outcome is assigned to class {listing(np.flatnonzero(empty))}, so "
             "the errors of classification cannot be undone. Lower k."
         )
-    weighted = first.rows.weighted(assigned)
-    inverse = np.linalg.inv(weighted @ probabilities.T)
-    means = inverse @ weighted @ outcomes.T
-    weights = inverse @ assigned
+    instruments, regressors = np.vstack([assigned, X * known]), np.vstack([probabilities, X])
+    weights = np.linalg.solve(first.rows.weighted(instruments) @ regressors.T, instruments)
+    return first.rows.weighted(weights) @ outcomes.T, weights
+
+
+def bch(first: FirstStep, outcomes: Array, known: Array) -> tuple[Array, Array]:
+    """The (component, outcome) means of (outcome, unit) values, and their covariance.
+
+    The instruments are the same as weights from the inverse of the matrix of classification errors.
+    """
+    probabilities = first.responsibilities(first.estimate.params)
+    means, weights = _instrumented(first, probabilities, outcomes[:0], outcomes, known)
 
     def terms(params: Params) -> Array:
         return _products(weights, outcomes - means.T @ first.responsibilities(params))
 
     return means, first.covariance_of(terms)
+
+
+def adjusted_bch(second: SecondStep, X: Array, outcomes: Array) -> tuple[Array, Array]:
+    """The same for a regression on the classes and on X, whose slopes follow the means.
+
+    A confounder tells of the class too, so the responsibilities are those of the second step.
+    """
+    first, (logit, inverse) = second.first, second.solution
+    evidence = second.evidence(first.estimate.params)
+    probabilities = second.infer(logit, evidence)[1][0]
+    coef, weights = _instrumented(first, probabilities, X, outcomes, second.known)
+
+    def own_terms(chances: Array) -> Array:
+        return _products(weights, outcomes - coef.T @ np.vstack([chances[0], X]))
+
+    def total(at: Array) -> Array:
+        return first.rows.weighted(own_terms(second.infer(at, evidence)[1])).sum(axis=1)
+
+    shifts = _STEP * np.eye(len(logit))
+    slopes = np.transpose([total(logit + s) - total(logit - s) for s in shifts]) / (2 * _STEP)
+
+    def terms(params: Params) -> Array:
+        chances = second.infer(logit, second.evidence(params))[1]
+        return own_terms(chances) + slopes @ inverse @ second.scores(chances)
+
+    return coef, first.covariance_of(terms)

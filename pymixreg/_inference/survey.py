@@ -1,11 +1,12 @@
 """Survey designs, under which the likelihood that is maximised is not that of the data."""
 
-import numpy as np
-
 from pymixreg._arrays import Array
-from pymixreg._data.rows import Rows
 from pymixreg._diagnoses import Diagnosis
 from pymixreg._model.problem import Problem
+
+
+def in_words(arguments: list[str]) -> str:
+    return ", ".join([*arguments[:-2], " and ".join(arguments[-2:])])
 
 
 def about_criteria(problem: Problem) -> list[Diagnosis]:
@@ -14,33 +15,16 @@ def about_criteria(problem: Problem) -> list[Diagnosis]:
     return [
         Diagnosis(
             "survey_criteria",
-            f"With {' and '.join(given)} the likelihood is not that of the data, so the criteria "
+            f"With {in_words(given)} the likelihood is not that of the data, so the criteria "
             "are only a guide, and tend to favour too many components.",
         )
     ]
 
 
-def primary_units(problem: Problem) -> Array | None:
-    """For each unit, the number of what was sampled: its cluster, or else itself.
-
-    It is None without a survey design, where each copy of a weighted unit was sampled apart.
-    """
-    if not problem.survey:
-        return None
-    rows = problem.table.rows.as_blocks
-    if rows.cluster is None:
-        return np.arange(rows.n_units)
-    return np.unique(rows.cluster, return_inverse=True)[1]
-
-
 def covariance_of_total(problem: Problem, by_unit: Array) -> Array:
     """The covariance of the weighted total of (value, unit) terms whose expectation is zero."""
-    rows: Rows = problem.table.rows.as_blocks
-    weighted, primary = rows.weighted(by_unit), primary_units(problem)
-    if primary is None:
+    weighted = problem.table.rows.as_blocks.weighted(by_unit)
+    if problem.survey_design is None:
+        # Each copy of a weighted unit was sampled apart.
         return weighted @ by_unit.T
-    if rows.cluster is None:
-        return weighted @ weighted.T
-    count = primary.max() + 1
-    totals = np.array([np.bincount(primary, each) for each in weighted]).reshape(-1, count)
-    return totals @ totals.T * count / (count - 1)
+    return problem.survey_design.covariance_of_total(weighted)

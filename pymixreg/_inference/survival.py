@@ -1,16 +1,16 @@
 """The chance of lasting past some times: on average, for each row, and given a subject's past."""
 
-import pandas as pd
-from pymixreg._diagnoses import Diagnosis
 from dataclasses import dataclass, replace
 
 import numpy as np
+import pandas as pd
 
 from pymixreg._arrays import Array, Params
 from pymixreg._components.capabilities import Univariate
 from pymixreg._data.censoring import ends
 from pymixreg._data.rows import Rows
 from pymixreg._data.table import Table
+from pymixreg._diagnoses import Diagnosis
 from pymixreg._inference.margins import ungrouped
 from pymixreg._inference.numbers import Function, Separable
 from pymixreg._messages import listing

@@ -13,15 +13,15 @@ from pymixreg._components.passes import Pass
 from pymixreg._data import limits
 from pymixreg._data.frames import as_new_frame
 from pymixreg._data.request import (
-    CLUSTER,
     GROUP,
     MIXING,
     OUTCOMES,
-    SAMPLING_WEIGHTS,
+    SURVEY,
     owner_of,
 )
 from pymixreg._data.roles import CONDITIONS
 from pymixreg._data.rows import Rows, Source
+from pymixreg._data.survey import SurveyDesign
 from pymixreg._data.table import Table, new_table
 from pymixreg._messages import UnsupportedError, counted
 from pymixreg._model.named_restrictions import NamedRestrictions
@@ -68,6 +68,11 @@ class Problem(NamedModel):
         if problem.named_restrictions:
             problem = problem.restricted(problem.named_restrictions.restrictions(problem, problem))
         problem.checked().require_possible(table)
+        if table.rows.strata is not None and not problem.design_df:
+            raise ValueError(
+                "Every stratum has only one cluster, so the design has no degrees of freedom. "
+                "Pool some strata."
+            )
         return problem
 
     def restricted(self, restrictions: Restrictions) -> "Problem":
@@ -165,17 +170,20 @@ class Problem(NamedModel):
 
     @property
     def survey(self) -> list[str]:
-        """Which of `cluster` and `sampling_weights` the model has."""
-        columns = self.table.encoder.plan.request.columns
-        return [name for name in (CLUSTER, SAMPLING_WEIGHTS) if name in columns]
+        """Which of `strata`, `cluster` and `sampling_weights` the model has."""
+        return [name for name in SURVEY if name in self.table.encoder.plan.request.columns]
+
+    @cached_property
+    def survey_design(self) -> SurveyDesign | None:
+        if not self.survey:
+            return None
+        table = (self.whole or self).table
+        return SurveyDesign.of(table.rows, table.empty_clusters)
 
     @cached_property
     def design_df(self) -> float:
-        """A survey's degrees of freedom: what was sampled, less one. Otherwise infinite."""
-        if not self.survey:
-            return np.inf
-        blocks = (self.whole or self).table.rows.as_blocks
-        return (blocks.n_units if blocks.cluster is None else len(np.unique(blocks.cluster))) - 1.0
+        """A survey's degrees of freedom: the clusters less the strata. Otherwise infinite."""
+        return np.inf if self.survey_design is None else float(self.survey_design.df)
 
     def spread_of(self, key: Hashable) -> float | None:
         """The standard deviation of a numeric column in the data of the fit, if that is known."""

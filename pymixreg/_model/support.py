@@ -223,11 +223,16 @@ METHODS: dict[str, tuple[str, tuple[Need, ...]]] = {
     ),
     "A likelihood-ratio test": ("`lr_test`", (*_POSTERIOR, _WHOLE_WEIGHTS, _RULE)),
     "test_nested()": ("`test_nested`", (_NO_SURVEY, _LIKELIHOOD, _INDEPENDENT, KEPT_ROWS)),
-    "goodness_of_fit()": ("`goodness_of_fit`", (_ITEMS, *_POSTERIOR, *_APART)),
+    "goodness_of_fit()": ("`goodness_of_fit`", (_ITEMS, _LIKELIHOOD, *_ROWS, *_APART)),
     "bivariate_residuals()": (
         "`bivariate_residuals`",
-        (_LOCAL_INDEPENDENCE, *_POSTERIOR, *_APART, _RULE),
+        (_LOCAL_INDEPENDENCE, _LIKELIHOOD, *_ROWS, *_APART, _RULE),
     ),
+    "A fit's predictive interval": (
+        "A fit's `predictive_intervals`",
+        (_LIKELIHOOD, _CURVATURE, KEPT_ROWS, _RULE),
+    ),
+    "Pooling": ("`pool`", (_LIKELIHOOD, _CURVATURE, *_ROWS, _OWN_LIKELIHOODS)),
     "A study": ("`study`", (*_POSTERIOR, _INDEPENDENT, _WHOLE_WEIGHTS, _RULE)),
     "A stepwise analysis": (
         "`class_predictors`, `distal_outcome`",
@@ -253,7 +258,7 @@ METHODS: dict[str, tuple[str, tuple[Need, ...]]] = {
     "Drawing responses": ("`simulate`, `predictive` and their plots", (_RULE,)),
     "means()": ("`means`, `effects`", (_ONE_FORMULA,)),
     "response()": ("`response`", (_FORMULAS,)),
-    "by_group": ("`predict(by_group=True)`", (_GROUPS,)),
+    "by_group": ("`predict`, `responsibilities` and `classify` with `by_group=True`", (_GROUPS,)),
     "plot_trajectories()": ("`plot_trajectories`", (_GROUPS, _ONE_FORMULA, _REGRESSION)),
     "random_effects()": ("`random_effects`", (_RANDOM,)),
     "plot_rootogram()": ("`plot_rootogram`", (_ONE_FORMULA, _REGRESSION, _COUNTS)),
@@ -261,6 +266,7 @@ METHODS: dict[str, tuple[str, tuple[Need, ...]]] = {
     "A subject's curve": ("`survival(by_group=True)`", (_INDEPENDENT,)),
     "plot_proportions()": ("`plot_proportions`", (_NO_CHAIN,)),
     "durations()": ("`durations`, `filtered=True`, `path=True`", (_MARKOV,)),
+    "transition_probabilities()": ("`transition_probabilities`", (_MARKOV,)),
     "forecast()": (
         "`forecast`, `plot_states`, and `durations` with predictors",
         (_MARKOV, KEPT_ROWS),

@@ -216,6 +216,10 @@ class Increasing(Real):
 class Contrast(Constraint):
     """Differences from component 0, whose own entries are therefore zero."""
 
+    @staticmethod
+    def of(k: int, n_terms: int) -> "Contrast":
+        return Contrast(np.maximum(np.arange(-n_terms, (k - 1) * n_terms), -1).reshape(k, n_terms))
+
     @property
     def link(self) -> Link:
         return IDENTITY

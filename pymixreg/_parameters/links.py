@@ -48,3 +48,8 @@ INCREASING = Link("increasing", _first_and_log_gaps, _add_up_gaps, _pull_through
 
 def link_named(name: str) -> Link:
     return {link.name: link for link in (IDENTITY, LOG, LOGIT, INCREASING)}[name]
+
+
+def link_for(low: float, high: float) -> Link:
+    """For a range that is the whole line, the positive numbers, or an interval."""
+    return IDENTITY if np.isinf(low) else LOG if np.isinf(high) else LOGIT

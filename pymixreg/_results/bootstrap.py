@@ -138,12 +138,11 @@ class Bootstrap(DrawsResult, Proportions, Survival):
     def _expanded(self, prob: float) -> float:
         """The share of the replicates inside an interval. Few clusters need more than `prob`.
 
-        Their spread is too small by the factor of a variance without Bessel's correction, and it
-        is itself estimated, as for a t (Hesterberg, 2015).
+        Their spread is itself estimated, as for a t (Hesterberg, 2015).
         """
         if np.isinf(df := self._problem.design_df):
             return prob
-        return float(2 * special.ndtr(np.sqrt(1 + 1 / df) * reference.multiplier(prob, df)) - 1)
+        return float(2 * special.ndtr(reference.multiplier(prob, df)) - 1)
 
     def _summarise(
         self, function: Function, draws: Params, index: pd.Index, level: Level
@@ -174,7 +173,7 @@ class Bootstrap(DrawsResult, Proportions, Survival):
         draws = self._shown(self._draws)[:, at]
         covariance = np.atleast_2d(np.cov((draws - draws[0]).T))
         estimates, df = self._estimate.flat[at], self._problem.design_df
-        return hypotheses.value_test(values, estimates, covariance * (1 + 1 / df), df, draws)
+        return hypotheses.value_test(values, estimates, covariance, df, draws)
 
     def _band(self, level: Level, simultaneous: bool, at: Rows) -> Band:
         prob = self._expanded(level.prob)

@@ -27,7 +27,7 @@ from pymixreg._plots import diagnostics, figures, states
 from pymixreg._plots.scene import Scene
 from pymixreg._plots.style import Axes, OptionalAxes
 from pymixreg._results import sequences
-from pymixreg._results.new_rows import by_row, component_columns, encoded
+from pymixreg._results.new_rows import by_row, component_columns, encoded, in_memory
 from pymixreg._results.proportions import Proportions
 from pymixreg._results.reporting import UNREAD
 from pymixreg._results.survival import Survival
@@ -36,7 +36,9 @@ from pymixreg._results.survival import Survival
 class RowResult(Proportions, Survival):
     """A result that can speak of each row."""
 
-    def responsibilities(self, data: Any = None, *, filtered: bool = False) -> pd.DataFrame:
+    def responsibilities(
+        self, data: Any = None, *, filtered: bool = False, by_group: bool = False
+    ) -> pd.DataFrame:
         """Give each row's probability of belonging to each component, once its response is seen.
 
         The rows of one group share their probabilities, which rest on all the group's responses.
@@ -45,6 +47,7 @@ class RowResult(Proportions, Survival):
             data: New rows, with their responses. By default, those of the fit.
             filtered: For a Markov chain, whether to use no later row. By default all the rows of
                 the sequence are used.
+            by_group: Give one row for each group, under its name.
 
         Returns:
             A frame with the index of the data and a column for each component.
@@ -57,13 +60,25 @@ class RowResult(Proportions, Survival):
         """
         if filtered:
             support.require(self._problem, "durations()", "filtered=True")
+        if by_group:
+            support.require(self._problem, "by_group")
+            table = in_memory(self._problem, data, "by_group", response=True)
+            firsts = np.unique(table.rows.by_row(np.arange(table.rows.n_units)), True)[1]
+            return self._responsibilities_in(table).iloc[firsts].set_axis(table.group_names)
         if self._problem.spec.markov:
             kind = "filtered" if filtered else "smoothed"
             return sequences.probabilities(self._problem, data, self._draws, kind)
+        if data is None and not self._problem.partitioned:
+            return self._responsibilities_in(self._problem.table)
         function = partial(_responsibilities, self._problem.spec, self._draws)
         return by_row(self._problem, data, function, response=True)
 
-    def classify(self, data: Any = None, *, path: bool = False) -> pd.Series:
+    def _responsibilities_in(self, table: Table) -> pd.DataFrame:
+        return _responsibilities(self._problem.spec, self._draws, table)
+
+    def classify(
+        self, data: Any = None, *, path: bool = False, by_group: bool = False
+    ) -> pd.Series:
         """Assign each row to its most probable component. A tie goes to the lowest number.
 
         Args:
@@ -71,6 +86,7 @@ class RowResult(Proportions, Survival):
                 classified by the rows that it has here, however few.
             path: For a Markov chain, give the most probable whole path, by Viterbi's algorithm. A
                 posterior takes it at the mean of its parameters.
+            by_group: Give one value for each group, under its name.
 
         Returns:
             The number of each row's component, under the index of the data.
@@ -81,10 +97,13 @@ class RowResult(Proportions, Survival):
             >>> fit.classify({"waiting": [55, 80]}).tolist()
             [1, 0]
         """
+        if by_group:
+            support.require(self._problem, "by_group")
         if path:
             support.require(self._problem, "durations()", "path=True")
             return sequences.best_path(self._problem, data, self._draws)
-        return self.responsibilities(data).idxmax(axis=1).astype(int).rename("component")
+        chances = self.responsibilities(data, by_group=by_group)
+        return chances.idxmax(axis=1).astype(int).rename("component")
 
     def predict(
         self, data: Any = None, by_component: bool = False, *, by_group: bool = False

@@ -8,20 +8,22 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from pymixreg._arguments import Seed, generator, one_of, repetitions, workers
+from pymixreg._arguments import Seed, generator, one_of, probability, repetitions, workers
 from pymixreg._arrays import Array, Params
 from pymixreg._data.rows import Rows
+from pymixreg._data.table import Table
 from pymixreg._diagnoses import Diagnosis, warn
 from pymixreg._em.estimate import Estimate
 from pymixreg._inference import covariance as theory
-from pymixreg._inference import resampling, survey
+from pymixreg._inference import predictions, resampling, survey
 from pymixreg._inference.criteria import CRITERIA
+from pymixreg._inference.plausible import plausible_draws
 from pymixreg._messages import counted
 from pymixreg._model import support
 from pymixreg._model.problem import Problem
 from pymixreg._parallel import replicate
 from pymixreg._plots.style import Axes, OptionalAxes
-from pymixreg._results import nested
+from pymixreg._results import nested, predictive
 from pymixreg._results.base import dataset_of
 from pymixreg._results.bootstrap import Bootstrap
 from pymixreg._results.classes import Classified
@@ -31,6 +33,7 @@ from pymixreg._results.fit_criteria import Criteria
 from pymixreg._results.fit_other_variables import OtherVariables
 from pymixreg._results.fit_profiles import DEFAULT
 from pymixreg._results.fit_uncertainty import Uncertainty
+from pymixreg._results.new_rows import component_columns
 from pymixreg._results.printing import Line, about_entry, describe, shares_at_entry, with_summary
 from pymixreg._results.reporting import UNREAD
 from pymixreg._results.shapes import Shapes
@@ -150,29 +153,43 @@ class Fit(Checks, OtherVariables, Uncertainty, Criteria, Diagnostics, Shapes, Cl
         assert isinstance(kept, Rows)
         return self._problem.among_own_rows(kept.frequencies < rows.frequencies * (1 - 1e-9))
 
-    def responsibilities(self, data: Any = None, *, filtered: bool = False) -> pd.DataFrame:
-        """Each row's probability of belonging to each component, given its response.
+    def _responsibilities_in(self, table: Table) -> pd.DataFrame:
+        spec, rows = self._problem.spec, table.rows
+        if not (spec.integrated and table is self._problem.table):
+            return super()._responsibilities_in(table)
+        # These rows also inform the proportions, so the mean of those does not stand in.
+        by_unit = spec.infer(rows, self._estimate.params).responsibilities
+        return component_columns(rows.by_row(by_unit), table)
+
+    def predictive_intervals(
+        self, data: Any = None, prob: float = 0.95, *, random_seed: Seed = None
+    ) -> pd.DataFrame:
+        """Give intervals for new responses. Those of `bands` are for the components' means.
+
+        Parameters are drawn around the estimates, as far as their errors and the likelihood allow,
+        and then a response from each.
 
         Args:
-            data: New rows, with their responses. By default, those of the fit.
-            filtered: For a Markov chain, whether to use no later row. By default all the rows of
-                the sequence are used.
+            data: The rows for which to give them. By default, those of the fit.
+            prob: Their level. They have equal tails.
+            random_seed: For those draws. Without one the result is still repeatable.
 
         Returns:
-            A frame with the index of the rows, and a column for each component.
+            Each row's mean new response as `estimate`, with `lower` and `upper`.
 
         Examples:
             >>> import pymixreg as pmr
-            >>> fit = pmr.Mixture("waiting ~ 1", pmr.datasets.load("faithful")).fit()
-            >>> fit.responsibilities({"waiting": [55, 80]})[0].round(2).tolist()
-            [0.0, 1.0]
+            >>> fit = pmr.Mixture("eruptions ~ waiting", pmr.datasets.load("faithful"), k=1).fit()
+            >>> fit.predictive_intervals({"waiting": [80]}).round().to_numpy().tolist()
+            [[4.0, 3.0, 5.0]]
         """
-        result, spec = super().responsibilities(data, filtered=filtered), self._problem.spec
-        if data is None and spec.integrated:
-            # These rows also inform the proportions, so the mean of those does not stand in.
-            rows = self._problem.table.rows
-            result[:] = rows.by_row(spec.infer(rows, self._estimate.params).responsibilities).T
-        return result
+        estimate, rng = self._estimate, generator(random_seed, default=0)
+        theory.require_theory(estimate, "A fit's predictive interval", "predictive_intervals()")
+        table, prob = self._table_to_simulate(data), probability("prob", prob)
+        count = predictive.count_for(table.rows)
+        draws = plausible_draws(estimate, self._covariance(None), count, rng)
+        values = predictions.predictive(self._problem.spec, table.rows, draws, rng)
+        return predictive.intervals(table, values, prob)
 
     def proportions_posterior(self) -> pd.DataFrame:
         """The posterior of integrated proportions, given the other estimates.
@@ -319,8 +336,8 @@ class Fit(Checks, OtherVariables, Uncertainty, Criteria, Diagnostics, Shapes, Cl
 
         Args:
             n_boot: How many.
-            kind: `"pairs"` resamples rows, or whole groups or clusters. `"parametric"` draws new
-                responses.
+            kind: `"pairs"` resamples rows, or whole groups or clusters, within any strata.
+                `"parametric"` draws new responses.
             random_seed: A seed gives the same result on any number of cores.
             cores: How many processes. By default all cores are used if the work proves long.
             progressbar: Whether long work shows a bar.
@@ -350,7 +367,8 @@ class Fit(Checks, OtherVariables, Uncertainty, Criteria, Diagnostics, Shapes, Cl
 
     def _about_the_table(self) -> list[Line]:
         if given := self._problem.survey:
-            robust = f"The errors are robust, and allow for {' and '.join(given)}."
+            robust = f"The errors are robust, and allow for {survey.in_words(given)}."
+            robust += f" Intervals use t on {self._problem.design_df:,.0f} degrees of freedom."
             return [robust, *survey.about_criteria(self._problem)]
         return [self._about_intervals()]
 

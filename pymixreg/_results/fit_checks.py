@@ -44,7 +44,8 @@ class GoodnessOfFit(Printable):
         pearson: Pearson's X², over all patterns whether they were seen or not.
         df: The cells, less 1 and less the parameters. It is NaN if the rows differ in their
             proportions, or are not independent, or have known labels.
-        pvalue: Of `g2`, from the replicates if there are any, and else from χ².
+        pvalue: Of `g2`, from the replicates if there are any, and else from χ². It is NaN under a
+            survey design.
         table: The `observed` and `expected` count of each pattern that was seen.
         replicates: The G² of data drawn from the fit.
     """
@@ -56,6 +57,7 @@ class GoodnessOfFit(Printable):
     table: pd.DataFrame
     replicates: Array
     _diagnoses: Sequence[Diagnosis] = field(default=(), kw_only=True)
+    _is_survey: bool = field(default=False, kw_only=True)
 
     def _report(self) -> tuple[list[Line], pd.DataFrame]:
         line = f"G² {self.g2:.6g} and X² {self.pearson:.6g}"
@@ -64,6 +66,8 @@ class GoodnessOfFit(Printable):
             line += f". For G², p = {self.pvalue:.3g} from {len(self.replicates)} replicates"
         elif not np.isnan(self.pvalue):
             line += f". For G², p = {self.pvalue:.3g} by χ²"
+        elif self._is_survey:
+            line += ". Under a survey design these describe the weighted table, and test nothing."
         else:
             line += ". χ² does not apply, and n_boot=999 gives a p-value."
         lines: list[Line] = [line, *self._diagnoses]
@@ -150,10 +154,10 @@ class Checks:
         replicates, diagnoses = self._replicates(
             partial(_g2, spec, response.n_levels), n_boot, random_seed, cores, progressbar
         )
-        pvalue = float(special.chdtrc(df, found.g2)) if df > 0 else np.nan
+        pvalue = float(special.chdtrc(df, found.g2)) if df > 0 and not problem.survey else np.nan
         if n_boot:
             pvalue = monte_carlo_pvalue(found.g2 - _TIE, replicates)
-        elif alike and is_sparse:
+        elif alike and is_sparse and not problem.survey:
             message = (
                 f"The table is sparse, with {found.n_complete:,.0f} rows in {found.n_cells:,.0f} "
                 "cells, so χ² is no guide to G²."
@@ -164,9 +168,8 @@ class Checks:
         counts = {"observed": found.observed, "expected": np.exp(found.log_expected)}
         df = int(df) if df < 2**53 else df
         table = pd.DataFrame(counts, answers)
-        return GoodnessOfFit(
-            found.g2, found.pearson, df, pvalue, table, replicates, _diagnoses=diagnoses
-        )
+        values = found.g2, found.pearson, df, pvalue, table, replicates
+        return GoodnessOfFit(*values, _diagnoses=diagnoses, _is_survey=bool(problem.survey))
 
     def bivariate_residuals(
         self,
@@ -182,7 +185,8 @@ class Checks:
         model expects. For two measures it is the score test of a correlation that all components
         share, and for a measure and an item that of the item's shifting the measure. Each pair uses
         the rows that have both. X² ranks the pairs but does not follow χ², so p-values come only
-        from the bootstrap. They are not adjusted for the number of pairs.
+        from the bootstrap. They are not adjusted for the number of pairs. Under a survey design
+        the statistics describe the weighted tables, and have no p-values.
 
         Args:
             n_boot: How many data sets to draw from the fit. With 0, `pvalue` is NaN.

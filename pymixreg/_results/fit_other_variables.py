@@ -32,7 +32,7 @@ class OtherVariables(Uncertainty):
 
         Returns:
             A `table` with rows such as `mixing_coef[1, age]`, the `pvalue` of no relation to the
-            formula's terms, and `plot()`.
+            formula's terms, `contrasts()`, `tabulate()` and `plot()`.
 
         References:
             Bakk and Kuha (2018), Two-step estimation of models between latent classes and external
@@ -49,7 +49,8 @@ class OtherVariables(Uncertainty):
 
         Args:
             column: The outcome. Text or a categorical gives each class's share of each level. It
-                must be constant within a group.
+                must be constant within a group. A formula such as `"y ~ age"` adjusts the means to
+                the averages of its predictors, whose slopes all classes share.
             data: A frame that holds it. Its rows are matched to the fit's by the index, or by
                 the model's own columns if those show that the index has changed. With groups it
                 may have one row for each. Rows with missing values are left out with a warning.
@@ -57,7 +58,7 @@ class OtherVariables(Uncertainty):
 
         Returns:
             A `table` with rows such as `mean[0]` or `share[0, yes]`, the `pvalue` of no difference
-            between the classes, and `plot()`.
+            between the classes, `contrasts()`, `tabulate()` and `plot()`.
 
         References:
             Bolck, Croon and Hagenaars (2004), Estimating latent structure models with categorical

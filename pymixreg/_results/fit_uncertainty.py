@@ -65,7 +65,7 @@ class Uncertainty(Profiled):
         Args:
             kind: `"observed"` or `"expected"` information of the whole mixture, or `"sandwich"`,
                 which holds even if the family is not quite right. The default is `"observed"`.
-                With `cluster` or `sampling_weights` it is `"sandwich"`, which follows the design.
+                Under a survey design it is `"sandwich"`, which follows that design.
 
         Returns:
             A dataset that is shaped like `params`.

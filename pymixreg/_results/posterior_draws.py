@@ -13,9 +13,7 @@ from pymixreg._arrays import Array
 from pymixreg._data.coordinates import labels_of
 from pymixreg._data.limits import require_room
 from pymixreg._data.table import Table
-from pymixreg._diagnoses import warn
 from pymixreg._inference import predictions
-from pymixreg._inference.centres import about_medians, centres
 from pymixreg._model import support
 from pymixreg._model.naming import FORMAT_VERSION
 from pymixreg._parameters.layout import count_draws, select_draws
@@ -23,6 +21,7 @@ from pymixreg._plots.draws import predictive as plot_replicates
 from pymixreg._plots.style import Axes, OptionalAxes
 from pymixreg._results.base import DrawsResult, dataset_of
 from pymixreg._results.by_row import RowResult
+from pymixreg._results.predictive import intervals
 
 SAMPLE, ATTRS = ("chain", "draw"), {"format_version": FORMAT_VERSION}
 
@@ -209,18 +208,8 @@ class PosteriorDraws(DrawsResult, RowResult):
         Returns:
             Each row's mean new response as `estimate`, with `lower` and `upper`.
         """
-        table, tail = self._table_to_simulate(data), (1 - probability("prob", prob)) / 2
-        values = self._predictive(table, None, random_seed)
-        ends = np.quantile(values, [tail, 1 - tail], axis=0, method="inverted_cdf")
-        estimates, is_median = centres(values)
-        warn(about_medians(is_median, "some new responses"))
-        columns = dict(zip(("estimate", "lower", "upper"), (estimates, *ends), strict=True))
-        if values.ndim == 2:
-            return pd.DataFrame(columns, table.index)
-        labels = table.encoder.response.labels
-        return pd.concat(
-            {n: pd.DataFrame(v.T, table.index, labels) for n, v in columns.items()}, axis=1
-        )
+        table, prob = self._table_to_simulate(data), probability("prob", prob)
+        return intervals(table, self._predictive(table, None, random_seed), prob)
 
     def plot_predictive(
         self, ax: OptionalAxes = None, *, draws: int = 50, random_seed: Seed = None

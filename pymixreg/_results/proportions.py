@@ -13,9 +13,10 @@ from pymixreg._diagnoses import warn
 from pymixreg._inference import predictions, states
 from pymixreg._inference.margins import ungrouped
 from pymixreg._inference.numbers import Function
+from pymixreg._model import support
 from pymixreg._model.specification import Specification
 from pymixreg._parameters.constraints import interval_of_probability
-from pymixreg._parameters.layout import count_draws
+from pymixreg._parameters.layout import PAIRS, count_draws
 from pymixreg._results import sequences
 from pymixreg._results.base import Result
 from pymixreg._results.new_rows import by_row, component_columns, crossed, in_memory
@@ -68,6 +69,39 @@ class Proportions(Result):
             return predictions.proportions_by_draw(spec, rows.take(firsts), draws).mT
 
         return self._table_by_row(shares, kinds, crossed(table.index, components), level)
+
+    def transition_probabilities(self, data: Any = None, prob: float = 0.95) -> pd.DataFrame:
+        """Give the probability of each move of a Markov chain, at some rows' predictors.
+
+        Args:
+            data: Rows with the predictors of the transitions. By default, those rows of the fit
+                that a move enters.
+            prob: The level of the intervals.
+
+        Returns:
+            `estimate`, `sd`, `lower` and `upper` for each row, and each move from `component` to
+            `component_2`.
+
+        Examples:
+            >>> import pymixreg as pmr
+            >>> rates, chain = pmr.datasets.load("fedfunds")[4:], pmr.mixing.Markov("~ inf")
+            >>> fit = pmr.Mixture("fedfunds ~ 1", rates, shared=["sigma"], mixing=chain).fit()
+            >>> fit.transition_probabilities({"inf": [2, 8]}).shape
+            (8, 4)
+        """
+        problem, level = self._problem, self._level(prob)
+        support.require(problem, "transition_probabilities()")
+        assert problem.spec.markov is not None
+        transitions = problem.spec.markov.transitions
+        index, Z = sequences.entered_rows(problem, data)
+        firsts, kinds = distinct_columns(Z, len(index))
+
+        def matrices(draws: Params) -> Array:
+            at = None if Z is None else Z[:, firsts]
+            return np.asarray(transitions.matrices(draws[transitions.name], at))
+
+        states = (pd.RangeIndex(self.k, name=name) for name in ("component", PAIRS))
+        return self._table_by_row(matrices, kinds, crossed(index, *states), level)
 
     def _table_by_row(
         self, function: Function, kinds: Array, index: pd.Index, level: Level

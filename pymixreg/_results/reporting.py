@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from pymixreg._arguments import probability, whole_number
+from pymixreg._arguments import probability
 from pymixreg._arrays import Array, Params
 from pymixreg._data.formula.names import as_spelt_in
 from pymixreg._data.request import SAMPLING_WEIGHTS
@@ -28,8 +28,6 @@ from pymixreg._results.derived import Derived
 
 COLUMNS = ["estimate", "sd", "lower", "upper"]
 _MOST_ROWS_JUDGED = 1000
-_MOST_DIGITS = 16
-"""A float has no more."""
 
 
 class Level(NamedTuple):
@@ -265,7 +263,9 @@ class Reporting(ABC):
         """What legends call the components."""
         return legend_names(self._problem, self._central_draws)
 
-    def tabulate(self, digits: int = 3, interval: bool | str = False) -> pd.DataFrame:
+    def tabulate(
+        self, digits: int = 3, interval: bool | str = False, *, exponentiate: bool = False
+    ) -> pd.DataFrame:
         """The table that papers print: components across and terms down, as text.
 
         A shared parameter is given once, and a fixed one is marked. `size` is the number of rows,
@@ -276,6 +276,8 @@ class Reporting(ABC):
             digits: The decimals of each number.
             interval: Whether to give the 95% interval of `summary` in place of its `sd`. A fit
                 also takes `"wald"` and `"profile"`, as in its `summary`.
+            exponentiate: Give each coefficient on a log or a logit as a ratio of odds, rates or
+                times, in a row such as `exp(x)`. All cells then have intervals.
 
         Returns:
             A column for each component, with cells such as `1.561 (0.089)`. A dash stands for an
@@ -290,12 +292,11 @@ class Reporting(ABC):
             proportion   0.64 (0.03)   0.36 (0.03)
             size                 173            99
         """
-        problem, digits = self._problem, whole_number("digits", digits, least=0)
-        if digits > _MOST_DIGITS:
-            raise ValueError(f"digits must be at most {_MOST_DIGITS}, not {digits}.")
+        problem, digits = self._problem, tables.checked_digits(digits)
+        interval = interval or bool(exponentiate)
         level = self._level(0.95, interval if isinstance(interval, str) else "auto")
         summary = self._summary_at(level if interval else UNREAD)
-        table = tables.wide(problem, summary, digits, bool(interval))
+        table = tables.wide(problem, summary, digits, bool(interval), bool(exponentiate))
         if problem.has_rows:
             # Sampling weights make no row count for more than one.
             is_sample = SAMPLING_WEIGHTS in problem.survey
@@ -338,7 +339,9 @@ class Reporting(ABC):
         if not cells:
             raise ValueError("There is no term to plot.")
         level = self._level(prob, interval)
-        table = self._summary_at(level).iloc[list(cells.values())]
+        table = tables.with_open_ends(self._problem, self._summary_at(level)).iloc[
+            list(cells.values())
+        ]
         title = self._caption(level, "intervals")
         return forest(
             ax,

@@ -13,7 +13,7 @@ from pymixreg._data.cleaning import NoRowsError
 from pymixreg._data.frames import is_dask
 from pymixreg._data.grid import has_grid
 from pymixreg._data.limits import require_room
-from pymixreg._data.request import LOWER, TRIALS, UPPER
+from pymixreg._data.request import LOWER, MIXING, TRIALS, UPPER
 from pymixreg._data.responses import OrderedLevels
 from pymixreg._data.rows import Rows
 from pymixreg._data.table import Table, steps_alone
@@ -60,6 +60,18 @@ def probabilities(problem: Problem, data: Any, draws: Params, kind: str) -> pd.D
     )
     values = np.asarray(total)[:, timeline.step].T / count_draws(draws)
     return pd.DataFrame(values, timeline.frame.index, pd.RangeIndex(problem.k, name="component"))
+
+
+def entered_rows(problem: Problem, data: Any) -> tuple[pd.Index, Array | None]:
+    """New rows, or those of the fit that a move enters, with their transitions' predictors."""
+    if data is not None:
+        warn((table := problem.encode(data, predictors=False)).diagnoses)
+        return table.index, table.rows.Z
+    steps, timeline = problem.table.rows.steps, problem.table.timeline
+    assert steps is not None and timeline is not None
+    is_entered = ~steps.is_first[timeline.step]
+    Z = None if steps.Z is None else steps.Z[:, timeline.step[is_entered]]
+    return timeline.frame.index[is_entered], Z
 
 
 def best_path(problem: Problem, data: Any, draws: Params) -> pd.Series:
@@ -112,7 +124,7 @@ def _frame_of_future(problem: Problem, future: Any, names: pd.Index | None) -> p
     if isinstance(future, Integral):
         count = whole_number("future", future) * (1 if names is None else len(names))
         require_room(100 * count * problem.k, "future", "Ask for fewer steps.")
-        parts = *plan.request.mean_parts, *plan.request.designs, TRIALS, LOWER, UPPER
+        parts = *plan.request.mean_parts, MIXING, *plan.request.row_designs, TRIALS, LOWER, UPPER
         if needed := [name for name in plan.columns_for(parts) if name not in problem.constants]:
             raise ValueError(
                 f"The model needs {listing(needed)} at each coming step, so future must be a frame "

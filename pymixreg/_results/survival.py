@@ -79,9 +79,10 @@ class Survival(Result):
         support.require(problem, "survival()")
         if by_row and by_group:
             raise ValueError("Give by_row or by_group, but not both.")
-        if spec.markov and spec.markov.varies and not by_component and (by_row or data is not None):
+        varies = spec.markov and (spec.markov.varies or spec.markov.start_varies)
+        if varies and not by_component and (by_row or data is not None):
             raise ValueError(
-                "The transitions have predictors, so the states of new rows depend on the rows "
+                "The chain has predictors, so the states of new rows depend on the rows "
                 "before them. Use by_component=True, and weigh the curves by proportions(data)."
             )
         draws, which, inner = self._all_draws, slice(self.k, None), [pd.Index(times, name="time")]

@@ -5,6 +5,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from pymixreg._arguments import whole_number
 from pymixreg._arrays import Array
 from pymixreg._model.problem import Problem
 from pymixreg._parameters.constraints import Contrast, WithLevels
@@ -15,6 +16,63 @@ _MOST_LONG_ROWS = 40
 _MOST_WITH_ERRORS = 5
 """The cells of more components than this fit a screen only without their errors."""
 _FIXED = -1
+_MOST_DIGITS = 16
+"""A float has no more."""
+_ENDLESS = 30.0
+"""In free coordinates. Only a coefficient that has no finite best value has a longer margin."""
+ERROR, INTERVAL = " ({sd})", " [{lower}, {upper}]"
+
+
+def checked_digits(digits: int) -> int:
+    if (digits := whole_number("digits", digits, least=0)) > _MOST_DIGITS:
+        raise ValueError(f"digits must be at most {_MOST_DIGITS}, not {digits}.")
+    return digits
+
+
+def exponentiated(table: pd.DataFrame) -> pd.DataFrame:
+    """The error is then that of the delta method."""
+    with np.errstate(over="ignore", invalid="ignore"):
+        ratios = table[["estimate", "lower", "upper"]].apply(np.exp)
+        return ratios.assign(sd=table["sd"] * ratios["estimate"])[table.columns]
+
+
+def _logs_of_ratios(problem: Problem) -> set[str]:
+    """The coefficients that act on a log or a logit."""
+    names = {each.name for each in problem.spec.layout.parameters if each.basis is not None}
+    for regression in problem.spec.regressions:
+        slots = [(part, slot) for part in regression.parts for slot in part.slots]
+        for part, slot in slots:
+            link = (
+                part.distribution.link_name if slot.auxiliary is None else slot.auxiliary.link.name
+            )
+            if link not in ("log", "logit"):
+                names.discard(slot.predictor.parameter.name)
+    return names
+
+
+def _are_references(problem: Problem) -> Array:
+    """Which numbers of a summary are 0 because the others are differences from them."""
+    bases = {name: getattr(each, "base", each) for name, each in problem.constraints.items()}
+    return np.array(
+        [
+            isinstance(bases[name], Contrast | WithLevels) and bases[name].index[entry] < 0
+            for name, entry in problem.entries
+        ]
+    )
+
+
+def with_open_ends(problem: Problem, summary: pd.DataFrame) -> pd.DataFrame:
+    """Give a separated coefficient an interval without ends, so that it does not scale a plot."""
+    units = {name: np.full(each.index.shape, np.inf) for name, each in problem.constraints.items()}
+    for parameter in problem.spec.layout.parameters:
+        if parameter.basis is not None:
+            slopes = parameter.constraint.dense_slopes.T.reshape(-1, *units[parameter.name].shape)
+            units[parameter.name] = np.linalg.norm(slopes @ parameter.basis.T, axis=0) + 1e-300
+    reach, limit = (summary["upper"] - summary["lower"]) / 2, _ENDLESS * problem.flatten(units)
+    is_lost = reach.isna() & np.isfinite(limit) & reach.notna().any()
+    is_open = is_lost | (np.isfinite(reach) & (reach > limit))
+    ends = {"lower": summary["lower"].mask(is_open, -np.inf)}
+    return summary.assign(**ends, upper=summary["upper"].mask(is_open, np.inf))
 
 
 def _first_equals(problem: Problem) -> Array:
@@ -48,7 +106,7 @@ def _row_label(problem: Problem, name: str, entry: tuple[int, ...]) -> str:
     return f"{name}[{', '.join(labels)}]" if labels else name.replace("proportions", "proportion")
 
 
-def _cell(row: pd.Series, digits: int, beside: str, has_units: bool) -> str:
+def cell(row: pd.Series, digits: int, beside: str, has_units: bool) -> str:
     """`beside` is a template for what follows the estimate."""
     # A slope in small units must not be printed as zero.
     is_tiny = has_units and 0 < np.fmax(abs(row["estimate"]), row["sd"]) < 10.0**-digits
@@ -58,11 +116,23 @@ def _cell(row: pd.Series, digits: int, beside: str, has_units: bool) -> str:
 
 
 def wide(
-    problem: Problem, summary: pd.DataFrame, digits: int = 3, interval: bool = False
+    problem: Problem,
+    summary: pd.DataFrame,
+    digits: int = 3,
+    interval: bool = False,
+    exponentiate: bool = False,
 ) -> pd.DataFrame:
     """A column for each component and a row for each term, with the proportions last."""
     summary = summary.reindex(columns=["estimate", "sd", "lower", "upper"])
-    beside = (" [{lower}, {upper}]" if interval else " ({sd})") * summary["sd"].notna().any().item()
+    beside = (INTERVAL if interval else ERROR) * summary["sd"].notna().any().item()
+    are_references, ratios = _are_references(problem), set[str]()
+    if exponentiate:
+        if not (ratios := _logs_of_ratios(problem)):
+            raise ValueError(
+                "exponentiate is for coefficients on a log or a logit, and this model has none."
+            )
+        are_ratios = [name in ratios for name, _ in problem.entries]
+        summary.loc[are_ratios] = exponentiated(summary[are_ratios])
     cells, firsts = dict[str, dict[int, str]](), _first_equals(problem)
     order = np.argsort([_rank(problem, name) for name, _ in problem.entries], kind="stable")
     for position in order:
@@ -75,17 +145,17 @@ def wide(
         if constraint.distinct_entry(entry) != entry:
             continue
         has_units = not problem.are_probabilities[position]
-        base = getattr(constraint, "base", constraint)
-        if isinstance(base, Contrast | WithLevels) and base.index[entry] < 0:
+        if are_references[position]:
             text = "reference"
         elif first == _FIXED:
             is_whole = name == "proportions" and problem.k == 1
-            text = _cell(row, digits, "" if is_whole else " (fixed)", has_units)
+            text = cell(row, digits, "" if is_whole else " (fixed)", has_units)
         elif first < j:
             text = f"shared with {first}"
         else:
-            text = _cell(row, digits, beside, has_units)
-        cells.setdefault(_row_label(problem, name, entry), {})[j] = text
+            text = cell(row, digits, beside, has_units)
+        label = _row_label(problem, name, entry)
+        cells.setdefault(f"exp({label})" if name in ratios else label, {})[j] = text
     table = pd.DataFrame(
         [[row.get(j, "") for j in range(problem.k)] for row in cells.values()], list(cells)
     )
@@ -105,7 +175,10 @@ def _rank(problem: Problem, name: str) -> int:
 
 
 def for_printing(problem: Problem, summary: pd.DataFrame) -> pd.DataFrame:
-    """What all components share has one row, as in `sigma[all]`. A long table is made wide."""
+    """What all components share has one row, as in `sigma[all]`. A long table is made wide.
+
+    The zeros of a reference are left out.
+    """
     firsts, names = _first_equals(problem), {}
     by_term: dict[object, list[int]] = {}
     for position, (name, entry) in enumerate(problem.entries):
@@ -115,6 +188,8 @@ def for_printing(problem: Problem, summary: pd.DataFrame) -> pd.DataFrame:
             names[positions[0]] = problem.names[positions[0]].replace("[0", "[all", 1)
         else:
             names |= {position: problem.names[position] for position in positions}
+    are_references = _are_references(problem)
+    names = {position: name for position, name in names.items() if not are_references[position]}
     if len(names) > _MOST_LONG_ROWS and problem.k > 1:
         return wide(problem, summary if problem.k <= _MOST_WITH_ERRORS else summary[["estimate"]])
     kept = sorted(names)

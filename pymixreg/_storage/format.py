@@ -128,7 +128,15 @@ _MODEL = {
         "codings": Map(str, _CODING, _MOST_PARTS),
         "designs": Map(str, DESIGN, _MOST_PARTS),
     },
-    "rows": Absent({"frame": pd.DataFrame, "kept": _VECTOR, "check": float, "checked_at": _PARAMS}),
+    "rows": Absent(
+        {
+            "frame": pd.DataFrame,
+            "kept": _VECTOR,
+            "check": float,
+            "checked_at": _PARAMS,
+            "empty_clusters": Absent([range(2**62)]),
+        }
+    ),
     "steps": Absent({"frame": pd.DataFrame, "has_row": _VECTOR}),
     "outline": Absent(_OUTLINE),
 }

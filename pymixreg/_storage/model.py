@@ -42,6 +42,8 @@ def record_of(problem: Problem, params: Params, data: bool) -> Record:
     if problem.partitioned:
         raise ValueError("The rows of a Dask frame cannot go in the file. Give data=False.")
     rows = {"frame": problem.table.frame, "kept": problem.table.kept}
+    if problem.table.empty_clusters is not None:
+        rows["empty_clusters"] = problem.table.empty_clusters.tolist()
     if (timeline := problem.table.timeline) is not None:
         record["steps"] = {"frame": timeline.frame, "has_row": timeline.has_row}
     return record | {"rows": rows | {"check": _check(problem, params), "checked_at": params}}
@@ -57,6 +59,9 @@ def problem_from(record: Record, context: Mapping[str, Any]) -> Problem:
     else:
         _require_clean(encoder, rows["frame"], rows["kept"])
         table = Table(encoder.rows_of(rows["frame"]), rows["frame"], encoder, rows["kept"])
+        if empty := rows.get("empty_clusters"):
+            require(sum(empty) <= len(table.kept), "the empty clusters")
+            table = replace(table, empty_clusters=np.array(empty))
         require(("steps" in record) == (mixing._initial is not None), "the steps")
         if steps := record.get("steps"):
             _require_clean(encoder, steps["frame"], np.ones(len(steps["has_row"]), dtype=bool))

@@ -28,7 +28,7 @@ def logliks(mixing: MarkovMixing, rows: Rows, params: Params, log_density: Tenso
     # A probability that is fixed at 0 has no gradient.
     logs = [
         pt.where(each > 0, pt.log(pt.where(each > 0, each, 1.0)), -np.inf)
-        for each in mixing.probabilities(params, steps.Z, steps.starts, PYTENSOR)
+        for each in mixing.probabilities(params, steps, PYTENSOR)
     ]
     ones = pt.ones((steps.starts.shape[0] - 1,))
     return _Recursions()(log_density, *logs, ones, rows.step, steps.starts, labels)[0]

@@ -31,6 +31,7 @@ VARIABLES = {
     "starts": "group_starts",
     "step_starts": "sequence_starts",
     "step_Z": "transition_design",
+    "step_initial_Z": "initial_design",
     "step_labels": "known_states",
     "step_weights": "sequence_weights",
     "prepared": "prepared_values",
@@ -40,7 +41,7 @@ VARIABLES = {
     "block_source": "block_source",
 }
 """The name in the model of each array. Those of `Rows` have the names of its fields as keys."""
-_OF_STEPS = ("starts", "Z", "labels")
+_OF_STEPS = ("starts", "Z", "labels", "initial_Z")
 """The fields of `Steps`."""
 SOURCES = (*BY_RESPONSE, "X", "W")
 """What blocks are made from."""

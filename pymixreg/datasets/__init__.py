@@ -10,6 +10,9 @@ __all__ = ["load"]
 
 _CREDITS = {
     "affairs": "Fair (1978), J. Political Economy 86; via the R package AER",
+    "apistrat": "California Department of Education; via the R package survey",
+    "nhanes": "US National Center for Health Statistics; via the R package survey",
+    "arthritis": "Lipsitz, Kim and Zhao (1994), Statistics in Medicine 13; via the R package multgee",
     "bc": "Sauerbrei and Royston (1999), JRSS A 162; via the R package flexsurv",
     "cosmesis": "Beadle et al. (1984), Cancer 54; via the R package KMsurv",
     "npreg": "Leisch (2004), J. Statistical Software 11; via the R package flexmix",
@@ -76,6 +79,9 @@ def load(name: str) -> pd.DataFrame:
             - `"pbcseq"`: bilirubin and albumin at the visits of 312 patients with cirrhosis,
               with the days of follow-up as `futime`, and whether they ended in death.
             - `"mgus2"`: ages at the diagnosis of a gammopathy, and at death or the last contact.
+            - `"nhanes"`: high cholesterol in a national survey with strata, clusters and weights.
+            - `"apistrat"`: test scores of Californian schools, sampled within three types.
+            - `"arthritis"`: patients' own scores, from 1 to 5, at up to three visits in a trial.
             - `"npreg"`: a simulated normal response and a count, in two known classes.
 
     Returns:

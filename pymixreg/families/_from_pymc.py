@@ -155,6 +155,10 @@ class PyMCDistribution(Distribution):
         return self._probed.support
 
     @property
+    def link_name(self) -> str:
+        return self._probed.links[0]
+
+    @property
     def _kinked(self) -> tuple[bool, ...]:
         probed = self._probed
         return probed.kinked if self._graphs.may_have_kinks else (False,) * len(probed.links)

@@ -49,6 +49,10 @@ class GammaDistribution(Distribution):
     name = "gamma"
     support = 0.0, np.inf
 
+    @property
+    def link_name(self) -> str:
+        return self.link
+
     def _log_mean(self, xp: Namespace, predictor: Tensor) -> Tensor:
         if self.link == "log":
             return xp.maximum(xp.minimum(predictor, LOG_LARGEST_MEAN), -LOG_LARGEST_MEAN)

@@ -35,6 +35,7 @@ class JointFamilies(FamilyOptions):
             n: each._bind(table.of_response(n), k) for n, each in self.members.items()
         }
         names = ["mixing_coef", "mixing_term", "transition_coef", "transition_term"]
+        names += ["initial_coef", "initial_term"]
         for own in members.values():
             names += [
                 *(p.name for p in own.parameters + own.regression.derived),

@@ -61,6 +61,10 @@ class Wrapper(Distribution, ABC):
         return self.inner.support
 
     @property
+    def link_name(self) -> str:
+        return self.inner.link_name
+
+    @property
     def infinite_mean_if(self) -> str:  # type: ignore[override]
         return self.inner.infinite_mean_if
 

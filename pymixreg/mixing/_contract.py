@@ -11,6 +11,7 @@ import numpy as np
 from pymixreg._arrays import NUMPY, Array, Namespace, Params, Sums, Tensor
 from pymixreg._compiled.em.chain_pass import Sequences
 from pymixreg._compiled.em.engine import NO_SEQUENCES, Proportions
+from pymixreg._data.request import MIXING
 from pymixreg._data.rows import Rows, Source
 from pymixreg._data.table import Table
 from pymixreg._diagnoses import Diagnosis
@@ -31,6 +32,11 @@ class MixingOptions(ABC):
         Those of a formula are rotated. `table.encoder.mixing_design` has the way back.
         """
         return None
+
+    @property
+    def _designs(self) -> dict[str, str | tuple[Hashable, ...]]:
+        """All its predictors, by part."""
+        return {} if self._predictors is None else {MIXING: self._predictors}
 
     @property
     def _columns(self) -> dict[str, Hashable]:

@@ -50,11 +50,10 @@ class LogisticMixing(Varying):
     exact_m_step = False
 
     def describe(self) -> tuple[Parameter, ...]:
-        q = len(self.constant)
-        index = np.maximum(np.arange(-q, (self.k - 1) * q), -1).reshape(self.k, q)
+        constraint = Contrast.of(self.k, len(self.constant))
         prior = defaults.of_contrasts(self.k, self.design)
         basis = self.design.basis
-        return (Parameter("mixing_coef", ("mixing_term",), Contrast(index), prior, basis),)
+        return (Parameter("mixing_coef", ("mixing_term",), constraint, prior, basis),)
 
     def coords(self, table: Table) -> dict[str, list[str]]:
         return {"mixing_term": list(self.design.terms)}

@@ -15,7 +15,7 @@ from pymixreg._compiled.em.chain_step import accumulate_chain
 from pymixreg._compiled.em.engine import Proportions
 from pymixreg._compiled.em.probabilities import Probabilities
 from pymixreg._compiled.toolchain.compiler import address_of
-from pymixreg._data.request import GROUP, SEQUENCE, TIME
+from pymixreg._data.request import GROUP, INITIAL, MIXING, SEQUENCE, TIME
 from pymixreg._data.rows import Rows
 from pymixreg._data.steps import Steps
 from pymixreg._data.table import Table
@@ -23,9 +23,9 @@ from pymixreg._diagnoses import Diagnosis
 from pymixreg._messages import NoStationaryStartError, UnsupportedError, listing
 from pymixreg._parameters.layout import PAIRS, Parameter, count_draws, select_draws
 from pymixreg._parameters.linear import Piece, linear_form
-from pymixreg._parameters.priors import DirichletPrior
 from pymixreg._parameters.simplex import Simplex
 from pymixreg.mixing._contract import LabelPosterior, LogDensity, Mixing, MixingOptions
+from pymixreg.mixing._first_states import ConstantFirstStates, FirstStates, LogitFirstStates
 from pymixreg.mixing._recursions import HiddenChain, sequences_of
 from pymixreg.mixing._transitions import (
     ConstantTransitions,
@@ -66,7 +66,9 @@ class Markov(MixingOptions):
             steps without a response. By default the rows are in order, and each is one step.
         initial: With `"stationary"` a sequence starts in the stationary distribution of its first
             row's transitions. `"estimated"` frees that distribution, as the parameter `initial`.
-            `"auto"` estimates it from ten sequences on, or where no stationary start exists.
+            `"auto"` estimates it from ten sequences on, or where no stationary start exists. A
+            formula such as `"~ z"` gives a multinomial logit in the predictors of each sequence's
+            first row. Results then have `initial_coef`, and `initial` is the mean over sequences.
 
     Examples:
         >>> import pymixreg as pmr
@@ -83,7 +85,8 @@ class Markov(MixingOptions):
     initial: str = "auto"
 
     def __post_init__(self) -> None:
-        one_of("initial", self.initial, ("auto", "stationary", "estimated"))
+        if not self._has_formula_of_start:
+            one_of("initial", self.initial, ("auto", "stationary", "estimated", "~ z"))
         for name in ("formula", "sequence", "time"):
             if not isinstance(value := getattr(self, name), str | None):
                 what = "a string such as '~ z'" if name == "formula" else "the name of a column"
@@ -94,13 +97,21 @@ class Markov(MixingOptions):
         return self.formula
 
     @property
+    def _has_formula_of_start(self) -> bool:
+        return isinstance(self.initial, str) and "~" in self.initial
+
+    @property
+    def _designs(self) -> dict[str, str | tuple[Hashable, ...]]:
+        return super()._designs | ({INITIAL: self.initial} if self._has_formula_of_start else {})
+
+    @property
     def _columns(self) -> dict[str, Hashable]:
         named = {SEQUENCE: self.sequence, TIME: self.time}
         return {part: name for part, name in named.items() if name is not None}
 
     @property
     def _initial(self) -> str:
-        return self.initial
+        return "estimated" if self._has_formula_of_start else self.initial
 
     def _alternatives(self, n_sequences: float, fixed: Collection[str]) -> list[MixingOptions]:
         if self.initial != "auto":
@@ -122,10 +133,13 @@ class Markov(MixingOptions):
             raise ValueError(f"{plan.weights_part} are for whole sequences, so give sequence=.")
         if rows.steps is not None and rows.steps.count == rows.steps.n_sequences:
             raise ValueError(f"Each sequence of {self.sequence!r} has one row, so none moves.")
+        first: FirstStates | None = ConstantFirstStates() if self.initial == "estimated" else None
+        if self._has_formula_of_start:
+            first = LogitFirstStates.of(table.encoder.designs[INITIAL], rows.steps)
         if design is None or rows.Z is None:
-            return MarkovMixing(k, ConstantTransitions(), self.initial == "estimated")
+            return MarkovMixing(k, ConstantTransitions(), first)
         constant = np.linalg.lstsq(rows.Z @ rows.Z.T, rows.Z.sum(axis=1), rcond=None)[0]
-        return MarkovMixing(k, LogitTransitions(design, constant), self.initial == "estimated")
+        return MarkovMixing(k, LogitTransitions(design, constant), first)
 
 
 def steps_of(rows: Rows) -> tuple[Steps, Array]:
@@ -150,7 +164,8 @@ class ChainPosterior(LabelPosterior):
 @dataclass(frozen=True, eq=False)
 class MarkovMixing(Mixing):
     unrestricted_transitions: Transitions
-    has_initial: bool
+    first_states: FirstStates | None
+    """None if a sequence starts in the stationary distribution."""
 
     name = "Markov"
     needs_stand_in = False
@@ -172,15 +187,24 @@ class MarkovMixing(Mixing):
 
     def describe(self) -> tuple[Parameter, ...]:
         transitions = self.transitions.describe(self.k)
-        if not self.has_initial:
+        if self.first_states is None:
             return (transitions,)
-        simplex = Simplex.over(np.ones(self.k, dtype=bool))
-        return transitions, Parameter("initial", (), simplex, DirichletPrior(simplex, 1.0))
+        return transitions, self.first_states.describe(self.k)
+
+    @property
+    def has_initial(self) -> bool:
+        return self.first_states is not None
+
+    @property
+    def start_varies(self) -> bool:
+        return isinstance(self.first_states, LogitFirstStates)
 
     @cached_property
     def parameters(self) -> tuple[Parameter, ...]:
         parameters = tuple(map(self.restrictions.apply, self.describe()))
         moves = self._possible_moves
+        if self.start_varies:
+            return parameters
         if self.has_initial:
             distances = shortest_path(moves, unweighted=True)[_can_happen(parameters[1])]
             if len(unreached := np.flatnonzero(np.isinf(distances).all(axis=0))):
@@ -197,7 +221,8 @@ class MarkovMixing(Mixing):
 
     @property
     def derived(self) -> tuple[Parameter, ...]:
-        return (self._mean_transitions,) if self.varies else ()
+        of_start = (ConstantFirstStates().describe(self.k),) * self.start_varies
+        return *(self._mean_transitions,) * self.varies, *of_start
 
     def can_fix_derived(self, name: str, value: float) -> bool:
         return name == "transitions" and value in (0, 1)
@@ -225,28 +250,33 @@ class MarkovMixing(Mixing):
         return isinstance(self.unrestricted_transitions, LogitTransitions)
 
     def coords(self, table: Table) -> dict[str, Any]:
-        design = table.encoder.mixing_design
-        terms = {} if design is None else {"transition_term": list(design.terms)}
+        designs, dims = table.encoder.designs, {MIXING: "transition_term", INITIAL: "initial_term"}
+        terms = {dim: list(designs[part].terms) for part, dim in dims.items() if part in designs}
         return {PAIRS: np.arange(self.k)} | terms
 
     def start(self, proportions: Array) -> Params:
         matrix = _PERSISTENCE * np.eye(self.k) + (1 - _PERSISTENCE) * proportions
-        of_moves = {self.transitions.name: self.transitions.like(matrix)}
-        return of_moves | ({"initial": proportions} if self.has_initial else {})
+        return {self.transitions.name: self.transitions.like(matrix)} | self.starting_in(
+            proportions
+        )
+
+    def starting_in(self, proportions: Array) -> Params:
+        first = self.first_states
+        return {} if first is None else {first.name: first.like(proportions)}
 
     def probabilities(
-        self, params: Params, Z: Tensor, starts: Tensor, xp: Namespace = NUMPY
+        self, params: Params, steps: Steps, xp: Namespace = NUMPY
     ) -> tuple[Tensor, Tensor]:
         """The (step or 1, from, to) transitions, and the (sequence or 1, state) start."""
-        matrices = self.transitions.matrices(params[self.transitions.name], Z, xp)
-        if self.has_initial:
-            return matrices, params["initial"][None]
-        firsts = matrices[starts[:-1]] if self.varies else matrices
+        matrices = self.transitions.matrices(params[self.transitions.name], steps.Z, xp)
+        if (first := self.first_states) is not None:
+            return matrices, first.shares(params[first.name], steps, xp)
+        firsts = matrices[steps.starts[:-1]] if self.varies else matrices
         return matrices, xp.absolute(stationary(firsts, self.k, xp))
 
     def chain(self, steps: Steps, step: Array, params: Params, log_density: Array) -> HiddenChain:
         try:
-            matrices, initial = self.probabilities(params, steps.Z, steps.starts)
+            matrices, initial = self.probabilities(params, steps)
         except np.linalg.LinAlgError:
             # Rounding has made the chain reducible, and such a start has no density.
             matrices = self.transitions.matrices(params[self.transitions.name], steps.Z)
@@ -254,30 +284,32 @@ class MarkovMixing(Mixing):
         return HiddenChain(steps, matrices, initial, step, log_density)
 
     def sequences(self, rows: Rows) -> Sequences:
-        return sequences_of(*steps_of(rows), self._weights(rows), self.has_initial)
+        (steps, step), first = steps_of(rows), self.first_states
+        sequences = sequences_of(steps, step, self._weights(rows), self.has_initial)
+        terms = None if first is None else first.terms(steps)
+        return sequences if terms is None else sequences.replacing(initial_Z=terms)
 
     @cached_property
     def compiled(self) -> Proportions:
-        pieces, fixed, first = [], [], 0
+        pieces, fixed, firsts = [], list[Array](), list[int]()
         for constraint in (parameter.constraint for parameter in self.parameters):
             if isinstance(constraint, Simplex):
+                firsts += list(sum(map(len, fixed)) + np.arange(0, constraint.index.size, self.k))
                 pieces.append(Piece(constraint, np.zeros((1, constraint.index.size)), 0.0))
                 fixed.append(constraint.known.ravel())
             else:
                 origin = constraint.value(np.zeros(constraint.size)).reshape(1, -1)
-                first = constraint.index.size
                 pieces.append(Piece(constraint, origin, _LONGEST_STEP))
                 fixed.append(np.where(constraint.exists, np.nan, 0.0).ravel())
         values = np.concatenate(fixed)
-        firsts = np.arange(first, len(values), self.k)
         return Proportions(
             nodes=np.empty((0, 0)),
             accumulator=address_of(accumulate_chain),
             logits=linear_form(pieces),
             constant=Probabilities(
-                firsts=firsts, ends=firsts + self.k, fixed=values, least=_LEAST_PROBABILITY
+                firsts=firsts, ends=np.add(firsts, self.k), fixed=values, least=_LEAST_PROBABILITY
             ),
-            n_curved=len(values) if self.varies else 0,
+            n_curved=len(values) if self.varies or self.start_varies else 0,
         )
 
     def log_proportions(self, rows: Rows, params: Params, xp: Namespace = NUMPY) -> Tensor:
@@ -372,21 +404,31 @@ class MarkovMixing(Mixing):
             weights[steps.starts[:-1]] *= not self.has_initial
             matrices = self.transitions.matrices(draws[self.transitions.name], steps.Z)
             means["transitions"] = np.average(matrices, 1, weights + 1e-300)
+        if isinstance(first := self.first_states, LogitFirstStates):
+            shares = first.shares(draws[first.name], steps)
+            means["initial"] = np.average(shares, 1, self._weights(rows) + 1e-300)
         return means
 
     def fit_warnings(self, params: Params, sums: Sums) -> list[Diagnosis]:
-        if not self.varies:
-            return []
-        slopes = self.parameters[0].constraint.dense_slopes
-        of_moves = sums["mixing_information"][: len(slopes), : len(slopes)]
-        information = np.linalg.eigvalsh(slopes.T @ of_moves @ slopes)
-        diagnosis = Diagnosis(
-            "no_finite_estimate",
-            "Some move is never made, or its predictors tell perfectly when it is. So part of "
-            "transition_coef has no finite best value, and is only where EM stopped.",
-            "Drop a predictor, or use sample().",
-        )
-        return [diagnosis] if information.min(initial=np.inf) < _NO_INFORMATION else []
+        causes = {
+            "transition_coef": "Some move is never made, or its predictors tell perfectly when it is",
+            "initial_coef": "No sequence starts in some state, or its predictors tell which do",
+        }
+        diagnoses, first = [], 0
+        for parameter in self.parameters:
+            own = slice(first, first := first + parameter.constraint.index.size)
+            if parameter.name not in causes:
+                continue
+            slopes = parameter.constraint.dense_slopes
+            information = slopes.T @ sums["mixing_information"][own, own] @ slopes
+            if np.linalg.eigvalsh(information).min(initial=np.inf) < _NO_INFORMATION:
+                message = (
+                    f"{causes[parameter.name]}. So part of {parameter.name} has no finite best "
+                    "value, and is only where EM stopped."
+                )
+                remedy = "Drop a predictor, or use sample()."
+                diagnoses.append(Diagnosis("no_finite_estimate", message, remedy))
+        return diagnoses
 
 
 def _can_happen(probabilities: Parameter) -> Array:

@@ -22,6 +22,7 @@ def sequences_of(
         weights=np.ones(steps.n_sequences) if weights is None else weights,
         Z=np.empty((0, 0)) if steps.Z is None else steps.Z,
         has_initial=has_initial,
+        initial_Z=np.empty((0, 0)),
     )
 
 

@@ -35,7 +35,7 @@ def test_class_predictors_holds_its_level_with_thirty_clusters():
 
 def test_a_test_of_more_values_than_the_design_has_degrees_is_not_made():
     data = survey(clusters=8)
-    with pytest.warns(pmr.MixtureWarning, match="8 clusters are too few to test 12 values"):
+    with pytest.warns(pmr.MixtureWarning, match="7 degrees of freedom, too few to test 12 values"):
         second = classes(data).class_predictors("~ " + " + ".join(NOISE), data)
     assert np.isnan(second.pvalue) and "no test" in repr(second)
 

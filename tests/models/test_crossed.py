@@ -99,7 +99,7 @@ OPTIONS = {
     "weights": {
         "unweighted": {},
         "weighted": {"freq_weights": "w"},
-        "survey": {"sampling_weights": "w", "cluster": "c"},
+        "survey": {"sampling_weights": "w", "cluster": "c", "strata": "s"},
     },
     "offset": {"none": {}, "column": {"offset": "o"}, "expression": {"offset": "log(hours/2)"}},
     "transform": {
@@ -182,7 +182,9 @@ class Case:
         columns = {"x": x, "z": z[unit], "f": f, "g": group, "w": w, "o": o, "hours": hours}
         columns["known"] = np.where(unit % 10 == 0, label, np.nan)
         columns["y"] = keywords["draw"](rng, eta)
-        return pd.DataFrame(columns).assign(n=40, c=group // 2, u=rng.uniform(1, 4, n))
+        return pd.DataFrame(columns).assign(
+            n=40, c=group // 2, s=group // 20, u=rng.uniform(1, 4, n)
+        )
 
     def fit(self, data, n_starts=10):
         keywords = self.keywords

@@ -63,6 +63,7 @@ def chain(*formula, **options):
 MODELS = {name: Model(name) for name in CASES} | {
     "weights": Model("normal", {"freq_weights": "w"}),
     "survey": Model("poisson", {"sampling_weights": "w", "cluster": "cluster"}),
+    "strata": Model("normal", {"sampling_weights": "w", "cluster": "cluster", "strata": "stratum"}),
     "factors": Model("normal", {"mixing": "~ w"}, formula="y ~ x + C(w) + on"),
     "spline": Model("normal", {"shared": ["sigma"]}, formula="y ~ bs(x, df=4)"),
     "missing rows": Model("normal", change=lambda d: d.assign(y=d["y"].where(d["id"] % 40 != 39))),
@@ -75,6 +76,7 @@ MODELS = {name: Model(name) for name in CASES} | {
     ),
     "markov": Model("normal", chain(), change=with_gaps),
     "markov, logistic": Model("poisson", chain("~ z", initial="estimated"), change=in_sequences),
+    "markov, first states": Model("normal", chain(initial="~ z"), change=with_gaps),
     "markov, items": Model("categorical", chain(), change=in_sequences),
     "markov, two formulas": Model("two formulas, gaps", chain(), change=with_gaps),
     "irregular intervals": Model(
@@ -121,7 +123,9 @@ class Setting:
             w=rng.integers(1, 4, N_ROWS)[unit],
             on=rng.random(N_ROWS) < 0.5,
             cluster=unit // 4,
+            stratum=unit % 16 // 4,
             other=lambda data: data["label"] + rng.normal(size=N_ROWS)[unit],
+            confounder=np.sin(unit),
         )
         formula = model.formula or case.formula
         return cls(formula, model.change(data), case.options | model.options, model.fit, path)

@@ -2,6 +2,7 @@
 
 import numpy as np
 import pandas as pd
+import pymc as pm
 import pytest
 from helpers import doubts_allowed, maximum, sample
 from numpy.testing import assert_allclose
@@ -239,3 +240,79 @@ def test_discrete_trajectories_show_each_class_s_observed_shares():
     shares = members.mul(y, axis=0).groupby(t).sum() / members.groupby(t).sum()
     assert_allclose([each.get_offsets()[:, 1] for each in ax.collections[:2]], shares.T)
     assert all(np.abs(np.diff(line.get_ydata())).max(initial=0) < 0.5 for line in ax.lines)
+
+
+def test_predictors_of_the_first_state_are_those_of_depmixs4():
+    visits = pmr.datasets.load("arthritis").eval("good = score >= 4")
+    chain = Markov(sequence="patient", initial="~ drug + baseline")
+    fit = pmr.Mixture("good ~ 1", visits, family="binomial", mixing=chain).fit()
+    assert fit.loglik == pytest.approx(-491.867622, abs=1e-5) and fit.n_params == 7
+    coef = fit.params["initial_coef"].to_numpy()[1]
+    assert_allclose(coef * np.sign(coef[0]), [4.94423, -0.356114, -1.35798], atol=2e-3)
+
+
+def leaning(subjects=400, waves=3, seed=0):
+    """z acts on the first state, and is given in the first wave alone. Later waves move less."""
+    rng = np.random.default_rng(seed)
+    z = rng.normal(size=subjects)
+    states = [rng.random(subjects) < special.expit(z - 0.5)]
+    for wave in range(1, waves):
+        states.append(states[-1] ^ (rng.random(subjects) < 0.3 / wave))
+    subject, wave = np.divmod(np.arange(subjects * waves), waves)
+    y = rng.normal(3.0 * np.transpose(states).ravel())
+    return pd.DataFrame(
+        {"id": subject, "wave": wave, "y": y, "z": np.where(wave, np.nan, z[subject])}
+    )
+
+
+@pytest.fixture(scope="module")
+def by_wave():
+    chain = Markov("~ C(wave)", initial="~ z", **WAVES)
+    return pmr.Mixture("y ~ 1", leaning(), shared=["sigma"], mixing=chain)
+
+
+def test_a_chain_with_both_formulas_is_that_of_a_direct_search(by_wave):
+    data, fit = leaning(), by_wave.fit()
+    y, z = data["y"].to_numpy().reshape(-1, 3), data["z"].dropna().to_numpy()
+
+    def loglik(v):
+        densities = stats.norm(v[:2], np.exp(v[2])).pdf(y[..., None])
+        forward = special.expit(np.outer(v[3] + v[4] * z, [-1, 1])) * densities[:, 0]
+        for wave, (up, down) in enumerate(special.expit(v[5:]).reshape(2, 2), start=1):
+            forward = forward @ [[1 - up, up], [down, 1 - down]] * densities[:, wave]
+        return np.log(forward.sum(axis=1)).sum()
+
+    highest, v = maximum(loglik, [0, 3, 0, 0, 0, -1, -1, -1, -1])
+    assert fit.loglik == pytest.approx(highest, abs=1e-5)
+    fit = fit.reorder(np.argsort(fit.params["coef"].values[:, 0]).tolist())
+    assert_allclose(fit.params["initial_coef"][1], v[3:5], atol=1e-3)
+    assert_allclose(fit.params["initial"][1], special.expit(v[3] + v[4] * z).mean(), atol=1e-3)
+    table = fit.transition_probabilities({"wave": [1, 2]})
+    moves = table.query("component != component_2")
+    assert_allclose(moves["estimate"], special.expit(v[5:]), atol=1e-3)
+    assert ((moves["lower"] < moves["estimate"]) & (moves["estimate"] < moves["upper"])).all()
+    assert_allclose(fit.transition_probabilities().iloc[:8], table)
+
+
+def test_a_forecast_needs_no_predictor_of_the_first_state():
+    fit = pmr.Mixture("y ~ 1", leaning(), mixing=Markov(initial="~ z", **WAVES)).fit()
+    last = fit.responsibilities(filtered=True).to_numpy()[2::3]
+    expected = last @ fit.params["transitions"].to_numpy()
+    assert_allclose(fit.forecast(1).filter(like="probability"), expected)
+
+
+def test_a_first_row_without_its_predictor_is_named():
+    data = leaning()
+    data.loc[6, "z"] = np.nan
+    with pytest.raises(ValueError, match="first state needs 'z', which is missing in row 6"):
+        pmr.Mixture("y ~ 1", data, mixing=Markov(initial="~ z", **WAVES))
+
+
+@pytest.mark.slow
+def test_the_posterior_and_the_graph_have_the_first_states(by_wave):
+    fit = by_wave.fit()
+    table, known = sample(by_wave, start=fit).summary(), fit.summary()
+    assert ((table["estimate"] - known["estimate"]).abs() <= known["sd"]).all()
+    with pm.Model() as model:
+        by_wave.observe("y", **{n: fit.params[n] for n in fit._problem.spec.layout.by_name})
+    assert model.compile_logp()({}) == pytest.approx(fit.loglik)

@@ -34,6 +34,8 @@ class Sequences(Struct):
     """The terms of the transitions, (term, step). Empty if those are constant."""
     has_initial: int
     """Whether the start is estimated, and not stationary."""
+    initial_Z: Matrix
+    """The terms of an estimated start, (term, sequence). Empty if it is constant."""
 
 
 class Chain(Struct):

@@ -31,9 +31,8 @@ def _open(chain: Chain, engine: Engine) -> int:
     chain.evidence = allocate(k, count_units(engine.data))
     chain.transitions = allocate(n_steps if varies else 1, k * k)
     chain.moves = allocate(n_steps if varies else 1, k * k)
-    chain.initial = allocate(
-        len(sequences.weights) if varies and not sequences.has_initial else 1, k
-    )
+    start_varies = len(sequences.initial_Z) > 0 if sequences.has_initial else varies
+    chain.initial = allocate(len(sequences.weights) if start_varies else 1, k)
     chain.logliks = allocate(len(sequences.weights), 1)
     chain.predicted = allocate(n_steps, k)
     chain.filtered = allocate(n_steps, k)
@@ -92,6 +91,23 @@ def _slopes_of_start(
 
 
 @routine
+def _set_logit_start(chain: Chain, coef: Pointer) -> None:
+    k, Z = len(chain.evidence), chain.sequences.initial_Z
+    for s in range(len(chain.initial)):
+        shares, top, total = at(chain.initial, s), -math.inf, 0.0
+        for j in range(k):
+            shares[j] = 0.0
+            for a in range(len(Z)):
+                shares[j] += coef[j * len(Z) + a] * at(Z, a)[s]
+            top = max(top, shares[j])
+        for j in range(k):
+            shares[j] = math.exp(shares[j] - top)
+            total += shares[j]
+        for j in range(k):
+            shares[j] /= total
+
+
+@routine
 def _set_probabilities(chain: Chain, engine: Engine, logits: Pointer) -> None:
     """Fill the transitions and the start. A probability that is fixed at 0 is exactly that."""
     mixing = engine.proportions
@@ -121,6 +137,9 @@ def _set_probabilities(chain: Chain, engine: Engine, logits: Pointer) -> None:
                 total += row[j]
             for j in range(k):
                 row[j] /= total
+    if len(sequences.initial_Z):
+        _set_logit_start(chain, at(logits, size - k * len(sequences.initial_Z)))
+        return
     for j in range(k if sequences.has_initial else 0):
         at(chain.initial, 0)[j] = plain[size - k + j]
     for s in range(0 if sequences.has_initial else len(chain.initial)):
@@ -228,6 +247,27 @@ def _add_sums_of_starts(chain: Chain, totals: Totals) -> None:
 
 
 @routine
+def _add_sums_of_logit_start(chain: Chain, totals: Totals) -> None:
+    """A multinomial logit for the first states, whose coefficients are the last logits."""
+    sequences, k, Z = chain.sequences, len(chain.evidence), chain.sequences.initial_Z
+    q, score, information = len(Z), at(totals.mixing_score, 0), totals.mixing_information
+    first = totals.mixing_score.size - k * q
+    for s in range(len(sequences.weights)):
+        weight, shares = at(sequences.weights, s)[0], at(chain.initial, s)
+        states, total = at(chain.smoothed, at(sequences.starts, s)[0]), 0.0
+        for j in range(k):
+            total += states[j]
+        for j in range(k if weight else 0):
+            for a in range(q):
+                z, place = weight * at(Z, a)[s], first + j * q + a
+                score[place] += (states[j] - total * shares[j]) * z
+                for i in range(j + 1 if len(information) else 0):
+                    curvature = total * shares[j] * ((i == j) - shares[i]) * z
+                    for b in range(q):
+                        at(information, place)[first + i * q + b] += curvature * at(Z, b)[s]
+
+
+@routine
 def _follow_labels(chain: Chain, given: Pointer) -> None:
     """Fill what `smooth` would, from (state, unit) weights. The log-likelihood is the labels' own.
 
@@ -267,8 +307,11 @@ def _add_mixing_sums(chain: Chain, engine: Engine, firsts: Pointer, totals: Tota
     k = len(chain.evidence)
     n_logits = totals.mixing_score.size
     counts, score = at(totals.mixing_counts, 0), at(totals.mixing_score, 0)
-    for j in range(k if sequences.has_initial else 0):
-        counts[n_logits - k + j] = score[n_logits - k + j] = firsts[j]
+    if len(sequences.initial_Z):
+        _add_sums_of_logit_start(chain, totals)
+    elif sequences.has_initial:
+        for j in range(k):
+            counts[n_logits - k + j] = score[n_logits - k + j] = firsts[j]
     if not len(sequences.Z):
         _count_moves(chain, at(engine.proportions.constant.fixed, 0), firsts, counts, score)
         return

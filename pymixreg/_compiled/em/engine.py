@@ -73,7 +73,9 @@ class Engine(Struct):
 
 
 new_totals = maker(Totals)
-NO_SEQUENCES = Sequences(starts=[], unit=[], labels=[], weights=[], Z=[[]], has_initial=0)
+NO_SEQUENCES = Sequences(
+    starts=[], unit=[], labels=[], weights=[], Z=[[]], has_initial=0, initial_Z=np.empty((0, 0))
+)
 
 
 @routine

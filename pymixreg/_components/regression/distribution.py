@@ -15,7 +15,7 @@ from pymixreg._compiled.toolchain.differentiation import gradient_and_hessian
 from pymixreg._compiled.toolchain.tracing import TRACING, evaluate, expression
 from pymixreg._data.roles import Observed
 from pymixreg._data.rows import Rows
-from pymixreg._parameters.links import LOG, Link
+from pymixreg._parameters.links import LOG, Link, link_for
 from pymixreg._parameters.priors import Prior
 
 
@@ -197,6 +197,11 @@ class Distribution(ABC):
     def recorded(self, rng: np.random.Generator, row: Observed, y: Array) -> dict[str, Array]:
         """What the data would hold of some drawn responses, by the fields of `Observed`."""
         return {"y": y}
+
+    @property
+    def link_name(self) -> str:
+        """That of the linear predictor, which is the usual one for the range of the mean."""
+        return link_for(*self.support).name
 
     @property
     def atoms(self) -> tuple[float, ...]:
