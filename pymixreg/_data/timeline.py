@@ -242,7 +242,8 @@ def timeline_of(
         if (column := _column(plan, frame, part)) is not None:
             codes = text.factorize(column)[0]
             differs = (codes < 0) | (codes != codes[order[is_first[order]][sequence]])
-            _refuse(frame, differs, f"{part} is for whole sequences, but is missing or changes")
+            problem = f"{part} is for whole sequences, but is missing or changes"
+            _refuse(frame, differs, problem, "Give one value in all of a sequence's rows.")
     Z = labels = initial_Z = None
     if MIXING in plan.uses:
         by_row = _predictors(encoder, frame, is_first, rows if has_row.all() else None)

@@ -43,6 +43,8 @@ def predictors(table: Table, formula: Any, data: Any) -> Matched:
     side = side_of(right, list(frame.columns))
     sources = {name: (name, role) for name, role in side.roles.items()}
     clean, complete, diagnoses = _clean(table, frame, learn_readings(frame, sources))
+    for name in (name for name in clean if clean[name].nunique() < 2):
+        raise ValueError(f"Term {name!r} is constant in the rows of the fit. Take it out.")
     weights = None if table.rows.weights is None else table.rows.frequencies[complete]
     coding, matrix = learn_coding(side, Training(clean, weights, len(frame)), table.index[complete])
     return _by_unit(table, matrix, list(coding.names), complete, diagnoses)

@@ -16,6 +16,7 @@ from pymixreg._data.request import (
     GROUP,
     MIXING,
     OUTCOMES,
+    SAMPLING_WEIGHTS,
     SURVEY,
     owner_of,
 )
@@ -194,7 +195,10 @@ class Problem(NamedModel):
         unit = "row" if self.table.rows.group is None else "group"
         words, rows = counted(self.source.total_weight, unit), self.table.rows
         if rows.steps is not None and rows.steps.n_sequences > 1:
-            words += f" in {counted(rows.as_blocks.total_weight, 'sequence')}"
+            is_sample, blocks = SAMPLING_WEIGHTS in self.survey, rows.as_blocks
+            words += (
+                f" in {counted(blocks.n_units if is_sample else blocks.total_weight, 'sequence')}"
+            )
         timeline = self.table.timeline
         if timeline is not None and (n_skipped := timeline.steps.count - len(timeline.step)):
             words += f", with {counted(n_skipped, 'skipped step')}"

@@ -70,7 +70,8 @@ _NO_SURVEY = Need(
 _INDEPENDENT = Need(
     "independent labels",
     lambda p: isinstance(p.spec.given_proportions.mixing, Independent),
-    "needs labels that are independent, and those of {mixing} proportions are not.",
+    "needs labels that are independent, and those of {mixing} proportions are not: one row's "
+    "component tells of another's. Fit with constant or logistic proportions for that.",
 )
 _FEWEST_SEQUENCES = 10
 """The spread among fewer blocks than this is far too rough a guide to the errors."""

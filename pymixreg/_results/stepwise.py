@@ -241,7 +241,7 @@ def distal_outcome(first: FirstStep, outcome: Hashable, data: Any, prob: float) 
     else:
         predictors = matching.predictors(table, formula, data)
         (coef, covariance), terms = _adjusted(first, new, predictors), predictors.names[1:]
-        diagnoses += predictors.diagnoses
+        diagnoses += [each for each in predictors.diagnoses if each not in diagnoses]
     means, size = coef[:k], len(coef)
     against_first = np.kron(np.eye(size)[1:k] - np.eye(size)[0], np.eye(len(new.names)))
     test = wald(

@@ -37,7 +37,9 @@ def test_one_component_has_statsmodels_weighted_errors(data):
     fit = pmr.Mixture("y ~ x", data, k=1, sampling_weights="w").fit()
     theirs = sm.WLS(data["y"], sm.add_constant(data["x"]), data["w"]).fit(cov_type="HC0")
     np.testing.assert_allclose(fit.params["coef"][0], theirs.params, 1e-6)
-    np.testing.assert_allclose(fit.standard_errors()["coef"][0], theirs.bse, 1e-4)
+    # Each row is a cluster, so the covariance has the factor n / (n - 1).
+    errors = theirs.bse * (600 / 599) ** 0.5
+    np.testing.assert_allclose(fit.standard_errors()["coef"][0], errors, 1e-4)
 
 
 def test_two_lines_have_the_sandwich_of_an_independent_pseudo_likelihood(data):
