@@ -53,6 +53,11 @@ class Namespace:
     """Reduces one axis and keeps it."""
     sum_groups: Function
     """Sums a (component, row) array into a (component, group) one."""
+    computed: Function
+    """From a NumPy function, its result's number of axes and its arguments, to that result.
+
+    It is taken as a constant, and so has no derivative.
+    """
 
 
 def _logsumexp(values: Array, axis: int) -> Array:
@@ -91,6 +96,7 @@ NUMPY = Namespace(
     measured=lambda value: value,
     logsumexp=_logsumexp,
     sum_groups=_sum_groups,
+    computed=lambda function, ndim, *arguments: function(*arguments),
 )
 
 

@@ -64,9 +64,10 @@ class Mixture(Sampling, Plugin, Printable):
         sampling_weights: A column or an array of survey weights. Their scale does not matter, and
             errors are then by the sandwich.
         random: The terms in which each group departs from its component's line: `"~ 1"` for random
-            intercepts, or `"~ day"` for intercepts and slopes. It needs `group` and the normal
-            family. The effects are normal with the covariance `random_cov`, which `shared` may
-            name, and are integrated out exactly (Verbeke and Lesaffre, 1996).
+            intercepts, or `"~ day"` for intercepts and slopes. It needs `group`. The effects are
+            normal with the covariance `random_cov`, which `shared` may name. They are integrated
+            out exactly in the normal family (Verbeke and Lesaffre, 1996), and otherwise by
+            quadrature, which takes one or two of them.
 
     Examples:
         Two lines, each with its own spread:

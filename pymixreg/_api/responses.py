@@ -14,9 +14,8 @@ from pymixreg.families._list import FamilyList
 from pymixreg.families._mixed_items import MixedItems
 from pymixreg.families._multivariate_normal import MultivariateNormal
 from pymixreg.families._names import named
-from pymixreg.families._normal import Normal
 from pymixreg.families._options import FamilyOptions, RegressionOptions
-from pymixreg.families._random_effects import NormalWithRandomEffects
+from pymixreg.families._random_effects import WithRandomEffects, with_random_effects
 
 
 @dataclass(frozen=True)
@@ -63,13 +62,16 @@ def _of_one(given: Arguments, k: int) -> tuple[FamilyOptions, Request]:
         family = _with_random_effects(family, given.random, given.formulas, given.columns)
     designs = constraints.read_formulas(given.formulas, family)
     designs |= {} if given.random is None else {RANDOM: given.random}
+    in_mean = [*map(formula_part, family._in_mean)] + [RANDOM] * isinstance(
+        family, WithRandomEffects
+    )
     return family, Request(
         given.formula,
         family._response,
         given.shared,
         designs,
         given.columns | family._columns,
-        in_mean=tuple(part for part in map(formula_part, family._in_mean) if part in designs),
+        in_mean=tuple(part for part in in_mean if part in designs),
         ordered=family._ordered,
         has_levels=family._ordered and "thresholds" in (*given.shared, *given.partly_shared),
         missing=family._missing,
@@ -219,15 +221,4 @@ def _with_random_effects(
         )
     if GROUP not in columns:
         raise ValueError("random needs group=, the column that says whose effects a row has.")
-    if not isinstance(family, Normal):
-        raise ValueError(
-            "random is only for family='normal', where the effects can be integrated out exactly. "
-            "Other families would need an approximate likelihood. Transform the response, as in "
-            "'log(y) ~ x', or use group= alone."
-        )
-    if formulas:
-        raise ValueError(
-            "random cannot be combined with formulas, since the effects are integrated out for a "
-            "sigma that is the same in all the rows of a component."
-        )
-    return NormalWithRandomEffects()
+    return with_random_effects(family, bool(formulas))

@@ -56,8 +56,11 @@ class GroupEffects(ABC):
         """Each group's expected random effects, (component, term, group), on the working scale."""
 
     @abstractmethod
+    def mean_in_groups(self, rows: Rows, params: Params, seen: Rows, units: Array) -> Array:
+        """The mean for rows that belong to some `units` whose responses were `seen`."""
+
     def prediction_in_groups(self, rows: Rows, params: Params, seen: Rows, units: Array) -> Array:
-        """The prediction for rows that belong to some `units` whose responses were `seen`."""
+        return self.mean_in_groups(rows, params, seen, units)
 
     @abstractmethod
     def for_a_prior_on_effects(self) -> Components:

@@ -42,6 +42,8 @@ class Traits:
     """The components whose mean is infinite, which predictions leave out."""
     can_draw: bool = True
     """Whether it is known how new responses would be recorded."""
+    has_quadrature: bool = False
+    """Whether densities and means are integrals over random effects that have no closed form."""
 
     @classmethod
     def of_one_family(cls, k: int, rows_needed: int, **facts: Any) -> Self:
@@ -115,6 +117,18 @@ class Components(ABC):
         """What `predict` gives: the mean, or for ordered levels their probabilities."""
         return self.mean(rows, params)
 
+    def mean_slopes(self, rows: Rows, rates: Rows, steps: Array, params: Params) -> Array:
+        """How fast the means change as the predictors do at some rates, for short `steps`."""
+        return np.zeros(self.mean(rows, params).shape)
+
+    def slopes_by_differences(self, rows: Rows, rates: Rows, steps: Array, params: Params) -> Array:
+        def moved(by: Array) -> Array:
+            names = [name for name in ("X", "W", "offset") if getattr(rates, name) is not None]
+            arrays = {name: getattr(rows, name) + by * getattr(rates, name) for name in names}
+            return self.mean(replace(rows, **arrays), params)
+
+        return np.asarray((moved(steps) - moved(-steps)) / (2 * steps))
+
     @abstractmethod
     def draw(self, rows: Rows, params: Params, labels: Array, rng: np.random.Generator) -> Rows:
         """The rows with new responses, each from the component that its label names."""
@@ -125,6 +139,14 @@ class Components(ABC):
     def without(self, j: int) -> "Components":
         """The other components. Restrictions name components by number, so they must be gone."""
         return self.with_k(self.k - 1)
+
+    @property
+    def fineness(self) -> float:
+        """What the spacing of any quadrature is divided by."""
+        return 1.0
+
+    def with_fineness(self, fineness: float) -> Self:
+        return self
 
     def data_warnings(self, table: Table) -> list[Diagnosis]:
         """What the user should know about these data, whatever the fit."""

@@ -1,8 +1,8 @@
 """Components and their rows, in the form that the engine takes."""
 
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from functools import cache, cached_property
-from typing import ClassVar, NamedTuple, Protocol
+from typing import Any, ClassVar, NamedTuple, Protocol
 
 import numpy as np
 
@@ -12,8 +12,9 @@ from pymixreg._compiled.em.engine import NO_SEQUENCES, Engine, Proportions, inde
 from pymixreg._compiled.em.entry_step import accumulate_after_entry
 from pymixreg._compiled.em.m_step import Coefficients, coefficients_for
 from pymixreg._compiled.em.probabilities import NO_PROBABILITIES
-from pymixreg._compiled.em.regression_pass import PLACE_SIZE, Data, Model
+from pymixreg._compiled.em.regression_pass import PLACE_SIZE, ROUTINE_SIZE, Data, Model
 from pymixreg._compiled.toolchain.compiler import address_of
+from pymixreg._compiled.toolchain.structs import Struct
 from pymixreg._compiled.toolchain.tracing import CompiledKernel
 from pymixreg._data.rows import Rows
 from pymixreg._parameters.linear import zeros_form
@@ -41,6 +42,25 @@ class Derivative(NamedTuple):
     """None for a score. For a curvature, the other parameter, whose coefficients come no later."""
 
 
+class RoutineCall(NamedTuple):
+    """A routine that fills some predictors, and where its own inputs and results begin."""
+
+    routine: Any
+    context: Struct
+    first_column: int = 0
+    first_coefficient: int = 0
+    first_predictor: int = 0
+
+    def shifted(self, by_columns: int, by_coefficients: int, by_predictors: int) -> "RoutineCall":
+        firsts = np.add(self[2:], (by_columns, by_coefficients, by_predictors)).tolist()
+        return RoutineCall(self.routine, self.context, *firsts)
+
+
+def table_of(derivatives: Iterable[Derivative]) -> Array:
+    table = [(*left, *(right or Place(-1))) for left, right in derivatives]
+    return np.reshape(table, (-1, 2 * PLACE_SIZE))
+
+
 def compiled_model(
     kernels: Sequence[int],
     width: int,
@@ -49,16 +69,19 @@ def compiled_model(
     *,
     has_curvature: bool,
     terms_are_outputs: bool = False,
+    routines: Sequence[RoutineCall] = (),
 ) -> Model:
-    """For each component, the address of its kernel and what follows its log density there."""
-    table = [
-        (*left, *(right or Place(-1))) for of_kernel in derivatives for left, right in of_kernel
-    ]
+    """For each component, the address of its kernel and what follows its log density there.
+
+    The caller must keep the `routines`, of which the model holds only addresses.
+    """
+    calls = [(address_of(each.routine), each.context.address, *each[2:]) for each in routines]
     return Model(
         kernels=kernels,
         width=width,
         predictors=np.reshape(predictors, (-1, PLACE_SIZE)),
-        derivatives=np.reshape(table, (-1, 2 * PLACE_SIZE)),
+        routines=np.reshape(calls, (-1, ROUTINE_SIZE)),
+        derivatives=table_of(each for of_kernel in derivatives for each in of_kernel),
         firsts=np.cumsum([0, *map(len, derivatives)]),
         has_curvature=has_curvature,
         terms_are_outputs=terms_are_outputs,
@@ -144,6 +167,7 @@ def unit_data(rows: Rows, X: Array, columns: Array, starts: Array, Z: Array | No
     return Data(
         X=X,
         columns=columns,
+        records=[],
         Z=nothing if Z is None else Z,
         weights=[] if rows.weights is None else rows.weights,
         log_allowed=nothing if log_allowed is None else log_allowed,

@@ -6,7 +6,7 @@ from functools import cached_property
 import numpy as np
 
 from pymixreg._arrays import Array, Params, Sums
-from pymixreg._data.rows import Source
+from pymixreg._data.rows import Rows, Source
 from pymixreg._diagnoses import Diagnosis
 from pymixreg._em import checks, fitting
 from pymixreg._em.fitting import Solution
@@ -27,6 +27,8 @@ from pymixreg._progress import no_progress
 
 Start = str | MomentsStart | Array
 """A name, or a state."""
+_MOST_ERROR, _FINEST = 0.003, 8
+"""Of a quadrature: in the log-likelihood, and the most that its spacing is divided by."""
 _FAR_BETTER = 10.0
 """In log-likelihood. A maximum that leads by this much, even when widened, is no chance
 alignment."""
@@ -154,6 +156,7 @@ def estimate(
             spec = fitting.tuned(spec, source, states[0])
             states = translate(spec.ordinary, spec, states)
         solution = fitting.run_from(spec, source, first, states, rows)
+    solution = _with_enough_nodes(solution, source, first)
     if stochastic and settings.max_iter:
         sample = solution.sample.thinned(2000) if spec.parametric else solution.sample
         chain = run_chain(solution.spec, source, sample, settings, solution.best.free, rng)
@@ -163,6 +166,17 @@ def estimate(
     if isinstance(start, np.ndarray):
         return result
     return result.reordered(spec.order_by(-result.params["proportions"]))
+
+
+def _with_enough_nodes(solution: Solution, source: Source, settings: Settings) -> Solution:
+    """Check any quadrature at the maximum, and climb again on a finer one while it falls short."""
+    while isinstance(source, Rows) and (spec := solution.spec).components.fineness < _FINEST:
+        if not spec.quadrature_error(source, spec.layout.unpack(solution.best.free)) > _MOST_ERROR:
+            break
+        finer = spec.with_fineness(2 * spec.components.fineness)
+        states = np.array([optimum.free for optimum in solution.kept])
+        solution = fitting.run_from(finer, source, settings, states, solution.sample)
+    return solution
 
 
 def _is_outdone(result: Estimate, bounded: Specification) -> bool:

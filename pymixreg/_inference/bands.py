@@ -11,7 +11,7 @@ from pymixreg._components.regression.components import Regression
 from pymixreg._components.regression.parts import Part, Slot
 from pymixreg._data.rows import Rows
 from pymixreg._em.estimate import Estimate
-from pymixreg._inference import reference
+from pymixreg._inference import delta, reference
 from pymixreg._inference.centres import centres
 from pymixreg._inference.covariance import Covariance
 from pymixreg._inference.numbers import FunctionValues, Separable
@@ -50,6 +50,8 @@ def wald(
     predictor, if the mean depends on nothing else.
     """
     regression, layout = regression_of(problem), estimate.problem.spec.layout
+    if problem.spec.components.traits.has_quadrature:
+        return _by_the_delta_method(problem, estimate, covariance, at, prob, simultaneous)
     coef = regression.coefficients(estimate.params)
     by_free = regression.coefficient_slopes(layout, estimate.free)
     means = regression.mean(at, estimate.params)
@@ -102,6 +104,8 @@ def _dimensions(used: list[tuple[Slot, Array]], by_free: Array) -> int:
 def profiled(problem: Problem, profile: Profile, at: Rows, prob: float, simultaneous: bool) -> Band:
     """Each point's profile interval. A simultaneous band has the threshold of the whole line."""
     regression, estimate = regression_of(problem), profile.estimate
+    if problem.spec.components.traits.has_quadrature:
+        return _by_profiles_of_means(problem, profile, at, prob, simultaneous)
     coef = regression.coefficients(estimate.params)
     by_free = regression.coefficient_slopes(estimate.problem.spec.layout, estimate.free)
     means = regression.mean(at, estimate.params)
@@ -151,6 +155,62 @@ def _within(support: tuple[float, float], estimate: Array, margin: Array) -> tup
     return low + (high - low) * lower, low + (high - low) * upper
 
 
+def _means(problem: Problem, at: Rows, j: int) -> Separable:
+    """One component's mean at some rows, for a model in which that follows no single predictor."""
+
+    def values(rows: Rows, draws: Params) -> Array:
+        return problem.spec.components.mean(
+            rows, {name: each[:, j] for name, each in draws.items()}
+        )
+
+    rows = at.ungrouped()
+    return Separable(partial(values, rows), lambda i: partial(values, rows.take(np.array([i]))))
+
+
+def _dimensions_of_means(problem: Problem, estimate: Estimate, at: Rows, j: int) -> int:
+    """Random effects add to those of the line, but for a single intercept under a plain link."""
+    regression, cov = regression_of(problem), problem.spec.components.parameters[-1].constraint
+    (part,), layout = regression.parts, estimate.problem.spec.layout
+    eta = [each[0] for each in part.eta(at, regression.coefficients(estimate.params)[j, None])]
+    by_free = regression.coefficient_slopes(layout, estimate.free)[j]
+    n_effects = len(np.unique(cov.index[j][cov.index[j] >= 0]))
+    is_absorbed = n_effects == 1 and part.distribution.link_name != "logit"
+    return _dimensions(_slots_of_the_mean(part, eta)[1], by_free) + n_effects * (not is_absorbed)
+
+
+def _by_the_delta_method(
+    problem: Problem,
+    estimate: Estimate,
+    covariance: Covariance,
+    at: Rows,
+    prob: float,
+    simultaneous: bool,
+) -> Band:
+    means, ends = problem.spec.components.mean(at, estimate.params), []
+    for j, mean in enumerate(means):
+        degrees = _dimensions_of_means(problem, estimate, at, j) if simultaneous else 1
+        errors = delta.errors(_means(problem, at, j), estimate, covariance)
+        margin = reference.multiplier(prob, problem.design_df, degrees) * errors
+        with np.errstate(all="ignore"):
+            ends.append(_within(regression_of(problem).response.support, mean, margin))
+    return means, *np.swapaxes(ends, 0, 1)
+
+
+def _by_profiles_of_means(
+    problem: Problem, profile: Profile, at: Rows, prob: float, simultaneous: bool
+) -> Band:
+    estimate, (low, high) = profile.estimate, regression_of(problem).response.support
+    means, ends = problem.spec.components.mean(at, estimate.params), []
+    for j, mean in enumerate(means):
+        degrees = _dimensions_of_means(problem, estimate, at, j) if simultaneous else 1
+        link = link_for(low, 1.0 if high == 1 else np.inf)
+        numbers = FunctionValues(estimate, _means(problem, at, j), link)
+        limits = profile.calibration(numbers).threshold(prob, degrees)
+        found = intervals(profile, numbers, limits, are_curves=True)
+        ends.append(np.where(np.isnan(found), mean, found).clip(low, high))
+    return means, *np.swapaxes(ends, 0, 1)
+
+
 def assigned(
     problem: Problem, estimate: Estimate, at: Rows, prob: float, simultaneous: bool
 ) -> Band:
@@ -191,7 +251,8 @@ def of_draws(
 
     Also which components' lines are medians, somewhere.
     """
-    family, n_draws = regression_of(problem), count_draws(draws)
+    regression_of(problem)
+    family, n_draws = problem.spec.components, count_draws(draws)
     pieces = 1 + at.n_rows * n_draws * problem.k // _CELLS_A_CHUNK
     chunks = [at.take(chunk) for chunk in np.array_split(np.arange(at.n_rows), pieces)]
 

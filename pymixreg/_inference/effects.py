@@ -82,12 +82,10 @@ class Population:
         It is found by the chain rule, since a difference of two means would lose the digits of a
         response that lies far from zero.
         """
-        regression, totals = self.problem.spec.regression, []
+        components, totals = self.problem.spec.components, []
         for piece in batches(draws, self.problem.k * rows.y.size):
             means, proportions = self._means(rows, piece), self._proportions(rows, piece)
-            slopes = np.zeros(means.shape)
-            if regression is not None:
-                slopes = regression.mean_slopes(rows, rates, fold(piece)).reshape(means.shape)
+            slopes = components.mean_slopes(rows, rates, steps, fold(piece)).reshape(means.shape)
             total = self._averaged(slopes, proportions)
             if rows.Z is not None and rates.Z is not None:
                 above, below = (

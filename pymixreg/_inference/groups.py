@@ -12,12 +12,15 @@ from pymixreg._data.request import RANDOM, UNTIL, base_of
 from pymixreg._data.rows import Rows
 from pymixreg._data.table import Table
 from pymixreg._diagnoses import Diagnosis
-from pymixreg._inference import predictions
+from pymixreg._inference import predictions, states
 from pymixreg._inference.centres import about_medians
 from pymixreg._messages import listing
 from pymixreg._model.problem import Problem
 from pymixreg._model.specification import Specification
 from pymixreg._parameters.layout import batches, count_draws, fold
+
+_COST_OF_NODES = 20
+"""A prediction that sums over a group's nodes counts as so many plain ones."""
 
 
 def _with_responsibilities(
@@ -52,6 +55,8 @@ def predict(
     """
     spec, own = problem.spec, problem.table
     table = own if data is None else problem.encode(data, design=True)
+    if spec.components.traits.has_quadrature:
+        draws = states.affordable(draws, _COST_OF_NODES * spec.k * table.rows.n_rows)
     sources = [own] if data is None else [*_responses_in(problem, data), own]
     values, has_medians = predictions.means(
         spec, table.rows, draws, by_component, spec.components.prediction

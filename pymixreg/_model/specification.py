@@ -140,6 +140,16 @@ class Specification:
     def with_min_sigma_ratio(self, ratio: float) -> "Specification":
         return replace(self, components=self.components.with_min_sigma_ratio(ratio))
 
+    def with_fineness(self, fineness: float) -> "Specification":
+        return replace(self, components=self.components.with_fineness(fineness))
+
+    def quadrature_error(self, rows: Rows, params: Params) -> float:
+        """How far the log-likelihood moves if the nodes of random effects are twice as dense."""
+        if not self.components.traits.has_quadrature:
+            return 0.0
+        finer = self.with_fineness(2 * self.components.fineness)
+        return abs(float(finer.infer(rows, params).loglik - self.infer(rows, params).loglik))
+
     def fit_warnings(self, table: Table, params: Params, sums: Sums) -> list[Diagnosis]:
         of_components = self.components.fit_warnings(table, params, sums)
         return of_components + self.mixing.fit_warnings(params, sums)

@@ -13,7 +13,7 @@ from pymixreg._components.multivariate.cells import Cells
 from pymixreg._components.multivariate.normals import MultivariateNormals
 from pymixreg._components.multivariate.profiles import Profiles
 from pymixreg._components.nonparametric.components import Nonparametric
-from pymixreg._components.random_effects.components import RandomEffects
+from pymixreg._components.random_effects.structure import EffectsStructure
 from pymixreg._components.regression.components import HasRegression, Regression
 from pymixreg._data.censoring import central, ends, survival_curve
 from pymixreg._data.columns import LARGEST
@@ -61,7 +61,7 @@ def trajectories(scene: Scene, ax: OptionalAxes) -> Axes:
 
 
 @_draw.register(Regression)
-@_draw.register(RandomEffects)
+@_draw.register(EffectsStructure)
 def _lines(family: Components, scene: Scene, ax: Axes, joined: bool = False) -> Axes:
     """The rows are points or, if they are `joined`, one line for each group."""
     table, rows = scene.problem.table, scene.problem.table.rows

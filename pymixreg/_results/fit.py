@@ -206,12 +206,14 @@ class Fit(Checks, OtherVariables, Uncertainty, Criteria, Diagnostics, Shapes, Cl
 
     @property
     def integration_error(self) -> float:
-        """The error of `loglik` from integrating the proportions, or 0 if they are not.
+        """The error of `loglik` from integrating proportions or random effects numerically, or 0.
 
-        It is a bound for two components, and a standard error for more.
+        For proportions it is a bound with two components, and a standard error with more. For
+        random effects it is the change that nodes twice as dense would make.
         """
-        spec, rows = self._problem.spec, self._problem.table.rows
-        return spec.mixing.integration_error(rows, self._estimate.params, spec.log_density)
+        spec, rows, params = self._problem.spec, self._problem.table.rows, self._estimate.params
+        of_proportions = spec.mixing.integration_error(rows, params, spec.log_density)
+        return of_proportions + spec.quadrature_error(rows, params)
 
     def reorder(self, order: Sequence[int]) -> "Fit":
         """Number the components in another order.

@@ -24,7 +24,7 @@ from pymixreg._storage import schema
 from pymixreg._storage.schema import Absent, Distinct, Fields, Map, NumericArray
 from pymixreg.families._mixed_items import MixedItems
 from pymixreg.families._names import BY_NAME
-from pymixreg.families._random_effects import NormalWithRandomEffects
+from pymixreg.families._random_effects import NormalWithRandomEffects, WithRandomEffects
 from pymixreg.families._wider_outliers import WiderOutliers
 from pymixreg.mixing._independent import Constant
 from pymixreg.mixing._logistic import Logistic
@@ -119,6 +119,7 @@ _MODEL = {
     "constants": Map(Hashable, float),
     "demands": RESTRICTIONS,
     "min_sigma_ratio": _NUMBER,
+    "fineness": Absent({1, 2, 4, 8}),
     "encoder": {
         "request": REQUEST,
         "members": Absent(Map(str, REQUEST, MOST_FORMULAS)),
@@ -272,6 +273,7 @@ OPTIONS = {
     "Ordinal": _option(type(BY_NAME["ordinal"])),
     "MixedItems": _option(MixedItems, "normal", "categorical"),
     "NormalWithRandomEffects": _option(NormalWithRandomEffects),
+    "WithRandomEffects": _option(WithRandomEffects, "family"),
     "WiderOutliers": _option(WiderOutliers),
     "Constant": _option(Constant),
     "Logistic": _option(Logistic, "formula"),

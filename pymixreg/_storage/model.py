@@ -35,6 +35,7 @@ def record_of(problem: Problem, params: Params, data: bool) -> Record:
         "constants": problem.constants,
         "demands": stored.RESTRICTIONS.record_of(problem.named_restrictions),
         "min_sigma_ratio": regression.min_ratio if regression else 0.0,
+        "fineness": int(spec.components.fineness),
         "encoder": _encoder_record(problem.table.encoder),
     }
     if not data:
@@ -74,6 +75,8 @@ def problem_from(record: Record, context: Mapping[str, Any]) -> Problem:
     problem = Problem.bind(table, record["k"], family, mixing, **more)
     if ratio := record["min_sigma_ratio"]:
         problem = replace(problem, spec=problem.spec.with_min_sigma_ratio(ratio))
+    if (fineness := record.get("fineness", 1)) > 1:
+        problem = replace(problem, spec=problem.spec.with_fineness(fineness))
     if rows is None:
         return without_rows.emptied(problem, record["outline"])
     require_params(problem, rows["checked_at"])

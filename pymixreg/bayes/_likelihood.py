@@ -127,6 +127,8 @@ class LikelihoodGraph:
         logits = mixing.logits(params, PYTENSOR)
         if logits is None or rows.entry is not None or not isinstance(fast, RegressionPass):
             return None
+        if fast.has_routines:
+            return None
         components, program = (
             fast.components,
             fast.program(self.example, curvature=False, precomputed=False),

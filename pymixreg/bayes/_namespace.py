@@ -1,12 +1,17 @@
 """The array namespace in PyTensor, in which a family's one density becomes PyMC's."""
 
 import math
+from collections.abc import Callable
+from typing import Any
 
+import numpy as np
 import pytensor.tensor as pt
 from pytensor.gradient import disconnected_grad
+from pytensor.graph.basic import Apply
+from pytensor.graph.op import Op
 
-from pymixreg._arrays import Namespace, Tensor
-from pymixreg._compat.pytensor import cholesky
+from pymixreg._arrays import Array, Namespace, Tensor
+from pymixreg._compat.pytensor import cholesky, in_object_mode
 
 
 def _logsumexp(values: Tensor, axis: int) -> Tensor:
@@ -25,6 +30,26 @@ def _log_ndtr(x: Tensor) -> Tensor:
 
 def _sum_groups(values: Tensor, group: Tensor, n_groups: Tensor) -> Tensor:
     return pt.zeros((n_groups, values.shape[0]))[group].inc(values.T).T
+
+
+@in_object_mode
+class Computed(Op):
+    """A NumPy function within a graph."""
+
+    __props__ = ("function", "ndim")
+
+    def __init__(self, function: Callable[..., Array], ndim: int) -> None:
+        self.function, self.ndim = function, ndim
+
+    def __str__(self) -> str:
+        return "Computed"
+
+    def make_node(self, *arguments: Tensor) -> Apply:
+        result = pt.tensor(dtype="float64", shape=(None,) * self.ndim)
+        return Apply(self, [pt.as_tensor(each) for each in arguments], [result])
+
+    def perform(self, node: Apply, inputs: Any, outputs: Any) -> None:
+        outputs[0][0] = np.ascontiguousarray(self.function(*map(np.asarray, inputs)))
 
 
 PYTENSOR = Namespace(
@@ -53,4 +78,5 @@ PYTENSOR = Namespace(
     measured=lambda value: value,
     logsumexp=_logsumexp,
     sum_groups=_sum_groups,
+    computed=lambda function, ndim, *values: disconnected_grad(Computed(function, ndim)(*values)),
 )

@@ -65,12 +65,13 @@ def arrays_of(spec: Specification, rows: Rows, has_responses: bool = True) -> di
         arrays["order"] = np.lexsort([rows.group, sizes[rows.group]])
         arrays["starts"] = np.r_[0, np.sort(sizes).cumsum()]
     fast: Any = spec.fast
-    if has_blocks(spec):
+    is_fused = isinstance(fast, RegressionPass) and not fast.has_routines
+    if is_fused and has_blocks(spec):
         data = fast.data(rows, fast.program(rows, curvature=False), None)
         arrays |= {"block_X": data.X, "block_columns": data.columns}
         arrays |= {"block_starts": data.starts} if len(data.starts) else {}
         arrays["block_source"] = np.vstack([arrays[key] for key in SOURCES if key in arrays])
-    elif isinstance(fast, RegressionPass):
+    elif is_fused:
         plain, quick = (fast.program(rows, False, precomputed) for precomputed in (False, True))
         if set(quick.columns) != set(plain.columns):
             arrays["prepared"] = np.empty((0, 0))

@@ -13,6 +13,8 @@ _CREDITS = {
     "apistrat": "California Department of Education; via the R package survey",
     "nhanes": "US National Center for Health Statistics; via the R package survey",
     "arthritis": "Lipsitz, Kim and Zhao (1994), Statistics in Medicine 13; via the R package multgee",
+    "firms": "Hall, Griliches and Hausman (1986), Int. Economic Review 27; via the R package pglm",
+    "toenail": "De Backer et al. (1998), J. Am. Acad. Dermatology 38; via the R package HSAUR3",
     "bc": "Sauerbrei and Royston (1999), JRSS A 162; via the R package flexsurv",
     "cosmesis": "Beadle et al. (1984), Cancer 54; via the R package KMsurv",
     "npreg": "Leisch (2004), J. Statistical Software 11; via the R package flexmix",
@@ -82,6 +84,8 @@ def load(name: str) -> pd.DataFrame:
             - `"nhanes"`: high cholesterol in a national survey with strata, clusters and weights.
             - `"apistrat"`: test scores of Californian schools, sampled within three types.
             - `"arthritis"`: patients' own scores, from 1 to 5, at up to three visits in a trial.
+            - `"toenail"`: whether an infection was severe, at up to seven visits on one of two drugs.
+            - `"firms"`: patents and research of 346 firms, by `year` from 1977.
             - `"npreg"`: a simulated normal response and a count, in two known classes.
 
     Returns:

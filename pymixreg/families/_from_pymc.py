@@ -188,6 +188,9 @@ class PyMCDistribution(Distribution):
         curvatures = dict(zip(self._graphs.pairs, found[len(eta) :], strict=True))
         return Derivatives(found[: len(eta)], curvatures)
 
+    def exact_derivatives(self, xp: Namespace, row: Observed, *eta: Tensor) -> Derivatives:
+        return self.derivatives(xp, row, *eta)
+
     def mean(self, *eta: Array) -> Array:
         values = self._limited(NUMPY, eta)
         if self._graphs.mean is None:

@@ -40,6 +40,9 @@ FIRST_COEFFICIENT, FIRST_TERM, N_TERMS = range(3)
 """The three numbers of a *place*, which say which coefficients multiply which rows of X. A
 parameter that is the same for all rows has one coefficient and no terms."""
 PLACE_SIZE = 3
+ADDRESS, CONTEXT, ITS_COLUMNS, ITS_COEFFICIENTS, ITS_PREDICTORS = range(5)
+"""The numbers that describe one of `Model.routines`. The last three say where its own begin."""
+ROUTINE_SIZE = 5
 OF_UNITS, OF_ROWS = range(2)
 """The rows of `Totals.members`."""
 
@@ -51,6 +54,8 @@ class Data(Struct):
     """The terms of all the linear predictors, (term, row)."""
     columns: Matrix
     """What the kernels read of the data, (column, row)."""
+    records: Vector
+    """Whatever more the model's `routines` read. A column tells them where a row's record lies."""
     Z: Matrix
     """The terms of the proportions, (term, unit)."""
     weights: Vector
@@ -72,7 +77,9 @@ class Model(Struct):
     width: int
     """The coefficients of one component."""
     predictors: IndexMatrix
-    """The place of each linear predictor."""
+    """The place of each linear predictor. One that a routine fills has no terms."""
+    routines: IndexMatrix
+    """What computes the predictors that need a loop within a row, such as an integral."""
     derivatives: IndexMatrix
     """For each derivative that a kernel writes after its log density, the places of the two
     parameters that it is taken in. Scores come first, and their second place begins with -1."""
@@ -185,6 +192,7 @@ def _read(block: _Block, data: Data, first_unit: int, end_unit: int) -> None:
 @routine
 def run_kernel(
     model: Model,
+    data: Data,
     j: int,
     coef: Pointer,
     x: Pointer,
@@ -199,6 +207,11 @@ def run_kernel(
         place, eta = at(model.predictors, number), at(predictors, number * stride)
         slopes, terms = at(coef, place[FIRST_COEFFICIENT]), at(x, place[FIRST_TERM] * stride)
         combine(slopes, terms, place[N_TERMS], stride, size, eta)
+    for number in range(len(model.routines)):
+        own, records = at(model.routines, number), at(data.records, 0)
+        read, slopes = at(columns, own[ITS_COLUMNS] * stride), at(coef, own[ITS_COEFFICIENTS])
+        filled = at(predictors, own[ITS_PREDICTORS] * stride)
+        run_at(own[ADDRESS], (own[CONTEXT], records, x, read, slopes, filled, stride, size))
     run_at(at(model.kernels, j)[0], (columns, predictors, coef, outputs, stride, size))
 
 
@@ -209,7 +222,7 @@ def _log_densities(block: _Block, model: Model, data: Data, coef: Pointer) -> No
     x, columns, predictors = at(block.x, 0), at(block.columns, 0), at(block.predictors, 0)
     for j in range(len(model.kernels)):
         coef_j, outputs = at(coef, j * model.width), at(block.outputs, j + at(model.firsts, j)[0])
-        run_kernel(model, j, coef_j, x, columns, predictors, outputs, stride, n_rows)
+        run_kernel(model, data, j, coef_j, x, columns, predictors, outputs, stride, n_rows)
 
         by_unit = at(block.responsibilities, j)
         if len(data.starts):

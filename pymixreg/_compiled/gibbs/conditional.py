@@ -67,7 +67,8 @@ def _of_component(chain: GibbsChain, j: int, linear: Linear, score: Pointer) -> 
     coef, weights = at(chain.coef, j * model.width), at(members.weights, first)
     x, columns = at(at(members.x, 0), first), at(at(members.columns, 0), first)
     outputs, log_density = at(members.outputs, 0), repeat(0.0)
-    run_kernel(model, j, coef, x, columns, at(members.predictors, 0), outputs, stride, size)
+    predictors = at(members.predictors, 0)
+    run_kernel(model, chain.plan.data, j, coef, x, columns, predictors, outputs, stride, size)
     for i in range(0, size, WIDTH):
         log_density += weigh(load(weights, i), load(outputs, i))
     if not is_given(score):

@@ -20,7 +20,7 @@ from pymixreg._compiled.toolchain.tracing import (
     with_leaves,
 )
 from pymixreg._components.contract import Components
-from pymixreg._components.passes import Derivative, Place, unit_data
+from pymixreg._components.passes import Derivative, Place, RoutineCall, unit_data
 from pymixreg._components.regression.compiled import Program, RegressionPass
 from pymixreg._data.joint import Portion
 from pymixreg._data.rows import Rows
@@ -40,6 +40,7 @@ class JointPass(RegressionPass):
     ) -> None:
         super().__init__(components)  # type: ignore[arg-type]
         self._members = members
+        self.has_routines = any(member.has_routines for member, _ in members)
 
     def pieces(self) -> list[Piece]:
         return [piece for member, _ in self._members for piece in member.pieces()]
@@ -53,13 +54,15 @@ class JointPass(RegressionPass):
     def data(self, rows: Rows, program: Program, Z: Array | None) -> Data:
         assert isinstance(program, JointProgram)
         k = self.components.k
-        key = program.kernels[0].digest, Z is None, rows.labels is not None and k
-        if key not in rows.memo:
-            rows.memo[key] = unit_data(rows, *self._side_by_side(rows, program), Z, k)
+        pairs = zip(self._members, program.members, strict=True)
+        of_members = tuple(member.data_key(own) for (member, _), own in pairs)
+        if (key := (of_members, Z is None, rows.labels is not None and k)) not in rows.memo:
+            X, columns, starts, records = self._side_by_side(rows, program)
+            rows.memo[key] = unit_data(rows, X, columns, starts, Z, k).replacing(records=records)
         return rows.memo[key]  # type: ignore[no-any-return]
 
-    def _side_by_side(self, rows: Rows, program: JointProgram) -> tuple[Array, Array, Array]:
-        """The terms, the columns, and where each group's rows begin."""
+    def _side_by_side(self, rows: Rows, program: JointProgram) -> tuple[Array, Array, Array, Array]:
+        """The terms, the columns, where each group's rows begin, and the records."""
         sizes = np.zeros((len(self._members), rows.n_units), dtype=int)
         member_data = []
         for (member, portion), member_program, counts in zip(
@@ -75,6 +78,7 @@ class JointPass(RegressionPass):
         starts = np.r_[0, sizes.max(axis=0, initial=1).cumsum()]
         X = []
         columns = []
+        records = np.empty(0)
         for data, member_program, counts in zip(member_data, program.members, sizes, strict=True):
             X.append(np.zeros((_count_terms(member_program), starts[-1])))
             columns.append(np.zeros((1 + len(member_program.columns), starts[-1])))
@@ -83,10 +87,18 @@ class JointPass(RegressionPass):
                     counts
                 )
                 # A row that is masked copies a real one, so that its kernel meets nothing strange.
-                columns[-1][1:] = data.columns[:, :1]
+                # A routine's columns are the start and the size of a record, so it gets an empty one.
+                columns[-1][1:] = 0.0 if member_program.routines else data.columns[:, :1]
                 X[-1][:, places] = data.X[: len(X[-1])]
                 columns[-1][0, places], columns[-1][1:, places] = 1.0, data.columns
-        return np.vstack(X), np.vstack(columns), starts[: 0 if rows.group is None else None]
+                columns[-1][1] += len(records) * bool(member_program.routines)
+                records = np.r_[records, data.records]
+        return (
+            np.vstack(X),
+            np.vstack(columns),
+            starts[: 0 if rows.group is None else None],
+            records,
+        )
 
 
 def _count_terms(program: Program) -> int:
@@ -97,6 +109,7 @@ def _joined(programs: Sequence[Program], k: int) -> JointProgram:
     """Lay the responses' columns, terms and coefficients side by side, and add their densities."""
     columns: list[Traced] = []
     predictors: list[Place] = []
+    routines: list[RoutineCall] = []
     log_densities: list[Any] = [0.0] * k
     derivatives: list[dict[Derivative, Any]] = [{} for _ in range(k)]
     width = n_terms = 0
@@ -122,6 +135,7 @@ def _joined(programs: Sequence[Program], k: int) -> JointProgram:
             for (left, right), value in zip(program.derivatives[j], values, strict=True):
                 right = None if right is None else right.shifted(width, n_terms)
                 derivatives[j][Derivative(left.shifted(width, n_terms), right)] = value
+        routines += [r.shifted(len(columns) + 1, width, len(predictors)) for r in program.routines]
         columns += [mask, *its_columns]
         predictors += [place.shifted(width, n_terms) for place in program.predictors]
         width += program.width
@@ -133,4 +147,4 @@ def _joined(programs: Sequence[Program], k: int) -> JointProgram:
         CompiledKernel((log_densities[j], *map(derivatives[j].get, in_order[j])), tuple(columns))
         for j in range(k)
     )
-    return JointProgram(kernels, width, predictors, in_order, tuple(programs))
+    return JointProgram(kernels, width, predictors, in_order, tuple(programs), routines=routines)

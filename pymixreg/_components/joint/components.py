@@ -3,7 +3,7 @@
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import Any, TypeAlias
+from typing import Any, Self, TypeAlias
 
 import numpy as np
 
@@ -15,7 +15,7 @@ from pymixreg._components.capabilities import (
 from pymixreg._components.contract import Components, Equivalent, Traits
 from pymixreg._components.joint.compiled import JointPass
 from pymixreg._components.joint.ratings import as_latent_classes
-from pymixreg._components.random_effects.components import RandomEffects
+from pymixreg._components.random_effects.structure import EffectsStructure
 from pymixreg._components.regression.components import Regression
 from pymixreg._data.joint import Portion, with_drawn
 from pymixreg._data.rows import Rows
@@ -23,7 +23,7 @@ from pymixreg._data.table import Table
 from pymixreg._diagnoses import Diagnosis
 from pymixreg._parameters.layout import Parameter
 
-Member: TypeAlias = Regression | RandomEffects
+Member: TypeAlias = Regression | EffectsStructure
 _FEWEST_WEAK_RESPONSES = 3
 """Responses that cannot identify the classes alone, as binary ones cannot, may do so from three."""
 
@@ -62,6 +62,14 @@ class Joint(
         members = {name: member.without(j) for name, member in self.unrestricted.items()}
         return replace(self, k=self.k - 1, unrestricted=members)
 
+    @property
+    def fineness(self) -> float:
+        return max(member.fineness for member in self.unrestricted.values())
+
+    def with_fineness(self, fineness: float) -> Self:
+        members = {name: each.with_fineness(fineness) for name, each in self.unrestricted.items()}
+        return replace(self, unrestricted=members)
+
     @cached_property
     def traits(self) -> Traits:
         of_members = [member.traits for member in self.members.values()]
@@ -75,6 +83,7 @@ class Joint(
             discrete=all(own.discrete for own in of_members),
             smooth=all(own.smooth for own in of_members),
             can_draw=all(own.can_draw for own in of_members),
+            has_quadrature=any(own.has_quadrature for own in of_members),
         )
 
     def describe(self) -> tuple[Parameter, ...]:
@@ -223,7 +232,7 @@ class Joint(
     def group_effects(self, rows: Rows, params: Params) -> Array:
         by_response = []
         for name, member in self.members.items():
-            if isinstance(member, RandomEffects):
+            if isinstance(member, EffectsStructure):
                 positions, response_rows = self.portions[name].answered(rows)
                 by_response.append(
                     effects := np.zeros(
@@ -235,14 +244,18 @@ class Joint(
                     effects[..., units] = member.group_effects(response_rows, params)
         return np.hstack(by_response)
 
-    def prediction_in_groups(self, rows: Rows, params: Params, seen: Rows, units: Array) -> Array:
-        means, first = self.mean(rows, params), 0
+    def mean_in_groups(self, rows: Rows, params: Params, seen: Rows, units: Array) -> Array:
+        means = self.mean(rows, params)
         for name, member in self.members.items():
-            if isinstance(member, RandomEffects):
-                portion, count = self.portions[name], len(member.design.terms)
-                effects = self.group_effects(seen, params)[:, first : first + count, units]
-                means[:, portion.position] += (effects * portion.of(rows).W).sum(axis=1)
-                first += count
+            portion = self.portions[name]
+            positions, answered = portion.answered(seen)
+            if isinstance(member, EffectsStructure) and len(positions):
+                having = np.unique(seen.by_row(np.arange(seen.n_units))[positions])
+                has_any = np.isin(units, having)
+                own, numbers = portion.of(rows).where(has_any), having.searchsorted(units[has_any])
+                means[:, portion.position, has_any] = member.mean_in_groups(
+                    own, params, answered, numbers
+                )
         return means
 
     def for_a_prior_on_effects(self) -> Components:

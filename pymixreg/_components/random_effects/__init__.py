@@ -1,1 +1,1 @@
-"""Normal regressions with random effects."""
+"""Regressions with random effects."""

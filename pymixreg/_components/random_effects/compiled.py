@@ -1,5 +1,6 @@
-"""Random effects in the compiled pass of regressions, whose rows are then the groups' blocks."""
+"""Random effects in the compiled pass of regressions."""
 
+from collections.abc import Hashable
 from functools import cache
 
 import numpy as np
@@ -8,55 +9,56 @@ from pymixreg._arrays import Array
 from pymixreg._compiled.em.regression_pass import Data
 from pymixreg._compiled.toolchain.tracing import TRACING, CompiledKernel, expression
 from pymixreg._components.passes import Derivative, Place
-from pymixreg._components.random_effects.group_blocks import GroupBlock, terms_of
+from pymixreg._components.random_effects.group_blocks import GroupBlock, as_blocks, terms_of
 from pymixreg._components.random_effects.small_matrices import matrix_of
 from pymixreg._components.random_effects.structure import EffectsStructure
 from pymixreg._components.regression.compiled import Program, RegressionPass
 from pymixreg._data.rows import Rows
 from pymixreg._parameters.linear import Piece
 
-_REACH_OF_COEF = 3.0
-"""The longest step of a coefficient, in free coordinates. A longer one can overshoot."""
-_REACH_OF_SIGMA = 2.0
-"""The longest step of log sigma: a factor of about seven."""
 _REACH_OF_COVARIANCE = 1.5
 """The longest step of a log deviation or of a correlation's angle: under a quarter turn."""
 
 
-class RandomEffectsPass(RegressionPass):
-    """A component's coefficients are those of its mean, log sigma, and q × q coordinates."""
+class EffectsPass(RegressionPass):
+    """A component's coefficients are those of its lines, and then q × q coordinates."""
 
     components: EffectsStructure  # type: ignore[assignment]
+
+    def data_key(self, program: Program) -> Hashable:
+        return super().data_key(program), self.components.covariance.frame.tobytes()
+
+    def pieces(self) -> list[Piece]:
+        """Newton's method on the likelihood with the effects integrated out.
+
+        EM that takes the effects as missing data would crawl where a variance nears zero.
+        """
+        components = self.components
+        origin = components.coordinates(self._layout.unpack(np.zeros(self._layout.size)))
+        # Near a singular covariance some gradients are tiny beside the rest. With its step limited
+        # on its own, such a coordinate keeps its pace, towards the edge and back.
+        of_covariance = Piece(
+            components.parameters[-1].constraint,
+            origin.reshape(components.k, -1),
+            _REACH_OF_COVARIANCE,
+            components.covariance.bounds,
+            apart=True,
+        )
+        return [*components.regression.fast.pieces(), of_covariance]
+
+
+class NormalEffectsPass(EffectsPass):
+    """Its rows are the groups' blocks, and its information the expected one."""
 
     def program(self, rows: Rows, curvature: bool = True, precomputed: bool = True) -> Program:
         components = self.components
         return _program(components.k, len(rows.X), len(components.design.terms), curvature)
 
     def data(self, rows: Rows, program: Program, Z: Array | None) -> Data:
-        return super().data(self.components.blocks(rows), program, Z)
-
-    def pieces(self) -> list[Piece]:
-        """Fisher's scoring on the likelihood with the effects integrated out.
-
-        EM that takes the effects as missing data would crawl where a variance nears zero.
-        """
         components = self.components
-        params = self._layout.unpack(np.zeros(self._layout.size))
-        (mean, width), (coef, sigma, cov) = components.regression.predictors, components.parameters
-        origin = components.coordinates(params).reshape(components.k, -1)
-        return [
-            Piece(coef.constraint, mean.coefficients(params), _REACH_OF_COEF),
-            Piece(sigma.constraint, width.coefficients(params), _REACH_OF_SIGMA, width.bounds),
-            # Near a singular covariance some gradients are tiny beside the rest. With its step
-            # limited on its own, such a coordinate keeps its pace, towards the edge and back.
-            Piece(
-                cov.constraint,
-                origin,
-                _REACH_OF_COVARIANCE,
-                components.covariance.bounds,
-                apart=True,
-            ),
-        ]
+        if (key := (as_blocks, components.covariance.frame.tobytes())) not in rows.memo:
+            rows.memo[key] = as_blocks(rows, components.framed_design(rows))
+        return super().data(rows.memo[key], program, Z)
 
 
 @cache

@@ -1,20 +1,27 @@
 """A regression and its rows, in the form that the compiled pass takes."""
 
-from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from collections.abc import Hashable, Sequence
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import Any
 
 import numpy as np
 
-from pymixreg._arrays import NUMPY, Array, Params
+from pymixreg._arrays import NUMPY, Array, Namespace, Params
 from pymixreg._compiled.em.m_step import Coefficients, coefficients_for, maximise
 from pymixreg._compiled.em.regression_pass import Data, Model, log_densities
 from pymixreg._compiled.toolchain import tracing
 from pymixreg._compiled.toolchain.tracing import TRACING, CompiledKernel, Traced, expression
-from pymixreg._components.passes import Derivative, Pass, Place, compiled_model, unit_data
+from pymixreg._components.passes import (
+    Derivative,
+    Pass,
+    Place,
+    RoutineCall,
+    compiled_model,
+    unit_data,
+)
 from pymixreg._components.regression.distribution import Derivatives
-from pymixreg._components.regression.parts import Slot
+from pymixreg._components.regression.parts import Part, Slot
 from pymixreg._components.regression.structure import LinearPredictors
 from pymixreg._data.roles import BY_RESPONSE, Observed
 from pymixreg._data.rows import Rows
@@ -38,13 +45,19 @@ class Program:
     predictors: Sequence[Place]
     derivatives: Sequence[Sequence[Derivative]]
     """For each kernel, what its outputs after the log density are. Its scores come first."""
+    routines: Sequence[RoutineCall] = field(default=(), kw_only=True)
 
     @cached_property
     def model(self) -> Model:
         distinct = {kernel: kernel.address for kernel in set(self.kernels)}
         addresses = [distinct[kernel] for kernel in self.kernels]
         return compiled_model(
-            addresses, self.width, self.predictors, self.derivatives, has_curvature=True
+            addresses,
+            self.width,
+            self.predictors,
+            self.derivatives,
+            has_curvature=True,
+            routines=self.routines,
         )
 
     @property
@@ -55,6 +68,8 @@ class Program:
 class RegressionPass(Pass):
     components: LinearPredictors
     is_compiled = True
+    has_routines = False
+    """If so, a PyMC model cannot use the pass, and takes the definition instead."""
 
     def __init__(self, components: LinearPredictors) -> None:
         super().__init__(components)
@@ -73,6 +88,10 @@ class RegressionPass(Pass):
 
     def data(self, rows: Rows, program: Program, Z: Array | None) -> Data:
         return data_of(rows, program.columns, Z, self.components.k)
+
+    def data_key(self, program: Program) -> Hashable:
+        """All that `data` depends on besides the rows."""
+        return tuple(each.digest for each in program.columns)
 
     def coefficients(self, params: Params) -> Array:
         return np.ascontiguousarray(self.components.coefficients(params))
@@ -111,21 +130,28 @@ class RegressionPass(Pass):
         return self._programs[key]
 
 
-def _compile(
-    regression: LinearPredictors, names: tuple[str, ...], curvature: bool, precomputed: bool
-) -> Program:
-    """Trace each family's density and its derivatives, for rows that have the named columns."""
+def traced_row(names: Sequence[str], precomputed: bool = True) -> tuple[Namespace, Observed, Any]:
+    """The namespace, the row and the offset with which a density is traced."""
     data = {name: expression("data", name) for name in names}
     offset = data.pop("offset", None)
     row = Observed(**data)
     # As a column, a number from these data does not call for a kernel of its own.
     xp = replace(TRACING, measured=lambda value: 0 * row.y + value) if precomputed else TRACING
+    return xp, row, offset
+
+
+def _compile(
+    regression: LinearPredictors, names: tuple[str, ...], curvature: bool, precomputed: bool
+) -> Program:
+    """Trace each family's density and its derivatives, for rows that have the named columns."""
+    xp, row, offset = traced_row(names, precomputed)
     predictors: list[Place] = []
     outputs, derivatives = {}, {}
     for part in regression.parts:
-        places = [_place(regression, slot) for slot in part.slots]
-        eta = part.finished(xp, [_leaf(place, predictors) for place in places], offset)
-        values = _by_place(part.derivatives(xp, row, eta), places, curvature)
+        places = places_of(regression, part)
+        eta = part.finished(xp, [leaf_of(place, predictors) for place in places], offset)
+        found = part.distribution.derivatives(xp, row, *eta)
+        values = by_place(part.clipped(xp, eta, found), places, curvature)
         log_density = part.distribution.log_density(xp, row, *eta)
         for j in part.components.tolist():
             outputs[j] = log_density, *values.values()
@@ -140,7 +166,7 @@ def _compile(
     )
 
 
-def _by_place(
+def by_place(
     derivatives: Derivatives, places: Sequence[Place | None], curvature: bool
 ) -> dict[Derivative, Any]:
     """The scores and then any curvatures, of those parameters that have coefficients."""
@@ -150,6 +176,10 @@ def _by_place(
         if (one := places[a]) and (other := places[b]):
             values[Derivative(max(one, other), min(one, other))] = value
     return values
+
+
+def places_of(regression: LinearPredictors, part: Part) -> list[Place | None]:
+    return [_place(regression, slot) for slot in part.slots]
 
 
 def _place(regression: LinearPredictors, slot: Slot) -> Place | None:
@@ -163,7 +193,7 @@ def _place(regression: LinearPredictors, slot: Slot) -> Place | None:
     return Place(slot.columns.start, terms_of_mean + predictor.terms.start, predictor.width)
 
 
-def _leaf(place: Place | None, predictors: list[Place]) -> Any:
+def leaf_of(place: Place | None, predictors: list[Place]) -> Any:
     """What a kernel reads for a place. A linear predictor that is new joins `predictors`."""
     if place is None:
         return 0.0

@@ -125,8 +125,7 @@ class Regression(Widths, Univariate, HasRegression):
     def mean(self, rows: Rows, params: Params) -> Array:
         return self._by_part(rows, params, lambda d, *eta: d.mean(*eta))
 
-    def mean_slopes(self, rows: Rows, rates: Rows, params: Params) -> Array:
-        """(component, row): how fast the means change as the predictors do at some rates."""
+    def mean_slopes(self, rows: Rows, rates: Rows, steps: Array, params: Params) -> Array:
         coef = self.coefficients(params)
         family_numbers = np.resize(self.family_numbers, len(coef))
         slopes = np.zeros((len(coef), rows.n_rows))

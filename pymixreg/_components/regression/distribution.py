@@ -128,6 +128,10 @@ class Distribution(ABC):
         scores, hessian = gradient_and_hessian(self.log_density(xp, row, *eta), eta)
         return Derivatives(scores, {pair: -entry for pair, entry in hessian.items()})
 
+    def exact_derivatives(self, xp: Namespace, row: Observed, *eta: Tensor) -> Derivatives:
+        """With every curvature as it is, which an integral over random effects needs."""
+        return Distribution.derivatives(self, xp, row, *eta)
+
     def derivatives_at(self, row: Observed, *eta: Array) -> Derivatives:
         """The same for arrays."""
         arrays = {name: values for name, values in vars(row).items() if values is not None}

@@ -13,7 +13,6 @@ from pymixreg._components.regression.distribution import (
     Scales,
 )
 from pymixreg._components.regression.predictor import Predictor, linked_bounds
-from pymixreg._data.roles import Observed
 from pymixreg._data.rows import Rows
 from pymixreg._messages import UnsupportedError
 from pymixreg._parameters.links import LOG
@@ -130,9 +129,8 @@ class Part:
         ends = [self.distribution.mean(*eta[:i], each, *eta[i + 1 :]) for each in (above, below)]
         return (ends[0] - ends[1]) / (above - below)
 
-    def derivatives(self, xp: Namespace, row: Observed, eta: Sequence[Tensor]) -> Derivatives:
-        """The distribution's, but zero in a value that has been clipped."""
-        unmasked = self.distribution.derivatives(xp, row, *eta)
+    def clipped(self, xp: Namespace, eta: Sequence[Tensor], unmasked: Derivatives) -> Derivatives:
+        """The distribution's derivatives, but zero in a value that has been clipped."""
 
         def masked(derivative: Tensor, *which: int) -> Tensor:
             for i in set(which):
