@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 import pymc as pm
 import pytest
-from dependent import Grouped, Incomplete, Profile
+from dependent import Grouped, Incomplete, Profile, Shifted
 from distributions import At, Between, Cut, Hurdled, Inflated, Never, Ordered, SideBySide
 from scipy import special, stats
 
@@ -120,6 +120,13 @@ def multivariate(d, p, j):
 def with_random_slopes(d, p, j):
     design = np.column_stack([np.ones(len(d)), d["x"]])
     return Grouped(predictor(d, p, j), design, d["g"].to_numpy(), p["random_cov"][j], p["sigma"][j])
+
+
+def with_random_rates(d, p, j):
+    deviation = np.sqrt(p["random_cov"][j][0][0])
+    return Shifted(
+        lambda b: stats.poisson(np.exp(predictor(d, p, j) + b)), d["g"].to_numpy(), deviation
+    )
 
 
 def multinomial(d, p, j):
@@ -315,6 +322,14 @@ CASES = {
         with_random_slopes,
         group="g",
         random="~ x",
+        shared=["random_cov"],
+    ),
+    "poisson, random effects": regression(
+        "poisson",
+        COUNTS | {"random_cov": [[[0.1]]] * 2},
+        with_random_rates,
+        group="g",
+        random="~ 1",
         shared=["random_cov"],
     ),
     "two formulas, gaps": Case(

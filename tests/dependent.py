@@ -3,7 +3,7 @@
 from dataclasses import dataclass
 
 import numpy as np
-from scipy import stats
+from scipy import special, stats
 
 
 @dataclass
@@ -81,3 +81,33 @@ class Profile:
         chosen = np.log(self.probs)[np.nan_to_num(y[:, -1]).astype(int)]
         each = np.column_stack([stats.norm.logpdf(y[:, :-1], self.location, self.scale), chosen])
         return np.where(np.isnan(y), 0.0, each).sum(axis=1)
+
+
+@dataclass
+class Shifted:
+    """Each group has a normal shift, which a dense and fixed grid integrates out."""
+
+    given: object
+    """From shifts by row to the distribution of the rows."""
+    group: np.ndarray
+    deviation: float
+
+    def _grid(self):
+        nodes = np.linspace(-8, 8, 321)
+        return self.deviation * nodes[:, None], stats.norm.pdf(nodes) * (nodes[1] - nodes[0])
+
+    def mean(self):
+        shifts, weights = self._grid()
+        return weights @ self.given(shifts).mean()
+
+    def rvs(self, size, random_state):
+        shifts = random_state.normal(0, self.deviation, self.group.max() + 1)
+        return self.given(shifts[self.group]).rvs(size, random_state=random_state)
+
+    def logpmf(self, y):
+        """A group's first row holds its whole log density."""
+        (shifts, weights), result = self._grid(), np.zeros(len(y))
+        names, firsts = np.unique(self.group, return_index=True)
+        by_group = self.given(shifts).logpmf(y) @ (self.group[:, None] == names)
+        result[firsts] = special.logsumexp(by_group, b=weights[:, None], axis=0)
+        return result

@@ -26,11 +26,11 @@ def as_posterior(
     problem: Problem, idata: Any, names: Mapping[str, str] | None, relabel: bool | None
 ) -> Posterior:
     spec, found = problem.spec, Found.among(problem, idata, names)
-    draws, n_chains = found.draws(), found.shape[0]
+    draws, offset, n_chains = found.draws(), found.offset(), found.shape[0]
     optima = fitting.states_of(problem, fitting.fit(problem, checked=False))
     orders, diagnoses = np.tile(np.arange(spec.k), (count_draws(draws), 1)), list[Diagnosis]()
     if spec.log_relabellings and (relabel is None or relabel):
-        orders, diagnoses = _orders(found, draws, optima[0], by_priors=relabel is None)
+        orders, diagnoses = _orders(found, draws | offset, optima[0], by_priors=relabel is None)
     draws = {
         name: against_reference(spec.layout.by_name[name], values)
         for name, values in spec.reorder(draws, orders).items()
@@ -43,14 +43,16 @@ def as_posterior(
         "Draws from your own model" + ", relabelled" * bool((orders != np.arange(spec.k)).any()),
         "The evidence needs the density of the priors, which draws from your own model do not "
         "tell. Use Mixture.sample(priors=...) or pm.sample_smc, or compare models by loo().",
+        found.others(orders),
+        found.name_of_offset,
     )
-    diagnoses += about_the_modes(problem, draws, n_chains, optima)
+    # The optima of a model without the offset say nothing of these draws' modes.
+    diagnoses += [] if offset else about_the_modes(problem, draws, n_chains, optima)
     posterior._diagnoses = (
         *data_warnings(problem),
         *diagnoses,
         *posterior._diagnoses,
     )
-    posterior._others = found.others(orders)
     posterior._users_log_prior = UsersPriors.behind(found).log_densities
     return posterior
 
@@ -60,7 +62,7 @@ def _orders(
 ) -> tuple[Array, list[Diagnosis]]:
     """For each draw, which of its components is to be the j-th; and any warning about that."""
     spec = found.problem.spec
-    labelling = Labelling.of(spec, found.problem.table.rows, spec.layout.unpack(best))
+    labelling = Labelling.of(spec, found.problem.table.rows.numbered(), spec.layout.unpack(best))
     responsibilities = labelling.responsibilities(draws)
 
     def within(exchangeable_sets: Array) -> Array:

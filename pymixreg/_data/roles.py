@@ -111,6 +111,8 @@ class Arrays(Observed):
     W: Annotated[Array | None, Role(in_pymc="other_designs")] = None
     """The working predictors of any other designs by row, one below another."""
     offset: Annotated[Array | None, Role("number", "offset_values")] = None
+    position: Annotated[Array | None, Role()] = None
+    """Each row's place among the fitted ones, if the draws hold an offset for each of those."""
     Z: Annotated[
         Array | None,
         Role(

@@ -10,13 +10,15 @@ from typing import Any, Protocol, Self, TypeVar, cast
 
 import numpy as np
 
-from pymixreg._arrays import NUMPY, Array, Namespace, Sums, Tensor, add_sums
+from pymixreg._arrays import NUMPY, Array, Namespace, Params, Sums, Tensor, add_sums
 from pymixreg._data.columns import LARGEST
 from pymixreg._data.limits import require_room_for_rows
 from pymixreg._data.roles import BY_ROW, BY_UNIT, CENSORING, OF_BLOCKS, Arrays
 from pymixreg._data.steps import Steps
 
 T = TypeVar("T")
+OFFSET = "offset"
+"""The name, among the parameters, of the (component, row) tensor that `observe` was given."""
 _JUST_ABOVE_ZERO = 1e-300
 _ROWS_A_BLOCK = 32_768
 """NumPy's temporaries for so many rows stay in the cache."""
@@ -110,6 +112,26 @@ class Rows(Arrays):
 
     def weighted(self, by_unit: Array) -> Array:
         return by_unit if self.weights is None else by_unit * self.weights
+
+    def numbered(self) -> "Rows":
+        return replace(self, position=np.arange(self.n_rows))
+
+    def drawn_offset(self, params: Params) -> Tensor | None:
+        """(component, row): what the user's own model adds to the main linear predictor."""
+        if OFFSET not in params:
+            return None
+        if self.position is None:
+            raise ValueError(
+                "These draws have an offset from your own model, which is known only for the "
+                "fitted rows. Call predict() without data, or predict new rows in that model."
+            )
+        return params[OFFSET][:, self.position]
+
+    def shifted(self, by: Tensor | None) -> Self:
+        """With more of an offset, which may differ between components."""
+        if by is None:
+            return self
+        return replace(self, offset=by if self.offset is None else self.offset + by)
 
     def log_allowed(self, k: int) -> Array | None:
         """(component, unit): minus infinity where a label rules the component out, and else 0."""

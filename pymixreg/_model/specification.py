@@ -21,7 +21,7 @@ from pymixreg._components.contract import Components
 from pymixreg._components.joint.components import Joint
 from pymixreg._components.passes import Pass, no_proportions
 from pymixreg._components.regression.components import HasRegression, Regression
-from pymixreg._data.rows import Rows, Source, total_over
+from pymixreg._data.rows import OFFSET, Rows, Source, total_over
 from pymixreg._data.table import Table
 from pymixreg._diagnoses import Diagnosis
 from pymixreg._parameters.layout import Layout, Parameter, as_draws, batches, fold
@@ -268,7 +268,8 @@ class Specification:
 
     def log_density(self, rows: Rows, params: Params) -> Array:
         """Each component's log density of each unit."""
-        return self.fast.log_density(rows, params)
+        # The compiled pass reads only such offsets as are data.
+        return (Pass(self.components) if OFFSET in params else self.fast).log_density(rows, params)
 
     def log_densities(self, rows: Rows, draws: Params) -> Array:
         """The same for many draws: (draw, component, unit)."""

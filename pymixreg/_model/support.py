@@ -151,6 +151,11 @@ _REGRESSION = Need(
     lambda p: p.spec.regression and isinstance(p.spec.components, Univariate),
     "is for regressions, and the {family} family is not one.",
 )
+_ONE_PREDICTOR = Need(
+    "one main linear predictor",
+    lambda p: p.spec.regression and isinstance(p.spec.components, Univariate),
+    "adds to the main linear predictor, and this model of the {family} family has no single one.",
+)
 _COUNTS = Need(
     "counts", lambda p: p.spec.components.traits.discrete, "is for counts, not the {family} family."
 )
@@ -241,6 +246,10 @@ METHODS: dict[str, tuple[str, tuple[Need, ...]]] = {
     ),
     "A posterior": ("`sample`, `posterior`, `prior_sensitivity`, `profile_likelihood`", _POSTERIOR),
     "A PyMC model": ("`to_pymc`, `observe`", (*_POSTERIOR, _EXPRESSED)),
+    "An offset tensor": (
+        "`observe(offset=)`",
+        (*_POSTERIOR, _EXPRESSED, _ONE_PREDICTOR),
+    ),
     "A pointwise log-likelihood": (
         "`loo`, `compute_log_likelihood`",
         (*_POSTERIOR, _BLOCKS, _WHOLE_WEIGHTS),

@@ -14,7 +14,7 @@ from pymixreg._arguments import probability
 from pymixreg._arrays import Array, Params
 from pymixreg._data.formula.names import as_spelt_in
 from pymixreg._data.grid import grid, main_predictor
-from pymixreg._data.rows import Rows
+from pymixreg._data.rows import OFFSET, Rows
 from pymixreg._diagnoses import Diagnosis, warn
 from pymixreg._em.checks import data_warnings
 from pymixreg._inference import bands as banding
@@ -25,7 +25,7 @@ from pymixreg._messages import listing, nearest
 from pymixreg._model import support
 from pymixreg._model.problem import Problem
 from pymixreg._parameters.constraints import interval_of_probability
-from pymixreg._parameters.layout import count_draws, select_draws
+from pymixreg._parameters.layout import count_draws
 from pymixreg._plots import figures, style
 from pymixreg._plots.draws import joint
 from pymixreg._plots.scene import Scene
@@ -75,7 +75,8 @@ class Result(Reporting, Printable):
             raise TypeError(f"data must be True or False, not {type(data).__name__}.")
         # A result that was loaded without its rows has none to keep.
         data = data and self._problem.has_rows
-        record = {"model": model.record_of(self._problem, select_draws(self._draws, 0), data)}
+        params = {name: each[0] for name, each in self._draws.items() if name != OFFSET}
+        record = {"model": model.record_of(self._problem, params, data)}
         kind, result = self._to_record(data)
         files.write(path, self.params, record | {"kind": kind, "result": result})
 

@@ -6,6 +6,7 @@ from typing import Any, Self
 
 import numpy as np
 import pandas as pd
+import xarray as xr
 
 from pymixreg._arguments import Seed, generator, probability
 from pymixreg._arrays import Array, Params
@@ -64,14 +65,16 @@ class Posterior(PriorChecks, Classified):
         cls, problem: Problem, sampled: Sampled, about_data: Sequence[Diagnosis] = ()
     ) -> Self:
         """A new posterior, with all that the user should know about it."""
-        posterior = cls(problem, sampled)
-        posterior._diagnoses = (
+        return cls(problem, sampled)._with_diagnoses(about_data)
+
+    def _with_diagnoses(self, about_data: Sequence[Diagnosis] = ()) -> Self:
+        self._diagnoses = (
             *about_data,
-            *posterior._about_spare,
-            *sampled.diagnoses,
-            *about_predictions(problem, posterior._all_draws),
+            *self._about_spare,
+            *self._sampled.diagnoses,
+            *about_predictions(self._problem, self._all_draws),
         )
-        return posterior
+        return self
 
     @classmethod
     def _from_draws(
@@ -82,10 +85,12 @@ class Posterior(PriorChecks, Classified):
         statistics: Mapping[str, Array] | None = None,
         method: str = "Draws from your own model",
         no_evidence: str = "The evidence needs the priors, and only sample() knows them.",
+        others: xr.Dataset | None = None,
+        name_of_offset: str | None = None,
     ) -> Self:
         """From any sampler's relabelled (chain × draw, ...) draws, on the working scale."""
         sampled = of_draws(problem, draws, n_chains, dict(statistics or {}), method, no_evidence)
-        return cls._diagnosed(problem, sampled)
+        return cls(problem, sampled)._with_others(others, name_of_offset)._with_diagnoses()
 
     def _to_plain(self) -> tuple[dict[str, Array], dict[str, Any]]:
         """All but the problem, as named arrays and facts that JSON can hold."""
@@ -135,11 +140,11 @@ class Posterior(PriorChecks, Classified):
 
     @property
     def _draws(self) -> Params:
-        return self._of_leading.draws
+        return self._of_leading.draws | self._offset
 
     @property
     def _all_draws(self) -> Params:
-        return self._mixed.draws
+        return self._mixed.draws | self._offset
 
     @property
     def _modes(self) -> Array:
@@ -172,7 +177,7 @@ class Posterior(PriorChecks, Classified):
         return frame
 
     def _summary(self, prob: float) -> tuple[pd.DataFrame, list[Diagnosis]]:
-        frame, diagnoses = summary_of_draws(self._problem, self._draws, prob)
+        frame, diagnoses = summary_of_draws(self._problem, self._of_leading.draws, prob)
         for name in DIAGNOSTICS:
             worst = np.fmax if name == "r_hat" else np.fmin
             frame[name] = worst.reduce([part.diagnostics[name] for part in self._leading])
@@ -210,7 +215,8 @@ class Posterior(PriorChecks, Classified):
             raise ValueError(
                 f"number must be one of the modes {list(self.modes.index)}, not {number!r}."
             )
-        return Posterior(self._problem, self._sampled, parts=[self._sampled.parts[number]])
+        mode = Posterior(self._problem, self._sampled, parts=[self._sampled.parts[number]])
+        return mode._with_others(self._others, self._name_of_offset)
 
     def log_evidence(self) -> Evidence:
         """The log marginal likelihood of the model, with its Monte Carlo error.

@@ -1,6 +1,7 @@
 """A posterior's draws as ArviZ's groups, and the new responses that follow from them."""
 
 from collections.abc import Mapping
+from dataclasses import replace
 from functools import cached_property
 from typing import Any, Self
 
@@ -9,9 +10,10 @@ import pandas as pd
 import xarray as xr
 
 from pymixreg._arguments import Seed, generator, probability, whole_number
-from pymixreg._arrays import Array
+from pymixreg._arrays import Array, Params
 from pymixreg._data.coordinates import labels_of
 from pymixreg._data.limits import require_room
+from pymixreg._data.rows import OFFSET
 from pymixreg._data.table import Table
 from pymixreg._inference import predictions
 from pymixreg._model import support
@@ -31,6 +33,28 @@ class PosteriorDraws(DrawsResult, RowResult):
     """What the sampler recorded, (chain, draw). `mode` is always among them."""
     _others: xr.Dataset | None = None
     """The other variables of the user's own model, if the draws are from one."""
+    _name_of_offset: str | None = None
+    """Which of those, if any, was added to the linear predictor."""
+
+    def _with_others(self, others: xr.Dataset | None, name_of_offset: str | None) -> Self:
+        self._others, self._name_of_offset = others, name_of_offset
+        if name_of_offset and self._problem.has_rows:
+            table = replace(self._problem.table, rows=self._problem.table.rows.numbered())
+            self._problem = replace(self._problem, table=table, source=table.rows)
+        return self
+
+    @property
+    def _offset(self) -> Params:
+        """That as one more (draw, component, row) parameter. A file without rows has none of it."""
+        if self._others is None or (name := self._name_of_offset) is None:
+            return {}
+        count, values = self._statistics["mode"].size, np.empty(0)
+        if name in self._others:
+            row = next(dim for dim in self._others[name].dims if str(dim).endswith("row"))
+            values = self._others[name].transpose(*SAMPLE, ..., row).to_numpy()
+        n_rows = values.shape[-1]
+        values = values.reshape(count, values.size // (count * n_rows) if n_rows else 1, n_rows)
+        return {OFFSET: np.broadcast_to(values, (count, self.k, n_rows))}
 
     def _by_chain(self, values: Array) -> Array:
         return values.reshape(*self._statistics["mode"].shape, *values.shape[1:])
@@ -38,7 +62,11 @@ class PosteriorDraws(DrawsResult, RowResult):
     @cached_property
     def params(self) -> xr.Dataset:
         """The draws, by `chain` and `draw`."""
-        draws = {name: self._by_chain(values) for name, values in self._all_draws.items()}
+        draws = {
+            name: self._by_chain(values)
+            for name, values in self._all_draws.items()
+            if name != OFFSET
+        }
         return dataset_of(self._problem, draws, SAMPLE)
 
     @cached_property
@@ -153,7 +181,7 @@ class PosteriorDraws(DrawsResult, RowResult):
             else:
                 entry["labels"] = values.astype(str).tolist()
             described.append(entry)
-        return arrays, {"others": described}
+        return arrays, {"others": described, "offset": self._name_of_offset}
 
     def _with_others_from(self, arrays: Mapping[str, Array], facts: Mapping[str, Any]) -> Self:
         if "others" in facts:
@@ -162,7 +190,7 @@ class PosteriorDraws(DrawsResult, RowResult):
                 for each in facts["others"]
                 if "labels" in each or each["array"] in arrays
             }
-            self._others = xr.Dataset(variables)
+            self._with_others(xr.Dataset(variables), facts.get("offset"))
         return self
 
     def _predictive(self, table: Table, draws: int | None, random_seed: Seed) -> Array:

@@ -119,7 +119,7 @@ _MODEL = {
     "constants": Map(Hashable, float),
     "demands": RESTRICTIONS,
     "min_sigma_ratio": _NUMBER,
-    "fineness": Absent({1, 2, 4, 8}),
+    "fineness": Absent(range(1, 9)),
     "encoder": {
         "request": REQUEST,
         "members": Absent(Map(str, REQUEST, MOST_FORMULAS)),
@@ -206,6 +206,7 @@ _RESULTS = {
             "no_evidence": Absent(str),
             "evidence_doubts": Absent(_WARNINGS),
             "others": Absent([{"name": str, "dims": [str]}]),
+            "offset": Absent((_NOTHING, str)),
             "notes": _WARNINGS,
             "priors": Absent({"names": [str], "written": (_NOTHING, {"0.2"}, Map(str, str, 0))}),
             "shown_modes": [range(1000)],

@@ -9,11 +9,12 @@ import xarray as xr
 
 from pymixreg._arrays import Array, Params
 from pymixreg._compat import arviz
+from pymixreg._data.rows import OFFSET
 from pymixreg._messages import listing, nearest
 from pymixreg._model.problem import Problem
 from pymixreg._parameters.layout import PAIRS, Parameter
 from pymixreg.bayes import _given as given_values
-from pymixreg.bayes._names import AS_USED, EXCHANGEABLE_SETS, split
+from pymixreg.bayes._names import AS_USED, EXCHANGEABLE_SETS, HAS_OFFSET, split
 
 _SAMPLE = ("chain", "draw")
 
@@ -125,6 +126,33 @@ class Found:
             given_values.require_in_range(parameter, values, what)
             draws[parameter.name] = parameter.from_user(np.array(values))
         return draws
+
+    @property
+    def name_of_offset(self) -> str | None:
+        """That of the tensor which `observe` recorded, if it was given one."""
+        constants = self.groups["constant_data"]
+        if self.scope + EXCHANGEABLE_SETS in constants and self.scope + HAS_OFFSET not in constants:
+            return None
+        names = (self.scope + OFFSET + end for end in (AS_USED, ""))
+        row, posterior = f"{self.scope}row", self.posterior
+        return next((n for n in names if n in posterior and row in posterior[n].dims), None)
+
+    def offset(self) -> Params:
+        """(chain × draw, component, row), under its name, if the draws have one."""
+        if (name := self.name_of_offset) is None:
+            if self.scope + HAS_OFFSET in self.groups["constant_data"]:
+                raise ValueError(
+                    f"observe was given an offset, and the posterior has no variable "
+                    f"{self.scope + OFFSET!r}. Let the sampler record it."
+                )
+            return {}
+        values = self.posterior[name].transpose(*_SAMPLE, ..., f"{self.scope}row").to_numpy()
+        if values.shape[-1] != (n_rows := self.problem.table.rows.n_rows):
+            raise ValueError(
+                f"{name!r} is for {values.shape[-1]} rows, but the mixture has {n_rows}."
+            )
+        values = values.reshape(self.shape[0] * self.shape[1], -1, n_rows)
+        return {OFFSET: np.broadcast_to(values, (len(values), self.problem.k, n_rows))}
 
     @property
     def statistics(self) -> dict[str, Array]:

@@ -14,7 +14,7 @@ from pytensor.graph.basic import Constant, Variable
 
 from pymixreg._arrays import Array, Params, Tensor
 from pymixreg._data.coordinates import labels_of
-from pymixreg._data.rows import Rows
+from pymixreg._data.rows import OFFSET, Rows
 from pymixreg._data.table import Table
 from pymixreg._diagnoses import Diagnosis
 from pymixreg._messages import listing
@@ -23,7 +23,7 @@ from pymixreg._model.problem import Problem
 from pymixreg._parameters.layout import PAIRS, Layout, Parameter
 from pymixreg.bayes import _given as given_values
 from pymixreg.bayes._likelihood import LikelihoodGraph
-from pymixreg.bayes._names import AS_USED, EXCHANGEABLE_SETS, scope_of, split
+from pymixreg.bayes._names import AS_USED, EXCHANGEABLE_SETS, HAS_OFFSET, scope_of, split
 from pymixreg.bayes._namespace import PYTENSOR
 from pymixreg.bayes._rows import VARIABLES, GraphRows, arrays_of, read_new
 from pymixreg.bayes._symmetry import Probe, sets_under
@@ -90,7 +90,9 @@ def _model_in_context(method: str) -> Model:
     return model
 
 
-def observe(problem: Problem, name: str, parameters: Mapping[str, Any]) -> Tensor:
+def observe(
+    problem: Problem, name: str, parameters: Mapping[str, Any], offset: Any = None
+) -> Tensor:
     """Everything is checked before the model is changed, so that a mistake can be put right."""
     model, spec, rows = _model_in_context("observe"), problem.spec, problem.table.rows
     _require_double_precision()
@@ -102,7 +104,8 @@ def observe(problem: Problem, name: str, parameters: Mapping[str, Any]) -> Tenso
         problem, model, name, [EXCHANGEABLE_SETS, *(VARIABLES[key] for key in arrays)], parameters
     )
     _require_dims(model, coords)
-    values, exchangeable_sets = _read_all(problem, model, parameters)
+    offset = None if offset is None else _read_offset(problem, model, offset)
+    values, exchangeable_sets = _read_all(problem, model, parameters, offset)
 
     for dim, labels in coords.items():
         if scope + dim not in model.coords:
@@ -114,18 +117,29 @@ def observe(problem: Problem, name: str, parameters: Mapping[str, Any]) -> Tenso
         else:
             shift = _mean_level(spec.layout, parameter, values)
             values[parameter.name] = under_prior(parameter, dims, shift=shift)
+    offsets = []
+    if offset is not None:
+        pm.Data(HAS_OFFSET, np.ones(1))
+        dims = (f"{scope}component", f"{scope}row")[-offset.ndim :]
+        offsets = [
+            pm.Deterministic(_name_of_offset(model), offset, dims=dims) + np.zeros((spec.k, 1))
+        ]
     data = {key: _data(VARIABLES[key], array) for key, array in arrays.items()}
     pm.Data(EXCHANGEABLE_SETS, exchangeable_sets, dims=f"{scope}component")
 
     example = rows.take(np.arange(1))
     likelihood = LikelihoodGraph(
-        spec, example, tuple(data), frozenset(parameters), _has_copies(rows)
+        spec, example, tuple(data), frozenset(parameters), _has_copies(rows), bool(offsets)
     )
     if isinstance(spec.mixing, Varying):
         _add_proportions(problem, GraphRows.from_tensors(data), likelihood.working(values), scope)
     variable = one_event(
         name,
-        [*data.values(), *(values[parameter.name] for parameter in spec.layout.parameters)],
+        [
+            *data.values(),
+            *(values[parameter.name] for parameter in spec.layout.parameters),
+            *offsets,
+        ],
         likelihood.logp,
         likelihood.draw,
         observed=data["y"],
@@ -198,10 +212,35 @@ def _require_dims(model: Model, coords: Mapping[str, Any]) -> None:
             )
 
 
-def _read_all(problem: Problem, model: Model, given: Mapping[str, Any]) -> tuple[Params, Array]:
+def _name_of_offset(model: Model) -> str:
+    return OFFSET + AS_USED * (scope_of(model) + OFFSET in model.root.named_vars)
+
+
+def _read_offset(problem: Problem, model: Model, given: Any) -> Tensor:
+    """A tensor over rows, or over components and rows."""
+    support.require(problem, "An offset tensor", "observe(offset=)")
+    shapes = (problem.table.rows.n_rows,), (problem.k, problem.table.rows.n_rows)
+    tensor = _stacked(OFFSET, given.values if hasattr(given, "dims") else given).astype("float64")
+    evaluate = (probe := Probe(model.root)).function([tensor])
+    at_start = evaluate(probe.start)[0] if evaluate else np.zeros(shapes[tensor.ndim > 1])
+    if at_start.shape not in shapes:
+        raise ValueError(
+            f"offset has the shape {at_start.shape}, but must have {shapes[0]}, for the rows that "
+            f"the mixture uses, or {shapes[1]}, for its components and those rows. "
+            "mixture.coords['row'] has their labels."
+        )
+    if isinstance(tensor, Constant) and not np.isfinite(at_start).all():
+        raise ValueError("offset has values that are missing or infinite.")
+    return tensor
+
+
+def _read_all(
+    problem: Problem, model: Model, given: Mapping[str, Any], offset: Tensor | None
+) -> tuple[Params, Array]:
     """The user's parameters as the likelihood takes them, and the kinds that their priors leave."""
     spec = problem.spec
-    if not given:
+    by_component = {OFFSET: offset} if offset is not None and offset.ndim > 1 else {}
+    if not given and not by_component:
         return {}, spec.exchangeable_sets
     tensors = {name: _as_tensor(model, problem, name, v) for name, v in given.items()}
     probe, values = Probe(model.root), {}
@@ -222,7 +261,7 @@ def _read_all(problem: Problem, model: Model, given: Mapping[str, Any]) -> tuple
         tensor = tensor if shape == whole else pt.broadcast_to(tensor, whole)
         values[name] = pt.specify_shape(given_values.restricted(parameter, tensor, PYTENSOR), whole)
     return values, sets_under(
-        probe, spec, values, [scope_of(model) + dim for dim in ("component", PAIRS)]
+        probe, spec, values | by_component, [scope_of(model) + dim for dim in ("component", PAIRS)]
     )
 
 

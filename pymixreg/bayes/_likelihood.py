@@ -14,7 +14,7 @@ from pytensor.raise_op import Assert
 from pymixreg._arrays import Array, Params, Tensor
 from pymixreg._compat.pytensor import graph_inputs, uncompiled
 from pymixreg._components.regression.compiled import RegressionPass, data_columns
-from pymixreg._data.rows import Rows
+from pymixreg._data.rows import OFFSET, Rows
 from pymixreg._model.specification import Specification
 from pymixreg._parameters.layout import select_draws
 from pymixreg.bayes._chain import logliks
@@ -81,19 +81,29 @@ class LikelihoodGraph:
     """The parameters that the user gave, which may leave their ranges."""
     by_copy: bool
     """Whether a unit with a weight of 3 has three terms, which `loo` leaves out one at a time."""
+    has_offset: bool
+    """Whether a (component, row) tensor follows the parameters."""
 
     def _split(self, inputs: Sequence[Tensor]) -> tuple[dict[str, Tensor], Params]:
-        pairs = zip(self.spec.layout.parameters, inputs[len(self.keys) :], strict=True)
-        return dict(zip(self.keys, inputs, strict=False)), {p.name: value for p, value in pairs}
+        names = [*self.spec.layout.by_name, *[OFFSET] * self.has_offset]
+        values = dict(zip(names, inputs[len(self.keys) :], strict=True))
+        return dict(zip(self.keys, inputs, strict=False)), values
 
     def working(self, values: Params) -> Params:
-        return {name: self.spec.layout.by_name[name].from_user(v) for name, v in values.items()}
+        by_name = self.spec.layout.by_name
+        return values | {name: by_name[name].from_user(values[name]) for name in by_name}
 
     def draw(self, rng: np.random.Generator, *inputs: Array) -> Array:
         arrays, values = self._split(inputs)
         params = self.working(values) | select_draws(self.spec.mixing.draw_integrated(rng, 1), 0)
+        rows = rows_to_draw(arrays).numbered()
+        if self.has_offset and params[OFFSET].shape[1] != rows.n_rows:
+            raise ValueError(
+                f"The offset is for {params[OFFSET].shape[1]} rows, and the mixture now has "
+                f"{rows.n_rows}. Change the offset's own data too, with pm.set_data."
+            )
         with np.errstate(over="ignore", divide="ignore"):
-            return self.spec.simulate(rows_to_draw(arrays), params, rng)[0].y.T
+            return self.spec.simulate(rows, params, rng)[0].y.T
 
     def logp(self, y: Tensor, *inputs: Tensor) -> Tensor:
         """One term for each unit or sequence, or one in all if the proportions are integrated."""
@@ -127,7 +137,7 @@ class LikelihoodGraph:
         logits = mixing.logits(params, PYTENSOR)
         if logits is None or rows.entry is not None or not isinstance(fast, RegressionPass):
             return None
-        if fast.has_routines:
+        if fast.has_routines or self.has_offset:
             return None
         components, program = (
             fast.components,

@@ -6,6 +6,8 @@ SEPARATOR = "::"
 """PyMC puts this between the name of a nested model and that of a variable."""
 EXCHANGEABLE_SETS = "component_kinds"
 """A data variable. Components with the same number in it are treated alike by the priors."""
+HAS_OFFSET = "has_offset"
+"""A data variable, which is there if `observe` was given an offset."""
 AS_USED = "_as_used"
 """Ends the name of a parameter whose own name some other variable of the model has."""
 

@@ -11,6 +11,7 @@ import xarray as xr
 
 from pymixreg._arrays import Array
 from pymixreg._compat.pytensor import ancestors, uncompiled
+from pymixreg._data.rows import OFFSET
 from pymixreg.bayes._draws import Found, common_sets
 from pymixreg.bayes._factory import LATEST, count_terms, observations
 from pymixreg.bayes._names import EXCHANGEABLE_SETS
@@ -48,6 +49,8 @@ def sets_behind(found: Found) -> Array | None:
         name: pt.broadcast_to(model[variable], by_name[name].constraint.index.shape)
         for name, variable in found.variables.items()
     }
+    if (offset := found.name_of_offset) and model[offset].ndim > 1:
+        given[OFFSET] = model[offset]
     tested = sets_under(Probe(model), problem.spec, given, found.component_dims, own)
     return common_sets(exchangeable_sets, tested)
 

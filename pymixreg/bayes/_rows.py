@@ -8,13 +8,13 @@ import numpy as np
 import pandas as pd
 import pytensor.tensor as pt
 
-from pymixreg._arrays import NUMPY, Array, Tensor
+from pymixreg._arrays import NUMPY, Array, Params, Tensor
 from pymixreg._compiled.toolchain.tracing import compute_terms
 from pymixreg._components.capabilities import GroupEffects
 from pymixreg._components.regression.compiled import RegressionPass, data_columns
 from pymixreg._data import request as parts
 from pymixreg._data.roles import BY_RESPONSE, CONDITIONS, OBSERVED, ROLES
-from pymixreg._data.rows import Rows
+from pymixreg._data.rows import OFFSET, Rows
 from pymixreg._data.steps import Steps
 from pymixreg._data.table import Table, new_table
 from pymixreg._diagnoses import Diagnosis
@@ -137,6 +137,9 @@ class GraphRows(Rows):
         return at, replace(
             self, **{n: pt.as_tensor(v)[..., at] for n, v in arrays.items() if v is not None}
         )
+
+    def drawn_offset(self, params: Params) -> Tensor | None:
+        return params.get(OFFSET)
 
     def in_pass_order(self, by_unit: Tensor) -> Tensor:
         if by_unit is None or self.group is None:

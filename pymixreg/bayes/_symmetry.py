@@ -22,6 +22,7 @@ from pytensor.graph.replace import graph_replace
 from pymixreg._arrays import Array, Tensor
 from pymixreg._compat.pytensor import ancestors, graph_inputs, uncompiled
 from pymixreg._model.specification import Specification
+from pymixreg._parameters.layout import Parameter
 from pymixreg.bayes._given import restricted
 
 Change: TypeAlias = Callable[[Array, Array], Array]
@@ -96,7 +97,8 @@ def sets_under(
     names for that axis, and `ignored` are variables whose densities are known to be symmetric.
     """
     model, k, exchangeable_sets = probe.model, spec.k, spec.exchangeable_sets
-    values = {spec.layout.by_name[name]: value for name, value in given.items()}
+    # An offset has no `Parameter`.
+    values = {spec.layout.by_name.get(name): value for name, value in given.items()}
     if not values or np.array_equal(exchangeable_sets, np.arange(k)):
         return exchangeable_sets
     if spec.layout.levelled & set(given):
@@ -128,9 +130,7 @@ def sets_under(
         image = evaluate(unconstrain([np.array(change(v, order)) for change, v in pairs]))
         with np.errstate(all="ignore"):
             return np.allclose(image[0], state[0], 1e-10, 1e-7, equal_nan=True) and all(
-                np.allclose(
-                    restricted(p, new), restricted(p, old[p.reordering(order)]), 1e-7, 1e-12, True
-                )
+                _is_reordered(p, old, new, order)
                 for p, old, new in zip(values, state[1:], image[1:], strict=False)
             )
 
@@ -148,6 +148,13 @@ def sets_under(
         )
         found[j] = next((i for i in leaders if alike(i, j)), j)
     return found
+
+
+def _is_reordered(parameter: Parameter | None, old: Array, new: Array, order: Array) -> bool:
+    if parameter is None:
+        return np.allclose(new, old[order], 1e-7, 1e-12, True)
+    expected = restricted(parameter, old[parameter.reordering(order)])
+    return np.allclose(restricted(parameter, new), expected, 1e-7, 1e-12, True)
 
 
 def _changes(

@@ -36,6 +36,7 @@ class RandomEffects(EffectsStructure):
         return log_constant - 0.5 * errors**2 - rows.by_row(penalty / xp.maximum(sizes, 1.0))
 
     def _residuals(self, rows: Rows, params: Params) -> Tensor:
+        rows = rows.shifted(rows.drawn_offset(params))
         residuals = rows.y - params[self.coef] @ rows.X
         return residuals if rows.offset is None else residuals - rows.offset
 

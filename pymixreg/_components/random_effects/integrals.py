@@ -1,7 +1,7 @@
 """Random effects in any family, in the compiled pass. Each of its rows is a whole group."""
 
 from collections.abc import Hashable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -80,6 +80,9 @@ class IntegralPass(EffectsPass):
 
     def integrals(self, rows: Rows, coef: Array) -> Array:
         """(result, component, group): what `quadrature.py` finds, for rows of coefficients."""
+        if rows.offset is not None and rows.offset.ndim > 1:
+            pairs = zip(rows.offset, coef[:, None], strict=True)
+            return np.hstack([self.integrals(replace(rows, offset=o), c) for o, c in pairs])
         program, n = self.program(rows, curvature=False), rows.n_units
         data, context = self.data(rows, program, None), program.routines[0].context
         results = np.empty((len(coef), len(program.predictors), n))

@@ -56,7 +56,12 @@ class IntegratedEffects(EffectsStructure):
         return self.lines.parts[0]
 
     def _eta(self, rows: Rows, params: Params, xp: Namespace = NUMPY) -> list[Tensor]:
-        return self._part.eta(rows, self.lines.coefficients(params, xp), xp)
+        shifted = rows.shifted(rows.drawn_offset(params))
+        return self._part.eta(shifted, self.lines.coefficients(params, xp), xp)
+
+    def _integrals(self, rows: Rows, params: Params) -> Array:
+        shifted = rows.shifted(rows.drawn_offset(params))
+        return self.fast.integrals(shifted, self.coefficients(params))
 
     def _loadings(self, rows: Rows, params: Params, xp: Namespace = NUMPY) -> small.Vector:
         """For each standard effect, what it adds to the (component, row) linear predictors."""
@@ -71,11 +76,12 @@ class IntegratedEffects(EffectsStructure):
         """A group's log density, shared out among its rows. Only their sum has a meaning."""
         sizes = rows.by_row(rows.by_unit(xp.zeros_like(rows.y[None]) + 1.0, xp))
         if xp is NUMPY:
-            by_group = self.fast.integrals(rows, self.coefficients(params))[LOG_DENSITY]
+            by_group = self._integrals(rows, params)[LOG_DENSITY]
             return rows.by_row(by_group) / sizes
         # A graph takes the engine's nodes as they are, and differentiates the sum over them.
         eta = [each[:, None] for each in self._eta(rows, params, xp)]
-        arrays = data_columns(rows) | {"W": rows.W, "group": rows.group}
+        arrays = data_columns(rows.shifted(rows.drawn_offset(params)))
+        arrays |= {"W": rows.W, "group": rows.group}
         arrays |= {"X": rows.X} if self.lines.design.terms else {}
         function, coef = partial(self._nodes, tuple(arrays)), self.coefficients(params, xp)
         nodes = xp.computed(function, 4, coef, *arrays.values())
@@ -89,15 +95,10 @@ class IntegratedEffects(EffectsStructure):
         return rows.by_row(by_group) / sizes
 
     def _nodes(self, names: tuple[str, ...], coef: Array, *values: Array) -> Array:
-        """(log weight and then u, component, node, row). Each component may have its own offset."""
+        """(log weight and then u, component, node, row)."""
         arrays: dict[str, Any] = dict(zip(names, values, strict=True))
         rows = Rows(**{"X": np.empty((0, len(arrays["y"])))} | arrays)
-        if rows.offset is None or rows.offset.ndim == 1:
-            found = self.fast.integrals(rows, coef)
-        else:
-            pairs = zip(rows.offset, coef[:, None], strict=True)
-            found = np.hstack([self.fast.integrals(replace(rows, offset=o), c) for o, c in pairs])
-        return rows.by_row(np.stack(list(self._grid(found)), axis=2))
+        return rows.by_row(np.stack(list(self._grid(self.fast.integrals(rows, coef))), axis=2))
 
     def _grid(self, found: Array) -> Any:
         """Each node in turn, as its log weight and u by (component, group).
@@ -131,7 +132,7 @@ class IntegratedEffects(EffectsStructure):
 
     def group_effects(self, rows: Rows, params: Params) -> Array:
         q, covariance = len(self.design.terms), self.covariance
-        standard = self.fast.integrals(rows, self.coefficients(params))[MEAN : MEAN + q]
+        standard = self._integrals(rows, params)[MEAN : MEAN + q]
         matrix = small.matrix_of(q, lambda i, j: self.coordinates(params)[:, i, j, None])
         effects = small.times(factor_and_directions(NUMPY, matrix)[0], list(standard))
         return np.asarray(covariance.frame @ np.stack(effects, axis=1))
@@ -140,7 +141,7 @@ class IntegratedEffects(EffectsStructure):
         self, of: Callable[..., Array], rows: Rows, params: Params, seen: Rows, units: Array
     ) -> Array:
         """The mean of a function of `eta` over each group's posterior of its effects."""
-        found, row = self.fast.integrals(seen, self.coefficients(params)), Observed.of(seen)
+        found, row = self._integrals(seen, params), Observed.of(seen)
         (eta, loadings), (new_eta, new_loadings) = (
             (self._eta(each, params), self._loadings(each, params)) for each in (seen, rows)
         )

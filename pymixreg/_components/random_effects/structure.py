@@ -133,8 +133,9 @@ class EffectsStructure(Components, HasRegression, Univariate, Collapsible, Group
         standard = rows.by_row(rng.standard_normal((len(self.design.terms), rows.n_units)))
         effects = small.times(self.factor(params), list(standard))
         shifts = small.dot(self.design_of(rows), effects)[labels, np.arange(rows.n_rows)]
-        shifted = replace(rows, offset=shifts if rows.offset is None else shifts + rows.offset)
-        return replace(self.lines.draw(shifted, params, labels, rng), offset=rows.offset)
+        return replace(
+            self.lines.draw(rows.shifted(shifts), params, labels, rng), offset=rows.offset
+        )
 
     def admissible(self, params: Params) -> Params:
         return self.regression.admissible(params)

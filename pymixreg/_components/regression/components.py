@@ -103,15 +103,16 @@ class Regression(Widths, Univariate, HasRegression):
         self, rows: Rows, params: Params, function: Callable[..., Tensor], xp: Namespace = NUMPY
     ) -> Tensor:
         """Call a function of (distribution, *eta) for each part, and join the components."""
-        coef = self.coefficients(params, xp)
+        coef, drawn = self.coefficients(params, xp), rows.drawn_offset(params)
         if len(self.parts) == 1:
-            return function(self.response, *self.parts[0].eta(rows, coef, xp))
+            return function(self.response, *self.parts[0].eta(rows.shifted(drawn), coef, xp))
         family_numbers = np.resize(self.family_numbers, len(coef) if xp is NUMPY else self.k)
         pieces = []
         for part in self.parts:
-            part_coef = coef[np.flatnonzero(family_numbers == part.components[0])]
-            blank = xp.zeros_like(part_coef[:, 0])[:, None] + xp.zeros_like(rows.y)
-            pieces.append(function(part.distribution, *part.eta(rows, part_coef, xp)) + blank)
+            own = np.flatnonzero(family_numbers == part.components[0])
+            eta = part.eta(rows if drawn is None else rows.shifted(drawn[own]), coef[own], xp)
+            blank = xp.zeros_like(coef[own][:, 0])[:, None] + xp.zeros_like(rows.y)
+            pieces.append(function(part.distribution, *eta) + blank)
         return xp.concatenate(pieces, axis=0)[np.argsort(family_numbers, kind="stable").argsort()]
 
     def log_density(self, rows: Rows, params: Params, xp: Namespace = NUMPY) -> Tensor:
@@ -126,12 +127,12 @@ class Regression(Widths, Univariate, HasRegression):
         return self._by_part(rows, params, lambda d, *eta: d.mean(*eta))
 
     def mean_slopes(self, rows: Rows, rates: Rows, steps: Array, params: Params) -> Array:
-        coef = self.coefficients(params)
+        coef, drawn = self.coefficients(params), rows.drawn_offset(params)
         family_numbers = np.resize(self.family_numbers, len(coef))
         slopes = np.zeros((len(coef), rows.n_rows))
         for part in self.parts:
             in_part = family_numbers == part.components[0]
-            eta = part.eta(rows, coef[in_part])
+            eta = part.eta(rows if drawn is None else rows.shifted(drawn[in_part]), coef[in_part])
             for i, slot in enumerate(part.slots):
                 if slot.predictor.source is not None:
                     rate = slot.masked(NUMPY, eta[i], slot.linear(rates, coef[in_part]))
@@ -149,9 +150,8 @@ class Regression(Widths, Univariate, HasRegression):
             part_rows = rows if in_part.all() else rows.ungrouped().where(in_part)
             shape = (self.k, part_rows.n_rows)
             drawn_entries = (labels[in_part], np.arange(part_rows.n_rows))
-            eta = (
-                np.broadcast_to(value, shape)[drawn_entries] for value in part.eta(part_rows, coef)
-            )
+            shifted = part_rows.shifted(part_rows.drawn_offset(params))
+            eta = (np.broadcast_to(each, shape)[drawn_entries] for each in part.eta(shifted, coef))
             y[in_part] = part.distribution.draw(rng, Observed.of(part_rows), *eta)
         recorded: dict[str, Any] = self.response.recorded(rng, Observed.of(rows), y)
         return replace(rows, **recorded)
