@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 import pymc as pm
 import pytest
-from dependent import Grouped, Incomplete, Profile, Shifted
+from dependent import Chosen, Grouped, Incomplete, Profile, Shifted, Unordered
 from distributions import At, Between, Cut, Hurdled, Inflated, Never, Ordered, SideBySide
 from scipy import special, stats
 
@@ -89,6 +89,14 @@ def beta(d, p, j):
 
 def ordinal(d, p, j):
     return Ordered((p["coef"][j][0] * d["x"] + d["o"]).to_numpy(), p["thresholds"][j])
+
+
+def nominal(d, p, j):
+    return Unordered(np.array(p["coef"][j]) @ [np.ones(len(d)), d["x"]])
+
+
+def choices(d, p, j):
+    return Chosen((p["coef"][j][0] * d["x"] + d["o"]).to_numpy(), d["c"].to_numpy())
 
 
 def in_z(name, d, p, j):
@@ -284,6 +292,13 @@ CASES = {
         ordinal,
         group="g",
     ),
+    "nominal, groups": Case(
+        "y ~ x",
+        {"family": "nominal", "group": "g"},
+        {"coef": [[[0, 0], [-1, 2], [-1, -2]], [[0, 0], [2, -1], [1, 1]]]},
+        nominal,
+    ),
+    "choices": regression(families.Choice("c"), {"coef": [[2.5], [-2]]}, choices, group="g"),
     "zero-inflated poisson": regression(
         families.ZeroInflated("poisson"),
         {"coef": [[1.5, 0.3], [3.5, -0.3]], "zero": [0.12, 0.12]},
@@ -402,12 +417,14 @@ def simulated(name, N=N, place_x=lambda x, label: x, truth=None):
     """`place_x` moves the predictor, which is uniform on (-1, 1), before responses are drawn."""
     case, rng = CASES[name], np.random.default_rng(1)
     group = rng.integers(N // 4, size=N) if "group" in case.options else np.arange(N)
+    group = np.arange(N) // 12 if name == "choices" else group
     z = rng.normal(size=N)
     varies = isinstance(case.options.get("mixing"), str | mixing.Local)
     label = (rng.random(N) < special.expit(special.logit(0.35) + varies * z))[group].astype(int)
     data = pd.DataFrame({"x": rng.uniform(-1, 1, N), "z": z[group], "g": group, "label": label})
     data["x"] = place_x(data["x"].to_numpy(), label)
     data = data.assign(o=rng.uniform(0, 0.2, N), m=rng.integers(10, 30, N))
+    data = data.assign(c=data.index // 3) if name == "choices" else data
     columns = MEASURES if case.formula == ["c"] else case.responses
     size = (N, len(ITEMS)) if columns == ITEMS else N
     first, second = (

@@ -111,3 +111,41 @@ class Shifted:
         by_group = self.given(shifts).logpmf(y) @ (self.group[:, None] == names)
         result[firsts] = special.logsumexp(by_group, b=weights[:, None], axis=0)
         return result
+
+
+@dataclass
+class Chosen:
+    """One row of each choice is drawn from a multinomial."""
+
+    utilities: np.ndarray
+    choice: np.ndarray
+
+    def mean(self):
+        shares = np.empty(len(self.choice))
+        for name in np.unique(self.choice):
+            shares[self.choice == name] = special.softmax(self.utilities[self.choice == name])
+        return shares
+
+    def rvs(self, size, random_state):
+        y, shares = np.empty(size), self.mean()
+        for name in np.unique(self.choice):
+            y[self.choice == name] = random_state.multinomial(1, shares[self.choice == name])
+        return y
+
+    def logpmf(self, y):
+        return special.xlogy(y, self.mean())
+
+
+@dataclass
+class Unordered:
+    logits: np.ndarray
+    """(level, row)."""
+
+    def mean(self):
+        return special.softmax(self.logits, axis=0).T
+
+    def rvs(self, size, random_state):
+        return random_state.multinomial(1, self.mean()).argmax(axis=1)
+
+    def logpmf(self, y):
+        return np.log(self.mean()[np.arange(len(y)), y.astype(int)])

@@ -7,6 +7,7 @@ import numpy as np
 
 from pymixreg._api import fitting
 from pymixreg._arrays import Array, indicators
+from pymixreg._components.capabilities import Univariate
 from pymixreg._data.design import Design
 from pymixreg._data.limits import require_room
 from pymixreg._data.request import INITIAL, MEAN, MIXING, OF_LABELS, base_of, owner_of
@@ -102,6 +103,8 @@ def _fold(table: Table, train: Array, test: Array) -> Fold:
     if (request := table.encoder.plan.request).kind in ("items", "counts"):
         cells = rows.y[len(request.measured) :]
         unscored |= cells[cells @ rows.by_row(train) == 0].any(axis=0)
+    if rows.among is not None:
+        unscored = np.isin(rows.among, rows.among[unscored])
     return Fold(train, test, unscored & (rows.by_row(test) > 0), narrowed)
 
 
@@ -110,6 +113,7 @@ def cross_validate(
 ) -> dict[str, float]:
     """The held-out log-likelihood, and for one response Faria and Soromenho's RMSEP."""
     loglik = squares = count = 0.0
+    has_errors = isinstance(problem.spec.components, Univariate)
     for fold in folds:
         if not (scored := (problem.table.rows.by_row(fold.test) > 0) & ~fold.unscored).any():
             continue
@@ -120,10 +124,10 @@ def cross_validate(
         test = rows.with_weights(fold.test).where(scored)
         loglik += part.spec.given_proportions.infer(test, estimate.params).loglik
         count += test.frequencies.sum()
-        if rows.y.ndim == 1:
+        if has_errors:
             errors = predictions.errors(part.spec, test, as_draws(estimate.params))
             squares += test.frequencies @ errors**2
-    rmsep = {"rmsep": np.sqrt(squares / count)} if problem.table.rows.y.ndim == 1 else {}
+    rmsep = {"rmsep": np.sqrt(squares / count)} if has_errors else {}
     return {"cv_loglik": float(loglik)} | rmsep
 
 

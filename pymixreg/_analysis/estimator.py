@@ -24,6 +24,7 @@ from pymixreg._diagnoses import Diagnosis, warn
 from pymixreg._messages import UnsupportedError, listing
 from pymixreg._results.fit import Fit
 from pymixreg.families._normal import Normal, normal_log_density
+from pymixreg.families._options import RegressionOptions
 
 _RANK_TOLERANCE = 1e-9
 """Of the standardised columns. A smaller singular value is only rounding, and counts as zero."""
@@ -149,9 +150,9 @@ class MixtureRegressor(RegressorMixin, BaseEstimator):
     def _largest_supported(self, Z: Array, y: Array, weights: Array, wanted: int) -> Fit | None:
         family = family_options(self.family)
         by_column = any(isinstance(each, str) for each in family._columns.values())
-        if family._response != "regression" or family._ordered or by_column:
+        if not isinstance(family, RegressionOptions) or family._ordered or by_column:
             raise ValueError(
-                "family must be one of regressions that is not ordinal, and names no column."
+                "family must be one of regressions that is not ordinal or nominal, and names no column."
             )
         known = [*family._shareable, "Intercept", "slopes"]
         if unknown := set(self.shared) - set(known):

@@ -13,6 +13,7 @@ from pymixreg._api.mixture import Mixture
 from pymixreg._api.responses import family_options
 from pymixreg._arguments import Seed, generator, probability, repetitions, whole_number, workers
 from pymixreg._arrays import Params
+from pymixreg._components.capabilities import Univariate
 from pymixreg._data.formula.parsing import split
 from pymixreg._data.frames import as_frame
 from pymixreg._data.limits import require_room_for_rows
@@ -73,7 +74,7 @@ class _Experiment:
             classes = rows.by_row(spec.infer(rows, estimate.params).responsibilities.argmax(0))
             errors = (
                 predictions.errors(spec, fresh, as_draws(estimate.params))
-                if rows.y.ndim == 1
+                if isinstance(spec.components, Univariate)
                 else np.nan
             )
             rmsep, correct = np.sqrt(np.mean(errors**2)), np.mean(classes == labels)

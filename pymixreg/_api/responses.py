@@ -9,11 +9,14 @@ from pymixreg._data.formula.parsing import quote, side_of, split
 from pymixreg._data.limits import MOST_FORMULAS
 from pymixreg._data.request import GROUP, OFFSET, RANDOM, TRIALS, Request, formula_part, owned
 from pymixreg._messages import listing, nearest
+from pymixreg.families._categorical import Categorical
+from pymixreg.families._choice import Choice
 from pymixreg.families._joint import JointFamilies
 from pymixreg.families._list import FamilyList
 from pymixreg.families._mixed_items import MixedItems
 from pymixreg.families._multivariate_normal import MultivariateNormal
 from pymixreg.families._names import named
+from pymixreg.families._nominal import Nominal
 from pymixreg.families._options import FamilyOptions, RegressionOptions
 from pymixreg.families._random_effects import WithRandomEffects, with_random_effects
 
@@ -42,8 +45,8 @@ def describe(
     """The request's `columns` are still as the user gave them, which may be as arrays."""
     is_formula = (isinstance(f, str) and "~" in f and f not in columns for f in given.formula)
     families = given.family.values() if isinstance(given.family, Mapping) else [given.family]
-    is_ordinal = (isinstance(each, str) and each == "ordinal" for each in families)
-    if not isinstance(given.formula, str) and (any(is_formula) or any(is_ordinal)):
+    has_levels = (isinstance(each, str) and each in ("ordinal", "nominal") for each in families)
+    if not isinstance(given.formula, str) and (any(is_formula) or any(has_levels)):
         return _of_several(given, k, columns)
     return _of_one(given, k)
 
@@ -54,6 +57,13 @@ def _of_one(given: Arguments, k: int) -> tuple[FamilyOptions, Request]:
             f"family lists {len(given.family)} families, so k must be that, and not {k}."
         )
     family = family_options(given.family)
+    if isinstance(family, Categorical) and _has_predictors(given.formula):
+        family = Nominal()
+    if isinstance(family, Choice):
+        # Without people, each choice is a group of its own.
+        given = replace(given, columns={GROUP: family.among} | given.columns)
+    if OFFSET in given.columns and isinstance(family, Nominal):
+        raise ValueError("offset adds to one linear predictor, and a nominal response has several.")
     if TRIALS in given.columns and not family._takes_trials:
         raise ValueError("trials is only for family='binomial'.")
     if OFFSET in given.columns and family._response != "regression":
@@ -73,13 +83,18 @@ def _of_one(given: Arguments, k: int) -> tuple[FamilyOptions, Request]:
         given.columns | family._columns,
         in_mean=tuple(part for part in in_mean if part in designs),
         ordered=family._ordered,
+        nominal=isinstance(family, Nominal),
         has_levels=family._ordered and "thresholds" in (*given.shared, *given.partly_shared),
         missing=family._missing,
         measured=family._measured,
         special_values=family._special_values,
         bottom=family._bottom,
-        binary=family._takes_trials and TRIALS not in given.columns,
+        binary=(family._takes_trials or isinstance(family, Choice)) and TRIALS not in given.columns,
     )
+
+
+def _has_predictors(formula: Any) -> bool:
+    return isinstance(formula, str) and formula.partition("~")[2].strip() not in ("", "1")
 
 
 def _of_several(
@@ -172,10 +187,16 @@ def _families(family: Any, names: list[str]) -> dict[str, Any]:
                 "distribution. For those without predictors, list the columns with "
                 "family='mvnormal'."
             )
-        if not isinstance(options, RegressionOptions):
+        if isinstance(options, Choice):
+            raise ValueError(
+                "Choice has a row for each alternative, so it takes one formula alone."
+            )
+        if isinstance(options, Categorical):
+            given[name] = "nominal"
+        elif not isinstance(options, RegressionOptions | Nominal):
             raise ValueError(
                 f"The response {name!r} has a formula, so it needs a regression family, and not "
-                f"{each!r}. For an item, choose 'binomial' or 'ordinal'."
+                f"{each!r}. For an item, choose 'binomial', 'ordinal' or 'nominal'."
             )
     return dict.fromkeys(names, "normal") | given
 

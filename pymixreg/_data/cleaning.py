@@ -8,10 +8,11 @@ import pandas as pd
 
 from pymixreg._arrays import Array
 from pymixreg._data import text
+from pymixreg._data.alternatives import Alternatives
 from pymixreg._data.columns import LARGEST, Reading
 from pymixreg._data.limits import MOST_LEVELS_OF_TEXT
 from pymixreg._data.reading import Columns
-from pymixreg._data.request import MEAN, RESPONSE, UNTIL, Plan, base_of, owner_of
+from pymixreg._data.request import AMONG, GROUP, MEAN, RESPONSE, UNTIL, Plan, base_of, owner_of
 from pymixreg._data.roles import MAY_BE_MISSING
 from pymixreg._diagnoses import Diagnosis
 from pymixreg._messages import counted, listing
@@ -119,6 +120,8 @@ def _incomplete(
             diagnoses.append(Diagnosis("responses_left_out", message))
     if by_response:
         missing |= ~np.any(by_response, axis=0)
+    if AMONG in common:
+        missing = _with_whole_choices(plan, frame, missing, columns.index)
     if not missing.any():
         return missing, diagnoses
     is_whole = RESPONSE in common and not plan.request.keeps_gaps
@@ -139,6 +142,17 @@ def _incomplete(
                 "To use the columns that they have, choose MultivariateNormal(missing='keep')."
             )
     return missing, [*diagnoses, diagnosis]
+
+
+def _with_whole_choices(plan: Plan, frame: pd.DataFrame, missing: Array, index: pd.Index) -> Array:
+    """Without one of its alternatives, a choice would be another one."""
+    for part in (AMONG, GROUP):
+        if (is_lost := frame[plan.key_of(part)].isna().to_numpy()).any():
+            raise ValueError(
+                f"Column {plan.request.columns[part]!r} is missing in row {listing(index[is_lost])}, "
+                "so it is not known which choice has that alternative."
+            )
+    return Alternatives.in_frame(plan, frame).reduced(np.logical_or, missing)
 
 
 def _with_gaps(
@@ -174,7 +188,11 @@ def about_levels(plan: Plan, given: pd.DataFrame, cleaned: Clean) -> list[Diagno
         elif reading.kind == "label" and cleaned.frame[key].dtype.kind in "OU":
             labels = text.factorize(cleaned.frame[key])[1]
             diagnoses += text.about_spelling(reading.name, labels, cased=True)
-    for own in (each for each in (plan, *plan.members.values()) if each.request.ordered):
+    for own in (
+        each
+        for each in (plan, *plan.members.values())
+        if each.request.ordered or each.request.nominal
+    ):
         reading = cleaned.readings[own.key_of(RESPONSE)]
         declared = getattr(given[reading.name].dtype, "categories", ())
         if empty := [level for level in declared if level not in reading.levels]:
@@ -182,7 +200,7 @@ def about_levels(plan: Plan, given: pd.DataFrame, cleaned: Clean) -> list[Diagno
                 Diagnosis(
                     "empty_level",
                     f"No row of the response {reading.name!r} has the level {listing(empty)}, so "
-                    "the model has no threshold for it, and predictions leave it out.",
+                    "the model and its predictions leave it out.",
                 )
             )
     return diagnoses

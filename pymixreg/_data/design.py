@@ -8,6 +8,7 @@ import pandas as pd
 from scipy import linalg
 
 from pymixreg._arrays import Array, triangular_factor
+from pymixreg._data.alternatives import Alternatives
 from pymixreg._data.bulk import bulk_moments
 from pymixreg._data.formula.matrices import Coding
 from pymixreg._data.formula.names import as_spelt_in, term_positions
@@ -67,7 +68,8 @@ class Design:
 
     def rotated(self, columns: Array) -> Array:
         """Turn the user's (term, row) values into working predictors, in place."""
-        return _rotate(columns[len(columns) - len(self.terms) :], self.basis)
+        is_kept = np.isin(self.coding.names, self.terms)
+        return _rotate(columns if is_kept.all() else columns[is_kept], self.basis)
 
     def places(self, name: str) -> list[int]:
         """The coefficients that a name stands for, such as those of all a factor's levels."""
@@ -126,9 +128,7 @@ def learn_design(
     """Fix the rotation on the data of the fit, and turn the matrix into working predictors."""
     if not len(matrix):
         raise ValueError("The formula has no term on its right side; write '~ 1' for an intercept.")
-    mask, positions = np.zeros(len(matrix), dtype=bool), term_positions(coding)
-    for name in shared:
-        mask[positions.get(as_spelt_in(positions, name), [])] = True
+    mask = _shared_among(coding, shared)
     if not centred:
         basis = orthonormal_basis(matrix, weights, mask, coding.names)
         return _with_bulk(Design(coding, coding.names, mask, basis), matrix, weights)
@@ -140,6 +140,39 @@ def learn_design(
     mask[0] = False
     basis = orthonormal_basis(matrix, weights, mask, coding.names)[1:, 1:]
     return _with_bulk(Design(coding, coding.names[1:], mask[1:], basis, True), matrix[1:], weights)
+
+
+def _shared_among(coding: Coding, shared: Collection[str]) -> Array:
+    mask, positions = np.zeros(len(coding.names), dtype=bool), term_positions(coding)
+    for name in shared:
+        mask[positions.get(as_spelt_in(positions, name), [])] = True
+    return mask
+
+
+def learn_attributes(
+    coding: Coding,
+    matrix: Array,
+    weights: Array | None,
+    shared: Collection[str],
+    sets: Alternatives,
+) -> Design:
+    """The design of choices, in which only the differences between alternatives count."""
+    is_kept = np.array(coding.names) != "Intercept"
+    for positions in map(list, term_positions(coding).values()):
+        # Levels that add up to a constant of the choice, as in brand:income, lose the first.
+        is_kept[positions[0]] &= len(positions) == 1 or sets.varies(matrix[positions].sum(axis=0))
+    names, mask = np.array(coding.names), _shared_among(coding, shared)[is_kept]
+    if (is_constant := is_kept & ~sets.varies(matrix)).any():
+        raise ValueError(
+            f"Term {listing(names[is_constant].tolist())} never varies within a choice, so it cannot "
+            "affect which alternative is chosen. Multiply it by an attribute with ':', or put it in "
+            "mixing."
+        )
+    if not is_kept.any():
+        raise ValueError("A choice has no intercept, so its formula needs an attribute.")
+    terms, centred = tuple(names[is_kept].tolist()), sets.centred(matrix[is_kept])
+    basis = orthonormal_basis(centred, weights, mask, terms)
+    return _with_bulk(Design(coding, terms, mask, basis), centred, weights)[0]
 
 
 def _with_bulk(design: Design, matrix: Array, weights: Array | None) -> tuple[Design, Array]:

@@ -9,13 +9,15 @@ import pandas as pd
 
 from pymixreg._arrays import Array
 from pymixreg._data import text
+from pymixreg._data.alternatives import Alternatives
 from pymixreg._data.censoring import as_intervals, ends
 from pymixreg._data.columns import Reading
-from pymixreg._data.design import Design, learn_design
+from pymixreg._data.design import Design, learn_attributes, learn_design
 from pymixreg._data.formula.learning import Training
 from pymixreg._data.formula.matrices import Coding, learn_coding
 from pymixreg._data.limits import MOST_COMPONENTS
 from pymixreg._data.request import (
+    AMONG,
     CLUSTER,
     COLUMNS,
     ENTRY,
@@ -39,8 +41,8 @@ from pymixreg._data.request import (
 from pymixreg._data.responses import (
     FormulaResponse,
     Items,
+    Levels,
     MeasuresAndItems,
-    OrderedLevels,
     ResponseColumns,
 )
 from pymixreg._data.roles import ARGUMENTS, ROLES
@@ -168,7 +170,11 @@ def learn_parts(
         finite = not (part == RESPONSE and UNTIL in plan.uses)
         own = training_for(plan, part, training)
         codings[part], matrix = learn_coding(plan.sides[part], own, index, finite)
-        if part not in (RESPONSE, OFFSET):
+        if part == MEAN and AMONG in plan.uses:
+            sets, shared = Alternatives.in_frame(plan, training.frame), plan.request.shared
+            designs[part] = learn_attributes(codings[part], matrix, training.weights, shared, sets)
+            matrix = designs[part].rotated(matrix)
+        elif part not in (RESPONSE, OFFSET):
             options = (plan.request.shared, plan.request.ordered) if part == MEAN else ((), False)
             designs[part], matrix = learn_design(codings[part], matrix, training.weights, *options)
             if part == MEAN and plan.request.has_levels:
@@ -198,8 +204,8 @@ def response_of(
     own = {name: readings[key] for name, key in plan.keys_of(RESPONSE).items()}
     if RESPONSE in codings:
         return FormulaResponse(codings[RESPONSE].names, codings[RESPONSE], UNTIL in plan.uses)
-    if plan.request.ordered:
-        return OrderedLevels.of(next(iter(own.values())))
+    if plan.request.ordered or plan.request.nominal:
+        return Levels.of(next(iter(own.values())), plan.request.ordered)
     if plan.request.kind == "items":
         measured = plan.request.measured
         items = Items.of({name: each for name, each in own.items() if name not in measured})
@@ -242,7 +248,11 @@ def assemble(encoder: Encoder, values: Mapping[str, Any], n_rows: int) -> Rows:
     arrays["W"] = np.concatenate(others) if others else None
     if encoder.plan.request.kind == "counts":
         arrays[TRIALS] = y.sum(axis=0)
-    return Rows(y, values.get(MEAN, np.empty((0, n_rows))), group=group, **arrays)
+    X = values.get(MEAN, np.empty((0, n_rows)))
+    if AMONG in values:
+        sets = Alternatives.of(text.factorize(values[AMONG])[0], group)
+        arrays[AMONG], X = sets.choice, sets.centred(X)
+    return Rows(y, X, group=group, **arrays)
 
 
 def as_labels(values: Array, column: Hashable) -> Array:

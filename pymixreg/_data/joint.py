@@ -30,7 +30,7 @@ from pymixreg._data.request import (
     owner_of,
     seen_by,
 )
-from pymixreg._data.responses import ResponseColumns
+from pymixreg._data.responses import JointResponses, Levels
 from pymixreg._data.roles import BY_RESPONSE, CONDITIONS, OBSERVED
 from pymixreg._data.rows import Rows
 from pymixreg._data.subjects import once_a_group
@@ -105,11 +105,13 @@ class JointEncoder(Encoder):
         designs: dict[str, Design],
     ) -> "JointEncoder":
         """A response keeps the name of its left side, such as `log(y)`, in tables and plots."""
-        names = [
-            response_of(own, readings, seen_by(name, codings)).names[0]
-            for name, own in plan.members.items()
-        ]
-        return cls(plan, readings, ResponseColumns(tuple(names)), codings, designs)
+        each = [response_of(own, readings, seen_by(n, codings)) for n, own in plan.members.items()]
+        names = tuple(own.names[0] for own in each)
+        levels = tuple(
+            tuple(own.level_names) if isinstance(own, Levels) and not own.ordered else ()
+            for own in each
+        )
+        return cls(plan, readings, JointResponses(names, levels), codings, designs)
 
     @cached_property
     def members(self) -> dict[str, Encoder]:

@@ -29,7 +29,7 @@ STRATA, CLUSTER, SAMPLING_WEIGHTS = SURVEY = "strata", "cluster", "sampling_weig
 LOWER, UPPER, EVENT, UNTIL, ENTRY = "lower", "upper", "event", "until", "entry"
 OUTCOMES = RESPONSE, *(name for name, role in ARGUMENTS.items() if role.is_outcome)
 """The parts that tell what was observed, and that a simulation draws anew."""
-RANDOM, INITIAL = "random", "initial"
+RANDOM, INITIAL, AMONG = "random", "initial", "among"
 OF_LABELS = MIXING, INITIAL
 """The designs of the proportions, or of a chain's moves and its first states."""
 SEQUENCE, TIME = "sequence", "time"
@@ -77,8 +77,10 @@ class Request:
     """The designs, besides the formula's own, on which a component's mean depends."""
     ordered: bool = False
     """Whether the response has ordered levels. Thresholds then take the intercept's place."""
+    nominal: bool = False
+    """Whether it has levels without an order."""
     has_levels: bool = False
-    """Whether components share those thresholds, so that an intercept must give each its level."""
+    """Whether components share thresholds, so that an intercept must give each its level."""
     missing: str | None = None
     """Whether to "keep" or "drop" a row that lacks some measures, if the user can choose."""
     measured: tuple[Hashable, ...] = ()
@@ -275,10 +277,10 @@ def make_plan(request: Request, columns: Sequence[Hashable]) -> Plan:
         if own.binary:
             is_plain = all(each.is_column for each in sides[part].expressions.values())
             uses[part] = dict.fromkeys(names, "binary") if is_plain else sides[part].roles
-        if own.ordered:
+        if own.ordered or own.nominal:
             if not all(each.is_column for each in sides.pop(part).expressions.values()):
-                raise ValueError("An ordinal response must be a column, and not an expression.")
-            uses[part] = dict.fromkeys(names, "ordered")
+                raise ValueError("A response with levels must be a column, and not an expression.")
+            uses[part] = dict.fromkeys(names, "ordered" if own.ordered else "factor")
     return Plan(request, sides, uses, tuple(columns))
 
 

@@ -80,19 +80,20 @@ class FormulaResponse(ResponseColumns):
 
 
 @dataclass(frozen=True, eq=False)
-class OrderedLevels(ResponseColumns):
-    """One column of ordered levels, as a vector of their positions from 0."""
+class Levels(ResponseColumns):
+    """One column of levels, as a vector of their positions from 0."""
 
     levels: pd.Index
+    ordered: bool
 
     @classmethod
-    def of(cls, reading: Reading) -> "OrderedLevels":
+    def of(cls, reading: Reading, ordered: bool) -> "Levels":
         if len(reading.levels) > MOST_ORDERED_LEVELS:
             raise ValueError(
                 f"The response {reading.name!r} has {len(reading.levels):,} levels, and the limit "
                 f"is {MOST_ORDERED_LEVELS}. Pool some levels, or choose a continuous family."
             )
-        return cls((reading.name,), reading.levels)
+        return cls((reading.name,), reading.levels, ordered)
 
     @property
     def predicted(self) -> pd.Index:
@@ -106,10 +107,23 @@ class OrderedLevels(ResponseColumns):
         return frame[self.names[0]].cat.codes.to_numpy(dtype=float)
 
     def decode(self, y: Array) -> dict[Hashable, Any]:
-        return {self.names[0]: pd.Categorical.from_codes(y.astype(int), self.levels, ordered=True)}
+        return {self.names[0]: pd.Categorical.from_codes(y.astype(int), self.levels, self.ordered)}
 
     def placeholder(self, n_rows: int) -> Array:
         return np.zeros(n_rows)
+
+
+@dataclass(frozen=True, eq=False)
+class JointResponses(ResponseColumns):
+    """The responses of several formulas. A nominal one is predicted in a column for each level."""
+
+    levels: tuple[tuple[str, ...], ...]
+
+    @property
+    def predicted(self) -> pd.Index:
+        pairs = zip(self.names, self.levels, strict=True)
+        each = ([f"{name} = {level}" for level in levels] or [name] for name, levels in pairs)
+        return pd.Index([label for own in each for label in own], name="response")
 
 
 @dataclass(frozen=True, eq=False)

@@ -94,6 +94,8 @@ class Observed:
         Tensor | None, Role("number", censors=True, made_up=lambda y: y - np.abs(y) / 2)
     ] = None
     """The row is in the data only because its true value lies above this."""
+    among: Annotated[Tensor | None, Role("label", made_up=lambda y: np.arange(len(y)) // 2)] = None
+    """The number of the choice in which the row is an alternative."""
 
     @staticmethod
     def of(rows: "Observed") -> "Observed":

@@ -29,7 +29,12 @@ def terms(problem: Problem) -> dict[str, dict[int, int]]:
     coefficients = [each.name for each in own if each.basis is not None]
     chosen, found = coefficients or [each.name for each in own], dict[str, dict[int, int]]()
     for position, (name, entry) in enumerate(problem.entries):
-        if name in chosen and problem.constraints[name].distinct_entry(entry) == entry:
+        is_baseline = len(entry) > 2 and name in coefficients and entry[1] == 0
+        if (
+            name in chosen
+            and problem.constraints[name].distinct_entry(entry) == entry
+            and not is_baseline
+        ):
             dims = zip(problem.dims[name][1:], entry[1:], strict=True)
             label = ", ".join(str(problem.coords[dim][i]) for dim, i in dims)
             label = (

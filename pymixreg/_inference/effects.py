@@ -2,13 +2,15 @@
 
 from collections.abc import Callable, Hashable
 from dataclasses import dataclass, replace
-from functools import partial
+from functools import cached_property, partial
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from pymixreg._arrays import Array, Params
+from pymixreg._components.logits.choices import alternatives_of
+from pymixreg._data import text
 from pymixreg._data.frames import is_dask
 from pymixreg._data.grid import keys_of_column, levels_of_column
 from pymixreg._data.rates import rates_of
@@ -50,7 +52,7 @@ class Population:
                 data, proportions=not by_component, spread=spread, optional=optional
             )
             warn(table.diagnoses)
-            if (rows := table.rows).group is not None:
+            if (rows := table.rows).group is not None and plan.request.of_group:
                 # A group's own response counts once, however many rows the group has.
                 shares = rows.weighted(1 / rows.by_block(1.0))
                 table = replace(table, rows=rows.with_weights(shares))
@@ -67,7 +69,11 @@ class Population:
         frame = self.table.frame.copy(deep=False)
         for key, values in () if level is None else level.items():
             frame[key] = values.array.take(np.zeros(len(frame), dtype=int))
-        return self.table.encoder.rows_of(frame, self.parts)
+        return replace(self.table.encoder.rows_of(frame, self.parts), among=self.table.rows.among)
+
+    @cached_property
+    def _unchanged(self) -> Rows:
+        return self.rows()
 
     def average(self, rows: Rows, draws: Params) -> Array:
         """(draw, [component,] [column]): the rows' predicted means, averaged."""
@@ -97,7 +103,10 @@ class Population:
         return np.concatenate(totals)
 
     def _means(self, rows: Rows, draws: Params) -> Array:
-        means = self.problem.spec.components.mean(rows, fold(draws))
+        if choices := self.problem.spec.choices:
+            means = choices.own_shares(rows, self._unchanged, fold(draws))
+        else:
+            means = self.problem.spec.components.mean(rows, fold(draws))
         return means.reshape(count_draws(draws), self.problem.k, *means.shape[1:])
 
     def _proportions(self, rows: Rows, draws: Params) -> Any:
@@ -110,6 +119,16 @@ class Population:
         if proportions is None:
             return values @ self.row_weights
         return np.einsum("dk...n,dkn->d...", values, proportions * self.row_weights)
+
+
+def _require_attribute(population: Population, column: Hashable, key: Hashable) -> None:
+    codes = text.factorize(population.table.frame[key])[0]
+    is_of_person = column in population.table.encoder.plan.mixing_predictors
+    if is_of_person or not alternatives_of(population.table.rows).varies(codes):
+        raise ValueError(
+            f"{column!r} is the same for all the alternatives of a choice, whose shares add up to "
+            "1. Compare predict() at two of its values."
+        )
 
 
 def effects_of(
@@ -145,6 +164,8 @@ def effects_of(
             f"{column!r} acts only on the proportions, so it has no effect within a component. "
             "Use by_component=False."
         )
+    if spec.choices:
+        _require_attribute(population, column, keys[0])
     if (levels := levels_of_column(encoder, keys)) is None:
         spread = population.problem.spread_of(keys[0])
         rates = rates_of(population.table, keys, population.parts, spread)

@@ -76,8 +76,8 @@ def among_means(spec: Specification, weights: Array) -> Array:
 def mixed(spec: Specification, means: Array, weights: Array) -> Array:
     """Average (draw, component, ..., row) means, with (draw, component, row) weights."""
     if spec.joint:
-        each = (mixed(own, means[:, :, i], weights) for i, own in enumerate(spec.by_response))
-        return np.stack(list(each), axis=1)
+        pairs = zip(spec.by_response, spec.joint.places.values(), strict=True)
+        return np.concatenate([mixed(own, means[:, :, at], weights) for own, at in pairs], axis=1)
     if without := list(spec.components.traits.without_mean):
         means = means.copy()
         means[:, without] = 0.0

@@ -13,6 +13,7 @@ from pymixreg._components.passes import Pass
 from pymixreg._data import limits
 from pymixreg._data.frames import as_new_frame
 from pymixreg._data.request import (
+    AMONG,
     GROUP,
     MIXING,
     OUTCOMES,
@@ -59,6 +60,10 @@ class Problem(NamedModel):
             raise ValueError(
                 f"The {spec.components.name} family has no likelihood to maximise, so it cannot "
                 "estimate a Markov chain. Choose a parametric family."
+            )
+        if spec.choices and not spec.given_proportions.separable:
+            raise ValueError(
+                f"Choices take constant or logistic proportions, not {spec.mixing.name} ones."
             )
         if table.rows.entry is not None and not spec.separable:
             raise ValueError(
@@ -192,7 +197,11 @@ class Problem(NamedModel):
 
     @property
     def size_in_words(self) -> str:
-        unit = "row" if self.table.rows.group is None else "group"
+        unit, columns = "group", self.table.encoder.plan.request.columns
+        if self.table.rows.group is None:
+            unit = "row"
+        elif AMONG in columns and columns[AMONG] == columns[GROUP]:
+            unit = "choice"
         words, rows = counted(self.source.total_weight, unit), self.table.rows
         if rows.steps is not None and rows.steps.n_sequences > 1:
             is_sample, blocks = SAMPLING_WEIGHTS in self.survey, rows.as_blocks
@@ -242,6 +251,11 @@ class Problem(NamedModel):
         """
         plan, frame = self.table.encoder.plan, self.new_frame(data)
         parts = [*plan.request.mean_parts] if predictors else []
+        if AMONG in plan.uses:
+            parts += [AMONG, GROUP]
+            among, group = (plan.request.columns[part] for part in (AMONG, GROUP))
+            if among in frame and group not in frame and not (design or response):
+                frame = frame.assign(**{str(group): frame[among]})
         if proportions:
             parts.append(MIXING)
         if spread or design or response:

@@ -19,6 +19,8 @@ from pymixreg._components.capabilities import (
 )
 from pymixreg._components.contract import Components
 from pymixreg._components.joint.components import Joint
+from pymixreg._components.logits.choices import Choices
+from pymixreg._components.logits.common import Logits
 from pymixreg._components.passes import Pass, no_proportions
 from pymixreg._components.regression.components import HasRegression, Regression
 from pymixreg._data.rows import OFFSET, Rows, Source, total_over
@@ -99,12 +101,22 @@ class Specification:
     def regressions(self) -> list[Regression]:
         return [each.regression for each in self.by_response if each.regression]
 
+    @cached_property
+    def with_terms(self) -> list[Regression | Logits]:
+        """What holds the design of each response that has a formula."""
+        each = (own.regression or own.components for own in self.by_response)
+        return [own for own in each if isinstance(own, Regression | Logits)]
+
+    @property
+    def choices(self) -> Choices | None:
+        return self.components if isinstance(self.components, Choices) else None
+
     def entries(self, name: str) -> list[tuple[str, tuple[int, ...] | None]]:
         """The parameters that a name or a term stands for, and which entries if not all."""
-        if name in self.layout.by_name or not self.regressions:
+        if name in self.layout.by_name or not self.with_terms:
             return [(name, None)]
         entries: list[tuple[str, tuple[int, ...] | None]] = []
-        for regression in self.regressions:
+        for regression in self.with_terms:
             if regression.prefix + name in self.layout.by_name:
                 entries.append((regression.prefix + name, None))
             else:

@@ -147,14 +147,19 @@ _FORMULAS = Need(
     "is for a model with a list of formulas, such as ['y ~ x', 'z ~ 1'].",
 )
 _REGRESSION = Need(
-    "a regression",
+    "a regression of one number",
     lambda p: p.spec.regression and isinstance(p.spec.components, Univariate),
-    "is for regressions, and the {family} family is not one.",
+    "is for regressions of one number, and the {family} family is not one.",
 )
 _ONE_PREDICTOR = Need(
     "one main linear predictor",
-    lambda p: p.spec.regression and isinstance(p.spec.components, Univariate),
+    lambda p: p.spec.choices or isinstance(p.spec.components, Univariate),
     "adds to the main linear predictor, and this model of the {family} family has no single one.",
+)
+_NO_CHOICES = Need(
+    "no choices",
+    lambda p: not p.spec.choices,
+    "says nothing of choices, whose shares add up to 1. Average predict() by alternative.",
 )
 _COUNTS = Need(
     "counts", lambda p: p.spec.components.traits.discrete, "is for counts, not the {family} family."
@@ -266,7 +271,8 @@ METHODS: dict[str, tuple[str, tuple[Need, ...]]] = {
     "kind='assigned'": ("`bands(kind='assigned')`", (_ONE_FORMULA, _REGRESSION, *_POSTERIOR)),
     "Simulating": ("`cdf`, and without new data `simulate`, `means` and `effects`", _ROWS),
     "Drawing responses": ("`simulate`, `predictive` and their plots", (_RULE,)),
-    "means()": ("`means`, `effects`", (_ONE_FORMULA,)),
+    "means()": ("`effects`", (_ONE_FORMULA,)),
+    "Averaging": ("`means`", (_ONE_FORMULA, _NO_CHOICES)),
     "response()": ("`response`", (_FORMULAS,)),
     "by_group": ("`predict`, `responsibilities` and `classify` with `by_group=True`", (_GROUPS,)),
     "plot_trajectories()": ("`plot_trajectories`", (_GROUPS, _ONE_FORMULA, _REGRESSION)),

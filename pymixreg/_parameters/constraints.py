@@ -176,7 +176,10 @@ class Real(Linked):
 
 
 class WithLevels(Real):
-    """(component, term) coefficients whose intercepts are differences from that of component 0."""
+    """Coefficients of which some are 0, since others are differences from them.
+
+    Those are component 0's intercept under shared thresholds, or a nominal response's first level.
+    """
 
     @property
     def exists(self) -> Array:

@@ -46,14 +46,27 @@ def of_thresholds(size: int) -> Prior:
 def of_coefficients(
     index: Array, design: Design, scale: float = _SCALE_OF_COEFFICIENTS
 ) -> EllipticalPrior:
-    """One block for each component's own (component, term) places, after one for the shared."""
+    return _by_component(index, None if design.bulk is None else _bulk_factor(design), scale)
+
+
+def of_levels(index: Array, design: Design) -> EllipticalPrior:
+    """For (component, level, term) differences from a baseline, whichever level that is.
+
+    With two levels it is the prior of a binomial.
+    """
+    factor = np.kron(2**0.5 * _of_differences(index.shape[1] + 1), _bulk_factor(design))
+    return _by_component(index.reshape(len(index), -1), factor, _SCALE_OF_COEFFICIENTS)
+
+
+def _by_component(index: Array, factor: Array | None, scale: float) -> EllipticalPrior:
+    """One block for each component's own places, after one for the shared."""
     places, firsts, counts = np.unique(index, return_index=True, return_counts=True)
     blocks = np.where(counts > 1, -1, firsts // max(index.shape[1], 1))[places >= 0]
     prior = EllipticalPrior.spherical(blocks, scale, _DEGREES)
-    if design.bulk is not None:
+    if factor is not None:
         whitener = np.zeros((len(blocks), len(blocks)))
         for component_places in index[(index >= 0).all(axis=1)]:
-            whitener[np.ix_(component_places, component_places)] = _bulk_factor(design) / scale
+            whitener[np.ix_(component_places, component_places)] = factor / scale
         prior = replace(prior, whitener=whitener)
     return prior
 

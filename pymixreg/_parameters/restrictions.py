@@ -36,7 +36,7 @@ class SharedEntries:
     parameter: str
     components: tuple[int, ...]
     terms: tuple[int, ...] | None = None
-    """The positions after the component that are shared. By default, all."""
+    """The positions along the last axis that are shared. By default, all."""
 
 
 @dataclass(frozen=True)
@@ -205,12 +205,8 @@ def _tied_pairs(parameter: Parameter, shared: list[SharedEntries]) -> Iterator[t
             raise ValueError(
                 f"shared names {parameter.name!r}, which component {lacking[0]} lacks."
             )
-        rests = (
-            np.ndindex(exists.shape[1:])
-            if sharing.terms is None
-            else zip(sharing.terms, strict=True)
-        )
-        for rest in rests:
+        rests, terms = np.ndindex(exists.shape[1:]), sharing.terms
+        for rest in (each for each in rests if terms is None or each[-1] in terms):
             yield from (
                 ((sharing.components[0], *rest), (j, *rest)) for j in sharing.components[1:]
             )

@@ -9,6 +9,8 @@ import pandas as pd
 
 from pymixreg._arrays import Array
 from pymixreg._components.contract import Components
+from pymixreg._components.logits.choices import Choices
+from pymixreg._components.logits.nominal import Nominal
 from pymixreg._components.multivariate.cells import Cells
 from pymixreg._components.multivariate.normals import MultivariateNormals
 from pymixreg._components.multivariate.profiles import Profiles
@@ -19,11 +21,11 @@ from pymixreg._data.censoring import central, ends, survival_curve
 from pymixreg._data.columns import LARGEST
 from pymixreg._data.grid import grid, has_grid, held_in_words, main_predictor
 from pymixreg._data.request import UNTIL
-from pymixreg._data.responses import OrderedLevels
+from pymixreg._data.responses import Levels
 from pymixreg._data.rows import Rows
 from pymixreg._inference import predictions, survival
 from pymixreg._parameters.layout import count_draws, fold, select_draws
-from pymixreg._plots import items, marks, style
+from pymixreg._plots import items, logits, marks, style
 from pymixreg._plots.scene import (
     Scene,
     censored,
@@ -48,7 +50,10 @@ _MOST_EDGES = 30
 def draw(scene: Scene, ax: OptionalAxes) -> Axes:
     if scene.at and main_predictor(scene.problem.table) is None:
         raise ValueError("at is for the predictors of a regression, and this model has none.")
-    return _draw(scene.problem.spec.components, scene, style.axes(ax))
+    family = scene.problem.spec.components
+    # The panels of a nominal response need a figure of their own size.
+    has_panels = isinstance(family, Nominal) and main_predictor(scene.problem.table) is not None
+    return _draw(family, scene, ax if has_panels else style.axes(ax))
 
 
 @singledispatch
@@ -85,7 +90,7 @@ def _lines(family: Components, scene: Scene, ax: Axes, joined: bool = False) -> 
         marks.trajectories(ax, positions(table, x), y, rows.group, scene.classes, scene.names)
     else:
         scene.show_rows(ax, positions(table, x, jitter=True), y)
-    if isinstance(levelled := table.encoder.response, OrderedLevels):
+    if isinstance(levelled := table.encoder.response, Levels):
         ax.set_yticks(range(len(levelled.levels)), map(style.text, levelled.level_names))
     at, readings = grid(table, x, scene.at), table.encoder.readings
     values, where, lined = scene.band(at.rows), positions(at, x), _with_lines(family)
@@ -263,6 +268,8 @@ def _ellipses(family: MultivariateNormals, scene: Scene, ax: Axes) -> Axes:
     return style.finish(ax, names[pair[0]], names[pair[1]], title)
 
 
+_draw.register(Choices, logits.tastes)
+_draw.register(Nominal, logits.levels)
 _draw.register(Cells, items.draw)
 _draw.register(Profiles, items.draw)
 

@@ -41,6 +41,15 @@ class Scene:
     is_prior: bool = False
     """Draws from a prior have not seen the rows, so they divide them into no classes."""
 
+    by_theory: Callable[[Callable[[Params], Array]], Array] | None = None
+    """Gives a fit's estimates and intervals for a function whose values are probabilities."""
+
+    def probabilities(self, function: Callable[[Params], Array]) -> Array:
+        """(line[, lower, upper], value)."""
+        if self.ends is None or self.by_theory is None:
+            return self.spread(function(self.draws))
+        return self.by_theory(function)
+
     @property
     def names(self) -> list[str]:
         return legend_names(self.problem, self.draws)

@@ -1,7 +1,7 @@
 """The result of EM, CEM or SEM."""
 
 from collections.abc import Hashable, Mapping, Sequence
-from functools import cached_property
+from functools import cached_property, partial
 from typing import Any
 
 import numpy as np
@@ -35,7 +35,7 @@ from pymixreg._results.fit_profiles import DEFAULT
 from pymixreg._results.fit_uncertainty import Uncertainty
 from pymixreg._results.new_rows import component_columns
 from pymixreg._results.printing import Line, about_entry, describe, shares_at_entry, with_summary
-from pymixreg._results.reporting import UNREAD
+from pymixreg._results.reporting import UNREAD, Level
 from pymixreg._results.shapes import Shapes
 from pymixreg._storage import estimates
 from pymixreg._storage import format as stored
@@ -283,7 +283,8 @@ class Fit(Checks, OtherVariables, Uncertainty, Criteria, Diagnostics, Shapes, Cl
 
         caption = self._caption(level, "bands", simultaneous)
         more = {"x": x, "at": at, "trimmed": self._trimmed, "ends": None if is_plain else ends}
-        return self._plot(ax, level.prob, band, caption=caption, **more)
+        by_theory = partial(self._probabilities, level=Level(level.prob, "wald"))
+        return self._plot(ax, level.prob, band, caption=caption, by_theory=by_theory, **more)
 
     def test_nested(
         self,

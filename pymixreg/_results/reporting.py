@@ -18,6 +18,7 @@ from pymixreg._inference import contrasts, predictions
 from pymixreg._inference.effects import Population, effects_of
 from pymixreg._inference.numbers import Function
 from pymixreg._messages import listing, nearest
+from pymixreg._model import support
 from pymixreg._model.problem import Problem
 from pymixreg._parameters.layout import count_draws, select_draws
 from pymixreg._plots.estimates import forest
@@ -186,6 +187,7 @@ class Reporting(ABC):
             `estimate`, `sd`, `lower` and `upper` on the response's scale, by `component`, and by
             response if there are several.
         """
+        support.require(self._problem, "Averaging", "means()")
         population = Population.of(self._problem, data, True, "means()")
         rows = population.rows()
 
@@ -210,6 +212,7 @@ class Reporting(ABC):
         through transforms, interactions and the offset. For a number it is the slope of the mean.
         For a factor it is the difference between each level and the first, and for a boolean that
         between True and False. The rows are taken as fixed, and add nothing to the errors.
+        For choices, each alternative is changed alone, and the effect is on its own share.
 
         Args:
             column: A predictor of the mean or of the proportions.
@@ -242,7 +245,7 @@ class Reporting(ABC):
         indexes = [pd.Index(values, name=name) for name, values in levels.items()]
         if population.by_component:
             indexes.append(pd.RangeIndex(self._problem.k, name="component"))
-        if population.table.rows.y.ndim > 1:
+        if population.table.rows.y.ndim > 1 or population.table.encoder.plan.request.nominal:
             indexes.append(population.table.encoder.response.predicted)
         if len(indexes) == 1:
             return indexes[0]

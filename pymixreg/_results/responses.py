@@ -59,6 +59,14 @@ class Response:
             self._result._predict(data, by_component, by_group),
             problem.table.encoder.response.names[0],
         )
+        if problem.table.encoder.plan.request.nominal:
+            labels = whole.table.encoder.response.predicted[whole.spec.joint.places[self._name]]
+            levels = problem.table.encoder.response.predicted
+            found = found.loc[:, found.columns.get_level_values(-1).isin(labels)]
+            by_class = pd.MultiIndex.from_product(
+                [pd.RangeIndex(whole.k, name="component"), levels]
+            )
+            return _known(found.set_axis(by_class if by_component else levels, axis=1))
         if by_component:
             found = found.xs(label, axis=1, level="response")
             return _known(found.drop(columns=list(problem.spec.components.traits.without_mean)))

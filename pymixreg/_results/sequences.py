@@ -14,7 +14,7 @@ from pymixreg._data.frames import is_dask
 from pymixreg._data.grid import has_grid
 from pymixreg._data.limits import require_room
 from pymixreg._data.request import LOWER, MIXING, TRIALS, UPPER
-from pymixreg._data.responses import OrderedLevels
+from pymixreg._data.responses import Levels
 from pymixreg._data.rows import Rows
 from pymixreg._data.table import Table, steps_alone
 from pymixreg._data.timeline import Timeline
@@ -159,7 +159,7 @@ def forecast(problem: Problem, future: Any, draws: Params, prob: float) -> pd.Da
     draws = states.affordable(draws, 10 * spec.k * steps.count)
     weights = states.onwards(spec, problem.table.rows, steps, continued, draws)[..., asked]
     columns = {f"probability[{j}]": each for j, each in enumerate(weights.mean(axis=0))}
-    if isinstance(spec.components, Univariate) and not isinstance(encoder.response, OrderedLevels):
+    if isinstance(spec.components, Univariate) and not isinstance(encoder.response, Levels):
         table = problem.encode(frame, design=True, in_sequences=False)
         if not table.kept.all():
             raise ValueError(

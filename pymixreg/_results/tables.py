@@ -98,6 +98,8 @@ def _row_label(problem: Problem, name: str, entry: tuple[int, ...]) -> str:
     if name == "transitions":
         return f"transition to {labels[0]}"
     labels[:1] = [f"to {labels[0]}"] if dims[:1] == (PAIRS,) else labels[:1]
+    if dims == ("level", "term"):
+        return ": ".join(labels)
     if dims == ("item", "level"):
         return " = ".join(labels)
     # A term that has the name of a parameter keeps its prefix.

@@ -12,13 +12,14 @@ from pymixreg._components.passes import Pass
 from pymixreg._data import limits
 from pymixreg._data.encoding import Encoder, response_of
 from pymixreg._data.joint import JointEncoder
-from pymixreg._data.request import RESPONSE, Plan
+from pymixreg._data.request import AMONG, RESPONSE, Plan
 from pymixreg._data.table import Table
 from pymixreg._model.problem import Problem
 from pymixreg._storage import format as stored
 from pymixreg._storage import formulas, options, without_rows
 from pymixreg._storage.format import Record
 from pymixreg._storage.schema import require
+from pymixreg.families._nominal import Nominal
 from pymixreg.mixing._local import LocalMixing
 
 
@@ -96,6 +97,7 @@ def _require_room(encoder: Encoder, family: Any, k: int, n_rows: int) -> None:
     """The limits that `Mixture` sets, before any rows are encoded or made up."""
     response, request = encoder.response, encoder.plan.request
     require(family._response == request.kind and family._ordered == request.ordered, "the family")
+    require(isinstance(family, Nominal) == request.nominal, "the family")
     if isinstance(encoder, JointEncoder):
         require(list(family.members) == list(encoder.members), "the responses")
         for name, member in encoder.members.items():
@@ -178,6 +180,7 @@ def _encoder(record: Record, context: Mapping[str, Any]) -> Encoder:
     }
     for each in designs.values():
         names = each.coding.names[each.centred and not each.has_levels :]
+        names = tuple(name for name in names if AMONG not in uses or name in each.terms)
         require(each.terms == names, "the terms of a design")
         size, has_mask = len(each.terms), each.shared.dtype == bool
         require(has_mask and (*each.shared.shape, *each.basis.shape) == (size,) * 3, "a design")

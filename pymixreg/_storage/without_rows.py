@@ -18,8 +18,8 @@ from pymixreg._arrays import Array
 from pymixreg._data.encoding import Encoder
 from pymixreg._data.joint import JointEncoder, stacked
 from pymixreg._data.limits import MOST_COEFFICIENTS, require_room_for_rows
-from pymixreg._data.request import GROUP, MEAN, MIXING
-from pymixreg._data.responses import OrderedLevels
+from pymixreg._data.request import AMONG, GROUP, MEAN, MIXING
+from pymixreg._data.responses import Levels
 from pymixreg._data.roles import OBSERVED, ROLES
 from pymixreg._data.rows import Rows
 from pymixreg._data.table import Table
@@ -134,6 +134,7 @@ def stand_in(encoder: Encoder, family: FamilyOptions, k: int, outline: Record) -
     n_parameters = k * (sum(widths.values()) + response.width * (request.kind == "measures"))
     n = 100 + 4 * k + sum(widths.values()) + min(4 * n_parameters, 2 * MOST_COEFFICIENTS)
     n += 2 * n_parameters * (request.kind == "measures")
+    n += n % 2
     require_room_for_rows(n, response.width + sum(widths.values()), "The saved model")
     if not (isinstance(encoder, JointEncoder) and isinstance(family, JointFamilies)):
         return _made_up(encoder, family, n, mean, sd)
@@ -184,8 +185,11 @@ def _made_up(encoder: Encoder, family: FamilyOptions, n: int, mean: Array, sd: A
                 return sorted(own)
         return sorted(own) if len(own) > 1 else list(member._examples({}))
 
-    if isinstance(response, OrderedLevels):
+    if isinstance(response, Levels):
         return table(1.0 * rng.integers(len(response.levels), size=n))
+    if AMONG in request.columns:
+        pairs = table(np.arange(n) % 2.0)
+        return replace(pairs, rows=replace(pairs.rows, group=pairs.rows.among))
     if isinstance(family, RegressionOptions):
         members = family.members if isinstance(family, FamilyList) else (family,)
         values = sorted({value for each in members for value in responses_of(each)})

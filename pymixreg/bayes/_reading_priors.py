@@ -66,9 +66,9 @@ def _named_by(problem: Problem, key: str) -> list[tuple[str, int, Any]]:
         name, entry = problem.entries[problem.names.get_loc(spelt)]
         return [(name, _ENTRY, entry)]
     entries = spec.entries(key) if isinstance(key, str) else []
-    if found := [(name, _TERM, (slice(None), list(terms))) for name, terms in entries if terms]:
+    if found := [(name, _TERM, (..., list(terms))) for name, terms in entries if terms]:
         return list(found)
-    terms = (own.prefix + term for own in spec.regressions for term in own.design.terms)
+    terms = (own.prefix + term for own in spec.with_terms for term in own.design.terms)
     choices = [*spec.layout.by_name, *terms]
     raise ValueError(f"priors names {key!r}, which is not sampled. {nearest(key, choices)}")
 

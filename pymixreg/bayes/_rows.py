@@ -162,7 +162,7 @@ def read_new(problem: Problem, data: Any) -> tuple[Table, bool, list[Diagnosis]]
         return [p for p in optional if all(name in frame for name in plan.uses.get(p, ()))]
 
     wanted = [*plan.request.mean_parts, *plan.request.row_designs, *present(parts.GROUP)]
-    wanted += [parts.MIXING, *CONDITIONS]
+    wanted += [parts.MIXING, *CONDITIONS, *[parts.GROUP] * (parts.AMONG in plan.uses)]
     wanted += plan.parts_of_steps(frame.columns)
     # The responses of a multinomial tell how many counts to draw.
     wanted += [parts.RESPONSE] * (plan.request.kind == "counts")

@@ -3,6 +3,7 @@
 from pymixreg.families._binomial import Binomial
 from pymixreg.families._categorical import Categorical
 from pymixreg.families._censored import Censored
+from pymixreg.families._choice import Choice
 from pymixreg.families._cured import Cured
 from pymixreg.families._from_pymc import FromPyMC
 from pymixreg.families._gamma import Gamma
@@ -20,6 +21,7 @@ __all__ = [
     "Binomial",
     "Categorical",
     "Censored",
+    "Choice",
     "Cured",
     "FromPyMC",
     "Gamma",

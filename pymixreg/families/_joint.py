@@ -6,6 +6,7 @@ from typing import Any
 
 from pymixreg._components.contract import Components
 from pymixreg._components.joint.components import Joint
+from pymixreg._components.regression.components import HasRegression
 from pymixreg._data.joint import JointEncoder
 from pymixreg._data.table import Table
 from pymixreg._messages import listing
@@ -38,7 +39,11 @@ class JointFamilies(FamilyOptions):
         names += ["initial_coef", "initial_term"]
         for own in members.values():
             names += [
-                *(p.name for p in own.parameters + own.regression.derived),
+                *(p.name for p in own.parameters),
+                *(
+                    p.name
+                    for p in (own.regression.derived if isinstance(own, HasRegression) else ())
+                ),
                 *own.coords(table),
             ]
         if clashes := sorted({name for name in names if names.count(name) > 1}):

@@ -13,6 +13,7 @@ from pymixreg.families._lognormal import LogNormal
 from pymixreg.families._multinomial import Multinomial
 from pymixreg.families._multivariate_normal import MultivariateNormal
 from pymixreg.families._negative_binomial import NegativeBinomial
+from pymixreg.families._nominal import Nominal
 from pymixreg.families._normal import Normal
 from pymixreg.families._options import FamilyOptions, RegressionOptions
 from pymixreg.families._ordinal import Ordinal
@@ -33,6 +34,7 @@ BY_NAME: dict[str, FamilyOptions] = {
     "loglogistic": LogLogistic(),
     "beta": Beta(),
     "ordinal": Ordinal(),
+    "nominal": Nominal(),
     "mvnormal": MultivariateNormal(),
     "categorical": Categorical(),
     "multinomial": Multinomial(),

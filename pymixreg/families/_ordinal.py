@@ -11,7 +11,7 @@ from scipy import special
 from pymixreg._arrays import NUMPY, Array, Namespace, Tensor
 from pymixreg._components.regression.distribution import AuxiliaryParameter, Distribution, Scales
 from pymixreg._components.regression.scales import project
-from pymixreg._data.responses import OrderedLevels
+from pymixreg._data.responses import Levels
 from pymixreg._data.roles import Observed
 from pymixreg._data.rows import Rows
 from pymixreg._data.table import Table
@@ -27,7 +27,7 @@ class Ordinal(RegressionOptions):
 
     def _distribution(self, table: Table) -> Distribution:
         response, rows = table.encoder.response, table.rows
-        assert isinstance(response, OrderedLevels)
+        assert isinstance(response, Levels)
         counts = np.bincount(rows.y.astype(int), rows.row_weights, len(response.levels)) + 0.5
         return OrdinalDistribution(tuple(response.level_names), tuple(counts / counts.sum()))
 

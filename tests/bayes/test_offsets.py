@@ -63,7 +63,7 @@ def test_a_posterior_relabels_it_and_includes_it(posterior, tmp_path):
         assert_allclose(each.idata.posterior["offset"], np.broadcast_to(OFFSET, (2, 20, 2, N)))
         assert_allclose(each.predict(), SHARES @ MEANS)
         assert_allclose(each.responsibilities().T, special.softmax(JOINT, axis=0))
-        assert_allclose(each.classification_table().to_numpy().sum(axis=1), 1)
+        assert each.classification_table().to_numpy().sum() == pytest.approx(N + 2)
         by_row = each.compute_log_likelihood().log_likelihood["y"][0, 1]
         assert_allclose(by_row, special.logsumexp(JOINT, axis=0))
 

@@ -77,6 +77,11 @@ MODELS = {name: Model(name) for name in CASES} | {
     "markov": Model("normal", chain(), change=with_gaps),
     "markov, logistic": Model("poisson", chain("~ z", initial="estimated"), change=in_sequences),
     "markov, first states": Model("normal", chain(initial="~ z"), change=with_gaps),
+    "markov, nominal": Model("nominal, groups", chain() | {"group": None}, change=in_sequences),
+    "choices, survey": Model("choices", {"sampling_weights": "w", "mixing": "~ z"}),
+    "two formulas, nominal": Model(
+        "nominal, groups", {"family": {"y": "nominal"}}, formula=["y ~ x", "o ~ 1"]
+    ),
     "markov, items": Model("categorical", chain(), change=in_sequences),
     "markov, two formulas": Model("two formulas, gaps", chain(), change=with_gaps),
     "irregular intervals": Model(

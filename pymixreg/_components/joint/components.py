@@ -15,6 +15,7 @@ from pymixreg._components.capabilities import (
 from pymixreg._components.contract import Components, Equivalent, Traits
 from pymixreg._components.joint.compiled import JointPass
 from pymixreg._components.joint.ratings import as_latent_classes
+from pymixreg._components.logits.nominal import Nominal
 from pymixreg._components.random_effects.structure import EffectsStructure
 from pymixreg._components.regression.components import Regression
 from pymixreg._data.joint import Portion, with_drawn
@@ -23,7 +24,7 @@ from pymixreg._data.table import Table
 from pymixreg._diagnoses import Diagnosis
 from pymixreg._parameters.layout import Parameter
 
-Member: TypeAlias = Regression | EffectsStructure
+Member: TypeAlias = Regression | EffectsStructure | Nominal
 _FEWEST_WEAK_RESPONSES = 3
 """Responses that cannot identify the classes alone, as binary ones cannot, may do so from three."""
 
@@ -175,7 +176,7 @@ class Joint(
         weak = [
             name
             for name, diagnoses in by_response.items()
-            if isinstance(self.members[name], Regression)
+            if not isinstance(self.members[name], EffectsStructure)
             and any(d.code == "not_identifiable" for d in diagnoses)
         ]
         is_identified = len(weak) < len(by_response) or len(weak) >= _FEWEST_WEAK_RESPONSES
@@ -186,17 +187,29 @@ class Joint(
             if not (is_identified and name in weak and diagnosis.code == "not_identifiable")
         ]
 
-    # Predictions, as (component, response, row). They are NaN where a predictor is missing.
+    # Predictions, as (component, column, row). They are NaN where a predictor is missing.
+
+    @cached_property
+    def places(self) -> dict[str, slice]:
+        """Each response's columns. A nominal one has as many as it has levels."""
+        members = self.members.values()
+        widths = (len(own.levels) if isinstance(own, Nominal) else 1 for own in members)
+        ends = np.cumsum([0, *widths]).tolist()
+        return dict(zip(self.members, map(slice, ends[:-1], ends[1:]), strict=True))
+
+    @property
+    def independent(self) -> bool:
+        """A nominal response has no residual, so its independence cannot be checked by them."""
+        return not any(isinstance(own, Nominal) for own in self.members.values())
 
     def mean(self, rows: Rows, params: Params) -> Array:
         by_response = []
         for name, member in self.members.items():
-            by_response.append(
-                means := member.mean(self.portions[name].of(rows), params) + np.zeros(rows.n_rows)
-            )
+            means = member.mean(self.portions[name].of(rows), params) + np.zeros(rows.n_rows)
+            by_response.append(means if means.ndim > 2 else means[:, None])
             is_cured = np.isin(np.arange(len(means)) % self.k, member.traits.without_mean)
             means[is_cured] = np.inf
-        return np.stack(by_response, axis=1)
+        return np.concatenate(by_response, axis=1)
 
     def draw(self, rows: Rows, params: Params, labels: Array, rng: np.random.Generator) -> Rows:
         drawn = []
@@ -216,6 +229,7 @@ class Joint(
         residuals = np.zeros((self.k, *rows.y.shape))
         for position, (name, member) in enumerate(self.members.items()):
             positions, response_rows = self.portions[name].answered(rows)
+            assert not isinstance(member, Nominal)
             if response_rows.is_censored:
                 # The middle of a censored row's range of probabilities has the mean of a uniform.
                 below, within, _ = member.tails(response_rows, params)
@@ -253,7 +267,7 @@ class Joint(
                 having = np.unique(seen.by_row(np.arange(seen.n_units))[positions])
                 has_any = np.isin(units, having)
                 own, numbers = portion.of(rows).where(has_any), having.searchsorted(units[has_any])
-                means[:, portion.position, has_any] = member.mean_in_groups(
+                means[:, self.places[name].start, has_any] = member.mean_in_groups(
                     own, params, answered, numbers
                 )
         return means

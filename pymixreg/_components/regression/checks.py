@@ -91,7 +91,7 @@ def _pooled_auxiliaries(regression: LinearPredictors, table: Table) -> list[Diag
     for slot in regression.parts[0].slots:
         if slot.auxiliary is not None and slot.auxiliary.pooled:
             size = slot.predictor.parameter.constraint.size + (k - 1) * len(mixing)
-            if size > k * _count_distinct(np.vstack([slot.design(rows), mixing])):
+            if size > k * count_distinct(np.vstack([slot.design(rows), mixing])):
                 name = slot.auxiliary.name
                 diagnoses.append(
                     Diagnosis(
@@ -107,10 +107,10 @@ def _pooled_auxiliaries(regression: LinearPredictors, table: Table) -> list[Diag
 def _distinct_designs(table: Table) -> int:
     """How many different rows the predictors and the offset have."""
     rows = table.rows.thinned(20_000)
-    return _count_distinct(rows.X if rows.offset is None else np.vstack([rows.X, rows.offset]))
+    return count_distinct(rows.X if rows.offset is None else np.vstack([rows.X, rows.offset]))
 
 
-def _count_distinct(columns: Array) -> int:
+def count_distinct(columns: Array) -> int:
     mixed = np.random.default_rng(0).normal(size=len(columns)) @ columns
     return 1 + int((np.diff(np.sort(mixed)) > 1e-9 * np.ptp(mixed)).sum())
 
@@ -124,7 +124,7 @@ def about_the_fit(
     described = zip(regression.predictors, regression.parameters, regression.columns, strict=True)
     for predictor, parameter, columns in described:
         information = sums["information"][:, columns, columns]
-        if predictor.source is None or not (loose := _unbounded(parameter, information)):
+        if predictor.source is None or not (loose := without_information(parameter, information)):
             continue
         cause = "its responses are all at one end of their range, or the predictors separate them"
         means = "Its fitted means are usable, but those coefficients are"
@@ -144,12 +144,12 @@ def about_the_fit(
     return diagnoses
 
 
-def _unbounded(parameter: Parameter, information: Array) -> list[int]:
+def without_information(parameter: Parameter, information: Array) -> list[int]:
     """The components whose coefficients can move in a direction of no information."""
     constraint = parameter.constraint
     if not constraint.size or not np.isfinite(information).all():
         return []
-    slopes = constraint.dense_slopes.reshape(*constraint.index.shape, -1)
+    slopes = constraint.dense_slopes.reshape(len(constraint.index), -1, constraint.size)
     values, vectors = np.linalg.eigh(
         sum(s.T @ i @ s for s, i in zip(slopes, information, strict=True))
     )

@@ -28,7 +28,7 @@ from pymixreg._data.rows import Rows
 from pymixreg._parameters.layout import Layout
 from pymixreg._parameters.linear import Piece, linear_form
 
-_REACH_OF_COEF = 3.0
+REACH_OF_COEF = 3.0
 """The longest step of a coefficient, in free coordinates. A longer one can overshoot."""
 _REACH_OF_OTHERS = 2.0
 """The longest step of another parameter on its link: for a log, a factor of about seven."""
@@ -76,7 +76,8 @@ class RegressionPass(Pass):
         self._programs: dict[Any, Program] = {}
 
     def log_density(self, rows: Rows, params: Params) -> Array:
-        program, coef = self.program(rows), self.coefficients(params)
+        # Curvatures cost a kernel little, and leaving them out would take another. Not so a routine.
+        program, coef = self.program(rows, not self.has_routines), self.coefficients(params)
         result = np.empty((len(coef), rows.n_units))
         data = self.data(rows, program, None)
         log_densities(program.model, data, coef, len(coef) // self.components.k, result)
@@ -104,7 +105,7 @@ class RegressionPass(Pass):
         """The parameters as a Newton step moves them."""
         regression = self.components
         params = self._layout.unpack(np.zeros(self._layout.size))
-        reaches = [_REACH_OF_COEF] + [_REACH_OF_OTHERS] * (len(regression.predictors) - 1)
+        reaches = [REACH_OF_COEF] + [_REACH_OF_OTHERS] * (len(regression.predictors) - 1)
         return [
             Piece(parameter.constraint, predictor.coefficients(params), reach, predictor.bounds)
             for parameter, predictor, reach in zip(
@@ -126,8 +127,11 @@ class RegressionPass(Pass):
         """Unless `precomputed`, the kernels read the data as they are, and so they may change."""
         key = tuple(data_columns(rows)), curvature, precomputed
         if key not in self._programs:
-            self._programs[key] = _compile(self.components, *key)
+            self._programs[key] = self.compile(*key)
         return self._programs[key]
+
+    def compile(self, names: tuple[str, ...], curvature: bool, precomputed: bool) -> Program:
+        return _compile(self.components, names, curvature, precomputed)
 
 
 def traced_row(names: Sequence[str], precomputed: bool = True) -> tuple[Namespace, Observed, Any]:

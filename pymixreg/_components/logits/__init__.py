@@ -1,0 +1,1 @@
+"""Multinomial logits: of an unordered response, and of a choice among alternatives."""
