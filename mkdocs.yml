@@ -28,6 +28,7 @@ nav:
       - Proportions: proportions.md
       - Markov switching: markov.md
       - Growth mixtures: growth.md
+      - Choices and unordered responses: choices.md
       - Several responses: responses.md
       - Latent classes and profiles: items.md
       - No parametric form: nonparametric.md

@@ -31,7 +31,7 @@ def model_of(family, data):
 
 def covers(family, rng):
     fit = model_of(family, subjects(family, 200, rng)).fit(progressbar=False)
-    table = fit.reorder(np.argsort(fit.params["coef"][:, 1].to_numpy())).summary().iloc[1:]
+    table = fit.reorder(np.argsort(fit.params["coef"][:, 1].to_numpy())).summary().iloc[1:-1]
     truth = [SECOND, *TRUTHS[family]["coef"].ravel(), TRUTHS[family]["variance"]]
     return (table["lower"] <= truth) & (truth <= table["upper"])
 

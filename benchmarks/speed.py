@@ -7,6 +7,7 @@ import os
 import sys
 
 from common import MissingPeerError
+from speed_choices import CASES as CHOICE_CASES
 from speed_effects import CASES as EFFECT_CASES
 from speed_em import CASES as EM_CASES
 from speed_markov import CASES as MARKOV_CASES
@@ -19,7 +20,7 @@ from threadpoolctl import threadpool_limits
 
 def main(names):
     every = EM_CASES + SPARE_CASES + WAIT_CASES + MARKOV_CASES + RESPONSE_CASES
-    every += EFFECT_CASES + SAMPLING_CASES
+    every += CHOICE_CASES + EFFECT_CASES + SAMPLING_CASES
     cases = {case.__name__: case for case in every}
     if unknown := set(names) - set(cases):
         sys.exit(f"There is no case {unknown.pop()}. The cases are {', '.join(cases)}.")

@@ -51,7 +51,7 @@ def many_groups():
 
 
 def sampled_effects():
-    """The peer has the effects as variables, sums the labels out, and starts at the fit."""
+    """The peer has an effect for each firm in each class, sums the labels out, and starts at the fit."""
     import nutpie
     import pymc as pm
     import pytensor.tensor as pt
@@ -61,12 +61,12 @@ def sampled_effects():
     X = np.c_[np.ones(len(data)), data[["log_rd", "year"]]].reshape(-1, 5, 3)
     with pm.Model() as peer:
         lines = X @ pm.Normal("coef", 0, 10, shape=(2, 3)).T
-        effects = pm.Normal("effects", 0, pm.HalfNormal("sd", 2), shape=(len(y), 1, 1))
+        effects = pm.Normal("effects", 0, pm.HalfNormal("sd", 2), shape=(len(y), 1, 2))
         densities = pm.logp(pm.Poisson.dist(pt.exp(lines + effects)), y).sum(axis=1)
         shares = pm.Dirichlet("proportions", np.full(2, 2.0))
         pm.Potential("likelihood", pt.logsumexp(densities + pt.log(shares), axis=1).sum())
     start = {name: fit.params[name].to_numpy() for name in ("coef", "proportions")}
-    start["effects"] = fit.random_effects().to_numpy()[..., None]
+    start["effects"] = fit.random_effects(by_component=True).to_numpy()[:, None]
     peer = nutpie.compile_pymc_model(peer, initial_points=start, jitter_rvs=set())
     work = "1,000 effective draws, firms, k=2: effects as variables"
     yield work, *against_the_peer(model, peer, fit, 2000)

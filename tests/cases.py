@@ -405,6 +405,10 @@ CASES = {
     ),
     "symmetric": Case(["c"], {"family": families.SymmetricLocation()}, BALLS, multivariate, False),
 }
+LOGITS_OF_SEVERAL = ["nominal, groups", "choices"]
+OF_ONE_NUMBER = [
+    n for n, c in CASES.items() if isinstance(c.formula, str) and n not in LOGITS_OF_SEVERAL
+]
 PARAMETRIC = [name for name, case in CASES.items() if case.parametric]
 
 
@@ -486,8 +490,8 @@ def values(params):
 
 
 def panels_of(ax, name):
-    """A list of formulas gets a panel for each."""
-    return ax.child_axes if "two formulas" in name else [ax]
+    """Each of several formulas, or each level of a nominal response, gets a panel."""
+    return ax.child_axes if "two formulas" in name or "nominal" in name else [ax]
 
 
 with_the_cured = pytest.mark.filterwarnings("ignore:Component 1 is cured")

@@ -56,8 +56,7 @@ def levels(family: Nominal, scene: Scene, ax: Axes) -> Axes:
                 marks.intervals(panel, where, values[:, j, level], j, family.k)
             else:
                 marks.band(panel, where, values[:, j, level], j)
-            if not level:
-                marks.name_line(panel, j, name)
+            marks.name_line(panel, j, name)
         panel.set_ylim(-0.02, 1.02)
         finish_against(panel, table, x, f"P({response} = {family.levels[level]})", title)
     return ax

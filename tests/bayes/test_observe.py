@@ -68,7 +68,9 @@ def test_observe_has_the_likelihood_and_gradient_of_the_fit_and_follows_new_rows
     state = fit._estimate.free + 0.01 * np.random.default_rng(0).normal(size=spec.layout.size)
     model = observed_at(mixture, free := pt.tensor(shape=state.shape))
     total = rewritten(model.observedlogp, fuse_summed_mixture)
-    assert is_fused(total) == bool(spec.regressions and not spec.integrated)
+    assert is_fused(total) == bool(
+        spec.with_terms and not (spec.integrated or spec.fast.has_routines)
+    )
     outputs = [total, pytensor.grad(total, free), rewritten(total, unfuse_mixture)]
     evaluate = pytensor.function([free], outputs, mode=QUICK)
     value, gradient, plain = evaluate(state)
@@ -91,6 +93,10 @@ def test_observe_has_the_likelihood_and_gradient_of_the_fit_and_follows_new_rows
     count, responses = 1500, list(mixture._problem.table.encoder.plan.responses)
     new = data.iloc[[0] * count + [1] * count].assign(g=np.arange(2 * count))
     new = new.assign(x=np.repeat([-0.9, 0.9], count), z=np.repeat([1.0, -1.0], count))
+    if name == "choices":
+        # Each pair of rows is a choice, and the first of them is drawn from.
+        pairs = np.arange(2 * count) // 2
+        new = new.assign(g=pairs, c=pairs, x=new["x"] * (np.arange(2 * count) % 2))
     new = (
         new if name == "multinomial" else new.drop(columns=[*responses, "e", "u"], errors="ignore")
     )
@@ -103,6 +109,8 @@ def test_observe_has_the_likelihood_and_gradient_of_the_fit_and_follows_new_rows
         return
     simulated = mixture._problem.encode(fit.simulate(new, random_seed=0), response=True).rows.y
     simulated = simulated.T.reshape(drawn.shape)
+    if name == "choices":
+        drawn, simulated, count = drawn[:, ::2], simulated[:, ::2], count // 2
     error = np.hypot(drawn.std(axis=1), simulated.std(axis=1)) / np.sqrt(count)
     assert (np.abs(drawn.mean(axis=1) - simulated.mean(axis=1)) <= 4.5 * error).all()
 

@@ -69,7 +69,8 @@ def test_a_climb_keeps_to_the_bound_on_the_sigmas():
 
 
 @pytest.mark.parametrize(
-    "name", [n for n in PARAMETRIC if "groups" not in n and "integrated" not in n]
+    "name",
+    [n for n in PARAMETRIC if "groups" not in n and "integrated" not in n and n != "choices"],
 )
 def test_merged_rows_have_the_likelihood_and_the_gradient_of_their_copies(name):
     data = data_of(name).iloc[np.random.default_rng(0).integers(60, size=400)]

@@ -3,7 +3,7 @@
 import numpy as np
 import pandas as pd
 import pytest
-from cases import CASES, data_of, fit_of, model_of
+from cases import CASES, OF_ONE_NUMBER, data_of, fit_of, model_of
 from helpers import doubts_allowed, lines
 from numpy.testing import assert_allclose
 from scipy import stats
@@ -184,7 +184,7 @@ def test_survival_curves_lie_beside_the_kaplan_meier_estimate():
     assert_allclose(curve.get_ydata(), weibull.sf(curve.get_xdata()))
 
 
-@pytest.mark.parametrize("name", [n for n, case in CASES.items() if isinstance(case.formula, str)])
+@pytest.mark.parametrize("name", OF_ONE_NUMBER)
 def test_quantile_residuals_are_standard_normal_under_the_true_model(name):
     fit = fit_of(name)
     # Rows of one group are dependent, so only one of each is tested.

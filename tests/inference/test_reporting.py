@@ -203,6 +203,8 @@ def test_every_model_is_reported_in_line_with_its_summary_and_predictions(name):
             assert np.isfinite(fit.contrasts()["estimate"]).all()
         if fit._problem.by_response:
             fit = fit.response("b")
+        if name == "choices":  # test_logits.py has their effects.
+            return
         means = fit.means()
         assert (means["lower"] <= means["upper"]).all()
         if "ordinal" not in name:
@@ -210,7 +212,7 @@ def test_every_model_is_reported_in_line_with_its_summary_and_predictions(name):
             np.testing.assert_allclose(means["estimate"], predicted, 1e-9, 1e-12)
         if CASES[name].formula == "y ~ x" and "ordinal" not in name:
             up, down = (fit.predict(data.assign(x=data["x"] + h)).mean() for h in (1e-4, -1e-4))
-            assert fit.effects("x")["estimate"].item() == pytest.approx((up - down) / 2e-4, 1e-4)
+            np.testing.assert_allclose(fit.effects("x")["estimate"], (up - down) / 2e-4, 1e-4)
 
 
 def test_a_fit_without_errors_still_gives_estimates():

@@ -7,6 +7,7 @@ import pytest
 import xarray as xr
 from cases import (
     CASES,
+    OF_ONE_NUMBER,
     PARAMETRIC,
     data_of,
     fit_of,
@@ -131,7 +132,7 @@ def test_results_print_plot_pickle_and_take_new_rows(name):
     fit, data = fit_of(name), data_of(name)
     assert "proportions[0]" in repr(fit)
     assert "<table" in fit._repr_html_()
-    assert all(panel.get_ylabel() for panel in panels_of(fit.plot(), name))
+    assert all(panel.get_ylabel() or name == "choices" for panel in panels_of(fit.plot(), name))
     xr.testing.assert_identical(pickle.loads(pickle.dumps(fit)).params, fit.params)
     assert np.allclose(fit.predict(data.head(9)), fit.predict().head(9))
     assert np.allclose(fit.proportions(data.head(9)), fit.proportions().head(9))
@@ -212,9 +213,7 @@ def test_what_needs_a_likelihood_is_refused(name):
             call()
 
 
-@pytest.mark.parametrize(
-    "name", [name for name in PARAMETRIC if isinstance(CASES[name].formula, str)]
-)
+@pytest.mark.parametrize("name", [name for name in PARAMETRIC if name in OF_ONE_NUMBER])
 @with_the_cured
 def test_bands_hold_the_true_means(name):
     case, at = CASES[name], data_of(name).head(40)

@@ -179,13 +179,14 @@ def test_an_alternative_that_nobody_picks_is_reported():
 def test_terms_can_be_shared_and_fixed(model, term, entry, components):
     with doubts_allowed():
         fit = model(shared={term: components}, fixed={entry: 0.5}).fit()
+        table = fit.summary(interval="wald")
     assert_allclose(*fit.params["coef"].sel(term=term), atol=1e-9)
-    assert fit.summary(interval="wald").loc[entry, "estimate"] == 0.5
+    assert table.loc[entry, "estimate"] == 0.5
     assert fit.n_params == 13 - fit.params["coef"].ndim
 
 
 def test_the_baseline_changes_neither_the_fit_nor_the_prior():
-    data = HOMELESS.head(40)
+    data = HOMELESS.iloc[::20]
     turned = data.assign(
         housing=pd.Categorical(data["housing"], ["street", "community", "independent"])
     )
@@ -220,7 +221,7 @@ def test_a_nominal_response_is_one_of_several():
 
 
 def test_a_chain_has_the_likelihood_of_the_forward_algorithm():
-    data = HOMELESS.head(400).assign(visit=lambda d: d.groupby("person").cumcount())
+    data = HOMELESS.query("person % 3 == 0").assign(visit=lambda d: d.groupby("person").cumcount())
     chain = pmr.mixing.Markov(sequence="person", time="visit", initial="estimated")
     with doubts_allowed():
         fit = pmr.Mixture("housing ~ certificate", data, family="nominal", mixing=chain).fit()

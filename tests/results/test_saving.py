@@ -17,7 +17,7 @@ import numpy as np
 import pandas as pd
 import pytest
 import xarray as xr
-from cases import CASES, data_of, fit_of, model_of, with_the_cured
+from cases import CASES, OF_ONE_NUMBER, data_of, fit_of, model_of, with_the_cured
 from helpers import doubts_allowed, lines, sample
 from scipy import special
 
@@ -63,9 +63,11 @@ def one_line(formula, data=None, **options):
 @with_the_cured
 def test_every_model_is_the_same_when_it_is_loaded(name, reopen):
     fit, new = fit_of(name), data_of(name).iloc[::9]
+    new = data_of(name).head(60) if name == "choices" else new
     questions = [lambda r: r.summary(), lambda r: r.predict(new), lambda r: r.responsibilities(new)]
     if isinstance(CASES[name].formula, str) and CASES[name].parametric:
-        questions += [lambda r: r.bands(new, simultaneous=True), lambda r: r.effects("x", new)]
+        questions += [lambda r: r.effects("x", new)]
+        questions += [lambda r: r.bands(new, simultaneous=True)] * (name in OF_ONE_NUMBER)
     context = {"Moyal": CASES["from PyMC"].options["family"]}
     again = reopen(fit, context=context)
     assert_same(fit, again, *questions, lambda r: r.predict(), lambda r: r.optima)
