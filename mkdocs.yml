@@ -55,6 +55,8 @@ nav:
       - Doctor visits: examples/8-doctor-visits.ipynb
       - An election survey: examples/9-an-election-survey.ipynb
       - Regimes in a series: examples/10-regimes-in-a-series.ipynb
+      - Segments of shoppers: examples/11-segments-of-shoppers.ipynb
+      - Trajectories of an infection: examples/12-trajectories-of-an-infection.ipynb
       - Studies and reproductions: studies.md
   - Methods:
       - How the search works: search.md

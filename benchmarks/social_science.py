@@ -43,7 +43,7 @@ def stratified(rng):
 
 
 def adjusted(rng):
-    """Age confounds the classes and two outcomes. They differ by 0.5 in one, and not in the other."""
+    """Age confounds the classes and two outcomes. The classes differ in one of them, by 0.5."""
     age = rng.normal(size=600)
     label = 1 * (rng.random(600) < special.expit(age))
     data = answers(label, rng).assign(age=age, y=rng.normal(age + label / 2), null=rng.normal(age))

@@ -14,7 +14,8 @@ CHOICE = pmr.families.Choice("purchase")
 def one_start(formula, model, k, data, repeats):
     """The median seconds of one start of flexmix at each k, and its best log-likelihood."""
     code = f"""library(survival)
-        run <- function() max(sapply({k}, function(k) flexmix({formula}, d, k = k, model = {model})@logLik))
+        one <- function(k) flexmix({formula}, d, k = k, model = {model})@logLik
+        run <- function() max(sapply({k}, one))
         runs <- replicate({repeats}, c(seconds(best <- run()), best))
         list(seconds = median(runs[1, ]), loglik = max(runs[2, ]))"""
     return in_r("flexmix", code, data)

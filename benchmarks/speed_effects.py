@@ -51,7 +51,7 @@ def many_groups():
 
 
 def sampled_effects():
-    """The peer has an effect for each firm in each class, sums the labels out, and starts at the fit."""
+    """The peer has each firm's effect in each class, sums the labels out, and starts at the fit."""
     import nutpie
     import pymc as pm
     import pytensor.tensor as pt

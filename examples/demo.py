@@ -1,16 +1,19 @@
-"""Fit two lines to the tone data, sample their posterior, and save the plot as tone.png."""
+"""Do richer countries emit more CO2? Choose k, fit, sample, and save the plot as co2.png."""
 
 import pymixreg as pmr
 
-tone = pmr.datasets.load("tone")
-model = pmr.Mixture("tuned ~ stretchratio", tone, k=2)
+model = pmr.Mixture("CO2 ~ GNP", pmr.datasets.load("co2"), k=2)
 
-print("Fitting. The first run takes longer, since it compiles the engine.\n", flush=True)
+print("1. How many lines do the 28 countries follow?", flush=True)
+print(pmr.select(model, k=[1, 2, 3]))
+
+print("\n2. The two lines, by maximum likelihood")
 fit = model.fit()
-print(fit, end="\n\n")
+print(fit)
 
+print("\n3. Their posterior", flush=True)
 posterior = model.sample(start=fit, random_seed=1)
 print(posterior)
 
-posterior.plot().figure.savefig("tone.png", dpi=110)
-print("\nSaved tone.png.")
+posterior.plot().figure.savefig("co2.png", dpi=110)
+print("\n4. Saved the figure as co2.png.")

@@ -152,7 +152,7 @@ class MixtureRegressor(RegressorMixin, BaseEstimator):
         by_column = any(isinstance(each, str) for each in family._columns.values())
         if not isinstance(family, RegressionOptions) or family._ordered or by_column:
             raise ValueError(
-                "family must be one of regressions that is not ordinal or nominal, and names no column."
+                "family must be a regression that is not ordinal or nominal, and names no column."
             )
         known = [*family._shareable, "Intercept", "slopes"]
         if unknown := set(self.shared) - set(known):

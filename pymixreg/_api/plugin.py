@@ -29,31 +29,31 @@ class Plugin:
     def observe(self, name: str, *, offset: Any = None, **parameters: Any) -> Any:
         """Add this mixture's likelihood to the PyMC model in context.
 
-                A parameter that is left out becomes a variable under its default prior, with its name in
-                `params`. Inside a named `pm.Model`, that name begins both the variables and the
-                dimensions, as in `second::coef` over `second::component`.
+        A parameter that is left out becomes a variable under its default prior, with its name in
+        `params`. Inside a named `pm.Model`, that name begins both the variables and the
+        dimensions, as in `second::coef` over `second::component`.
 
-                Args:
-                    name: That of the observed variable.
-        offset: A tensor over the mixture's rows, or over its components and rows, which is
-                        added to the main linear predictor. The draws record it as `offset`.
-                    **parameters: Tensors or numbers, on the data's own scale, with the dimensions that
-                        they have in `params`. One that all components share may be given once. An entry
-                        that the mixture holds fixed is replaced by its value, and a shared entry by that
-                        of the first component that shares it.
+        Args:
+            name: That of the observed variable.
+            offset: A tensor over the mixture's rows, or over its components and rows, which is
+                added to the main linear predictor. The draws record it as `offset`.
+            **parameters: Tensors or numbers, on the data's own scale, with the dimensions that
+                they have in `params`. One that all components share may be given once. An entry
+                that the mixture holds fixed is replaced by its value, and a shared entry by that
+                of the first component that shares it.
 
-                Returns:
-                    The observed variable.
+        Returns:
+            The observed variable.
 
-                Examples:
-                    >>> import pymc as pm
-                    >>> import pymixreg as pmr
-                    >>> mixture = pmr.Mixture("CO2 ~ GNP", pmr.datasets.load("co2"))
-                    >>> with pm.Model(coords=mixture.coords) as model:
-                    ...     coef = pm.Normal("coef", 0, [10, 1], dims=("component", "term"))
-                    ...     y = mixture.observe("y", coef=coef)
-                    >>> [variable.name for variable in model.free_RVs]
-                    ['coef', 'proportions', 'sigma']
+        Examples:
+            >>> import pymc as pm
+            >>> import pymixreg as pmr
+            >>> mixture = pmr.Mixture("CO2 ~ GNP", pmr.datasets.load("co2"))
+            >>> with pm.Model(coords=mixture.coords) as model:
+            ...     coef = pm.Normal("coef", 0, [10, 1], dims=("component", "term"))
+            ...     y = mixture.observe("y", coef=coef)
+            >>> [variable.name for variable in model.free_RVs]
+            ['coef', 'proportions', 'sigma']
         """
         support.require(self._problem, "A PyMC model")
         from pymixreg.bayes._factory import observe

@@ -149,8 +149,8 @@ def _with_whole_choices(plan: Plan, frame: pd.DataFrame, missing: Array, index: 
     for part in (AMONG, GROUP):
         if (is_lost := frame[plan.key_of(part)].isna().to_numpy()).any():
             raise ValueError(
-                f"Column {plan.request.columns[part]!r} is missing in row {listing(index[is_lost])}, "
-                "so it is not known which choice has that alternative."
+                f"Column {plan.request.columns[part]!r} is missing in row "
+                f"{listing(index[is_lost])}, so it is not known which choice has that alternative."
             )
     return Alternatives.in_frame(plan, frame).reduced(np.logical_or, missing)
 

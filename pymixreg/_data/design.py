@@ -164,9 +164,9 @@ def learn_attributes(
     names, mask = np.array(coding.names), _shared_among(coding, shared)[is_kept]
     if (is_constant := is_kept & ~sets.varies(matrix)).any():
         raise ValueError(
-            f"Term {listing(names[is_constant].tolist())} never varies within a choice, so it cannot "
-            "affect which alternative is chosen. Multiply it by an attribute with ':', or put it in "
-            "mixing."
+            f"Term {listing(names[is_constant].tolist())} never varies within a choice, so it "
+            "cannot affect which alternative is chosen. Multiply it by an attribute with ':', or "
+            "put it in mixing."
         )
     if not is_kept.any():
         raise ValueError("A choice has no intercept, so its formula needs an attribute.")

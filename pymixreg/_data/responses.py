@@ -122,7 +122,7 @@ class JointResponses(ResponseColumns):
     @property
     def predicted(self) -> pd.Index:
         pairs = zip(self.names, self.levels, strict=True)
-        each = ([f"{name} = {level}" for level in levels] or [name] for name, levels in pairs)
+        each = ([f"{name} = {level}" for level in levels] or (name,) for name, levels in pairs)
         return pd.Index([label for own in each for label in own], name="response")
 
 

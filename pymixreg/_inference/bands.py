@@ -193,7 +193,8 @@ def _by_the_delta_method(
         margin = reference.multiplier(prob, problem.design_df, degrees) * errors
         with np.errstate(all="ignore"):
             ends.append(_within(regression_of(problem).response.support, mean, margin))
-    return means, *np.swapaxes(ends, 0, 1)
+    lower, upper = np.swapaxes(ends, 0, 1)
+    return means, lower, upper
 
 
 def _by_profiles_of_means(
@@ -208,7 +209,8 @@ def _by_profiles_of_means(
         limits = profile.calibration(numbers).threshold(prob, degrees)
         found = intervals(profile, numbers, limits, are_curves=True)
         ends.append(np.where(np.isnan(found), mean, found).clip(low, high))
-    return means, *np.swapaxes(ends, 0, 1)
+    lower, upper = np.swapaxes(ends, 0, 1)
+    return means, lower, upper
 
 
 def assigned(

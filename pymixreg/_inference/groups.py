@@ -4,11 +4,12 @@ from collections.abc import Iterator
 from typing import Any
 
 import numpy as np
+import pandas as pd
 from scipy import linalg
 
 from pymixreg._arrays import Array, Params
 from pymixreg._components.capabilities import GroupEffects
-from pymixreg._data.request import RANDOM, UNTIL, base_of
+from pymixreg._data.request import AMONG, GROUP, RANDOM, UNTIL, base_of
 from pymixreg._data.rows import Rows
 from pymixreg._data.table import Table
 from pymixreg._diagnoses import Diagnosis
@@ -92,8 +93,21 @@ def _responses_in(problem: Problem, data: Any) -> Iterator[Table]:
         usable = (
             seen.any(axis=1) if plan.request.keeps_gaps or UNTIL in plan.uses else seen.all(axis=1)
         )
+        if problem.spec.choices and problem.has_rows:
+            usable &= _with_new_choices(problem.table, frame, usable.to_numpy())
         if usable.any():
             yield problem.encode(frame[usable.to_numpy()], response=True)
+
+
+def _with_new_choices(own: Table, frame: pd.DataFrame, answered: Array) -> Array:
+    """The rows of the people who have made a choice that the fit lacks.
+
+    The fit's own choices were made among its own alternatives, whatever a scenario has changed.
+    """
+    names = [own.encoder.plan.request.columns[part] for part in (GROUP, AMONG)]
+    known = pd.MultiIndex.from_arrays([own.shown([name])[name] for name in names])
+    is_new = answered & ~pd.MultiIndex.from_arrays([frame[name] for name in names]).isin(known)
+    return np.asarray(frame[names[0]].isin(frame[names[0]][is_new]))
 
 
 def _given(

@@ -9,6 +9,7 @@ import numpy as np
 import pandas as pd
 
 from pymixreg._arrays import Array
+from pymixreg._components.logits.choices import alternatives_of
 from pymixreg._components.passes import Pass
 from pymixreg._data import limits
 from pymixreg._data.frames import as_new_frame
@@ -219,6 +220,21 @@ class Problem(NamedModel):
         frame = as_new_frame(data, list(plan.predictors or plan.responses))
         return frame.assign(**{str(name): value for name, value in self.constants.items()})
 
+    def _require_whole_choices(self, among: pd.Series, group: Hashable) -> None:
+        """Labels that restart in each group would merge choices, which shows in their size."""
+        if self.has_rows:
+            sizes = alternatives_of(self.table.rows).sizes
+            restarts = self.table.frame[self.table.encoder.plan.key_of(AMONG)].nunique() < len(
+                sizes
+            )
+            largest = among.value_counts().max()
+            if not (restarts and largest > sizes.max() and largest >= 2 * sizes.min()):
+                return
+        raise ValueError(
+            f"The data have no column {group!r}, and {among.name!r} may restart within it, so it is "
+            "not known which rows are one choice. Add that column. Any labels will do."
+        )
+
     def with_blanks(
         self, frame: pd.DataFrame, responses: Collection[str] | None = None
     ) -> pd.DataFrame:
@@ -255,6 +271,7 @@ class Problem(NamedModel):
             parts += [AMONG, GROUP]
             among, group = (plan.request.columns[part] for part in (AMONG, GROUP))
             if among in frame and group not in frame and not (design or response):
+                self._require_whole_choices(frame[among], group)
                 frame = frame.assign(**{str(group): frame[among]})
         if proportions:
             parts.append(MIXING)

@@ -103,7 +103,9 @@ class WidthPrior(Prior):
     lower: float
     upper: float
 
-    name = "beta prime"
+    @property
+    def name(self) -> str:  # type: ignore[override]
+        return f"half-t({self.upper:g})" if self.lower == 1 else "beta prime"
 
     @property
     def size(self) -> int:

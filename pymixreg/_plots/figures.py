@@ -50,10 +50,12 @@ _MOST_EDGES = 30
 def draw(scene: Scene, ax: OptionalAxes) -> Axes:
     if scene.at and main_predictor(scene.problem.table) is None:
         raise ValueError("at is for the predictors of a regression, and this model has none.")
-    family = scene.problem.spec.components
-    # The panels of a nominal response need a figure of their own size.
-    has_panels = isinstance(family, Nominal) and main_predictor(scene.problem.table) is not None
-    return _draw(family, scene, ax if has_panels else style.axes(ax))
+    # These two figures choose their own size.
+    if isinstance(family := scene.problem.spec.components, Choices):
+        return logits.tastes(family, scene, ax)
+    if isinstance(family, Nominal):
+        return logits.levels(family, scene, ax)
+    return _draw(family, scene, style.axes(ax))
 
 
 @singledispatch
@@ -268,8 +270,6 @@ def _ellipses(family: MultivariateNormals, scene: Scene, ax: Axes) -> Axes:
     return style.finish(ax, names[pair[0]], names[pair[1]], title)
 
 
-_draw.register(Choices, logits.tastes)
-_draw.register(Nominal, logits.levels)
 _draw.register(Cells, items.draw)
 _draw.register(Profiles, items.draw)
 

@@ -11,10 +11,10 @@ from pymixreg._parameters.layout import count_draws, fold
 from pymixreg._plots import marks, style
 from pymixreg._plots.estimates import forest
 from pymixreg._plots.scene import Scene, finish_against, positions
-from pymixreg._plots.style import Axes
+from pymixreg._plots.style import Axes, OptionalAxes
 
 
-def tastes(family: Choices, scene: Scene, ax: Axes) -> Axes:
+def tastes(family: Choices, scene: Scene, ax: OptionalAxes) -> Axes:
     if scene.x is not None or scene.at:
         raise ValueError("The plot of choices shows their coefficients, so it takes no x or at.")
     values = scene.spread(family.parameters[0].to_user(scene.draws["coef"]))
@@ -29,7 +29,7 @@ def tastes(family: Choices, scene: Scene, ax: Axes) -> Axes:
     return forest(ax, table, scene.names, "coefficient", title)
 
 
-def levels(family: Nominal, scene: Scene, ax: Axes) -> Axes:
+def levels(family: Nominal, scene: Scene, ax: OptionalAxes) -> Axes:
     """A panel for each level, with its probability in each component."""
     table = scene.problem.table
     x, response = main_predictor(table, scene.x, at=scene.at), table.encoder.response.names[0]
@@ -42,6 +42,7 @@ def levels(family: Nominal, scene: Scene, ax: Axes) -> Axes:
     values = values.reshape(len(values), family.k, len(family.levels), -1)
     title = f"{scene.prob:.0%} pointwise intervals" * (len(values) > 1)
     if x is None:
+        ax = style.axes(ax)
         for j, name in enumerate(scene.names):
             marks.intervals(
                 ax, np.arange(len(family.levels)), values[:, j, :, 0], j, family.k, name

@@ -400,7 +400,11 @@ class Posterior(PriorChecks, Classified):
                 "and .mode(i)."
             )
             if fitted := self._sampled.fitted_mode:
-                lines.append(f"The components of the fit are those of mode {fitted}.")
+                lines.append(
+                    f"The fit is the highest point, but it lies in mode {fitted}, which holds only "
+                    f"{self._sampled.parts[fitted].mass:.1%} of the mass, so its components differ "
+                    "from these."
+                )
         order = self._sampled.fitted_order
         if order and self._sampled.parts[self._sampled.fitted_mode] in self._leading:
             lines.append(

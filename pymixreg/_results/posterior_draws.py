@@ -48,7 +48,8 @@ class PosteriorDraws(DrawsResult, RowResult):
         """That as one more (draw, component, row) parameter. A file without rows has none of it."""
         if self._others is None or (name := self._name_of_offset) is None:
             return {}
-        count, values = self._statistics["mode"].size, np.empty(0)
+        count = self._statistics["mode"].size
+        values: Array = np.empty(0)
         if name in self._others:
             row = next(dim for dim in self._others[name].dims if str(dim).endswith("row"))
             values = self._others[name].transpose(*SAMPLE, ..., row).to_numpy()

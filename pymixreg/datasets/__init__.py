@@ -12,7 +12,7 @@ _CREDITS = {
     "affairs": "Fair (1978), J. Political Economy 86; via the R package AER",
     "apistrat": "California Department of Education; via the R package survey",
     "nhanes": "US National Center for Health Statistics; via the R package survey",
-    "arthritis": "Lipsitz, Kim and Zhao (1994), Statistics in Medicine 13; via the R package multgee",
+    "arthritis": "Lipsitz, Kim and Zhao (1994), Statist. in Medicine 13; via the R package multgee",
     "catsup": "Jain, Vilcassim and Chintagunta (1994), JBES 12; via the R package mlogit",
     "homeless": "Hurlburt, Wood and Hough (1996), J. Community Psychol. 24; via R's multgee",
     "firms": "Hall, Griliches and Hausman (1986), Int. Economic Review 27; via the R package pglm",
@@ -86,7 +86,7 @@ def load(name: str) -> pd.DataFrame:
             - `"nhanes"`: high cholesterol in a national survey with strata, clusters and weights.
             - `"apistrat"`: test scores of Californian schools, sampled within three types.
             - `"arthritis"`: patients' own scores, from 1 to 5, at up to three visits in a trial.
-            - `"toenail"`: whether an infection was severe, at up to seven visits on one of two drugs.
+            - `"toenail"`: whether an infection was severe, at up to seven visits in a trial.
             - `"catsup"`: 2,798 purchases by 300 households, with a row for each of four brands.
             - `"homeless"`: where 361 people were housed, at up to four interviews.
             - `"firms"`: patents and research of 346 firms, by `year` from 1977.

@@ -23,7 +23,7 @@ class Choice(FamilyOptions):
     their choices. Without it, each choice has its own.
 
     Args:
-        among: The column that tells which rows are one choice. Its values may restart in each group.
+        among: The column that tells which rows are one choice. It may restart in each group.
 
     Examples:
         >>> import pymixreg as pmr
@@ -59,7 +59,7 @@ class Choice(FamilyOptions):
                 names = listing(names_of_choices(table.encoder.plan, table.frame[rows]))
                 raise ValueError(
                     f"The choice {names} {fault}. A choice is the rows that share {self.among!r}, "
-                    "within a group if group= is given."
+                    "within a group. If that column restarts for each person, give group=."
                 )
 
     def _bind(self, table: Table, k: int) -> Components:

@@ -411,7 +411,7 @@ class MarkovMixing(Mixing):
 
     def fit_warnings(self, params: Params, sums: Sums) -> list[Diagnosis]:
         causes = {
-            "transition_coef": "Some move is never made, or its predictors tell perfectly when it is",
+            "transition_coef": "Some move is never made, or its predictors tell exactly when it is",
             "initial_coef": "No sequence starts in some state, or its predictors tell which do",
         }
         diagnoses, first = [], 0

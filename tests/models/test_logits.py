@@ -107,6 +107,21 @@ def test_any_new_set_has_shares_and_needs_no_person():
     assert_allclose(fit.predict(shelf), expected)
 
 
+def test_new_data_whose_choices_would_merge_are_refused():
+    with pytest.raises(ValueError, match="no column 'household', and 'purchase' may restart"):
+        segments(1, SOME).fit().predict(SOME.drop(columns="household"))
+
+
+def test_a_scenario_is_not_taken_for_what_was_chosen():
+    with doubts_allowed():
+        fit = segments(2, SOME).fit()
+    scenario = SOME[SOME["brand"] != "hunts32"].assign(price=SOME["price"] / 2)
+    blind = fit.predict(scenario.drop(columns="chosen"), by_group=True)
+    assert_allclose(fit.predict(scenario, by_group=True), blind)
+    renamed = SOME.assign(household=-SOME["household"])
+    assert_allclose(fit.predict(renamed, by_group=True), fit.predict(by_group=True))
+
+
 def test_an_effect_is_on_the_share_of_the_one_alternative_that_changes():
     data = SOME[SOME["household"] <= 12].astype({"display": bool})
     fit = segments(1, data, "display + price").fit()
@@ -167,7 +182,7 @@ def test_a_missing_attribute_leaves_out_its_whole_choice():
 
 def test_an_alternative_that_nobody_picks_is_reported():
     picked = SOME.eval("chosen * (brand == 'hunts32')").groupby([SOME[k] for k in KEYS])
-    with pytest.warns(pmr.MixtureWarning, match="never picks some alternative"):
+    with pytest.warns(pmr.MixtureWarning, match=r"in 'brand\[T.hunts32\]': it never picks"):
         segments(1, SOME[picked.transform("sum") == 0]).fit()
 
 

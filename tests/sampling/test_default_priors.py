@@ -156,7 +156,7 @@ def test_tone_keeps_both_modes_and_no_component_sits_on_its_tied_rows(tone_model
     narrowest = posterior.modes[["sigma[0]", "sigma[1]"]].min(axis=1)
     assert_allclose(narrowest, [0.046, 0.0045], rtol=0.15)
     assert posterior.mode(1).params["sigma"].min() > 0.001
-    assert "The components of the fit are those of mode 1." in str(posterior)
+    assert "it lies in mode 1, which holds only 1." in " ".join(str(posterior).split())
 
 
 def test_the_lesser_mode_of_tone_is_part_of_the_mean(tone_model):

@@ -267,7 +267,7 @@ def _add_nodes(group: _Group, record: Pointer) -> float:
 def _walk(
     group: _Group, record: Pointer, centre: float, second: float, step: float, reached: Pointer
 ) -> float:
-    """Add one line of the grid. `reached` gains how many nodes it has below and above the centre."""
+    """Add one line of the grid. `reached` gains its counts of nodes below and above the centre."""
     first, values, highest = at(group.lanes, _U), at(group.lanes, _VALUES), -math.inf
     store(at(group.lanes, _U + 1), 0, repeat(second))
     for side in range(2):

@@ -87,7 +87,7 @@ class JointPass(RegressionPass):
                     counts
                 )
                 # A row that is masked copies a real one, so that its kernel meets nothing strange.
-                # A routine's columns are the start and the size of a record, so it gets an empty one.
+                # A routine's columns are a record's start and size, so it gets an empty one.
                 columns[-1][1:] = 0.0 if member_program.routines else data.columns[:, :1]
                 X[-1][:, places] = data.X[: len(X[-1])]
                 columns[-1][0, places], columns[-1][1:, places] = 1.0, data.columns

@@ -60,7 +60,7 @@ class Joint(
         return replace(self, k=k, unrestricted=members)
 
     def without(self, j: int) -> Components:
-        members = {name: member.without(j) for name, member in self.unrestricted.items()}
+        members: dict[str, Any] = {n: each.without(j) for n, each in self.unrestricted.items()}
         return replace(self, k=self.k - 1, unrestricted=members)
 
     @property
@@ -132,9 +132,8 @@ class Joint(
 
     @cached_property
     def fast(self) -> JointPass:
-        return JointPass(
-            self, [(own.fast, self.portions[name]) for name, own in self.members.items()]
-        )
+        passes: list[Any] = [(own.fast, self.portions[n]) for n, own in self.members.items()]
+        return JointPass(self, passes)
 
     def admissible(self, params: Params) -> Params:
         for member in self.members.values():

@@ -32,7 +32,7 @@ def alternatives_of(rows: Rows) -> Alternatives:
 @dataclass(frozen=True, eq=False)
 class Choices(Logits):
     name = "choice"
-    separated_if = "it never picks some alternative, or the attributes tell all its choices"
+    separated_if = "it never picks some alternative, or always picks by one rule"
 
     def describe(self) -> tuple[Parameter, ...]:
         index = places(self.k, self.design.shared)

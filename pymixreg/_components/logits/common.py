@@ -9,7 +9,7 @@ import numpy as np
 
 from pymixreg._arrays import NUMPY, Array, Namespace, Params, Sums, Tensor
 from pymixreg._components.contract import Components, Traits
-from pymixreg._components.regression.checks import without_information
+from pymixreg._components.regression.checks import loose_directions, without_information
 from pymixreg._components.regression.compiled import REACH_OF_COEF, RegressionPass
 from pymixreg._data.design import Design
 from pymixreg._data.rows import Rows
@@ -61,7 +61,7 @@ class Logits(Components):
         if repeats >= 2 * self.k - 1 or self.restrictions.labelled:
             return []
         message = (
-            f"{self.k} {self.name} components are not identifiable from so few answers of each unit "
+            f"{self.k} {self.name} components are not identifiable from so few answers a unit "
             "and so few different values of the predictors: many fits are equally good."
         )
         remedy = "Give repeated answers as group=, or lower k."
@@ -71,12 +71,22 @@ class Logits(Components):
     def fit_warnings(self, table: Table, params: Params, sums: Sums) -> list[Diagnosis]:
         if not (loose := without_information(self.parameters[0], sums["information"])):
             return []
-        message = (
-            f"{self.coef} of component {listing(loose)} has no finite best value: "
-            f"{self.separated_if}. Its fitted probabilities are usable, but those coefficients are "
-            "only where EM stopped."
+        basis, directions = (
+            self.design.basis,
+            loose_directions(self.parameters[0], sums["information"]),
         )
-        return [Diagnosis("no_finite_estimate", message, "Share or drop terms, or lower k.")]
+        by_term = basis @ directions.reshape(-1, len(basis), directions.shape[-1])
+        moves = np.abs(by_term).sum(axis=(0, 2)) / np.linalg.norm(basis, axis=1)
+        terms = np.array(self.design.terms)[moves > 0.1 * moves.max()].tolist()
+        message = (
+            f"{self.coef} of component {listing(loose)} has no finite best value in "
+            f"{listing(terms)}: {self.separated_if}. Its fitted probabilities are usable, but "
+            "those coefficients are only where EM stopped."
+        )
+        remedy = "Share or drop terms, or lower k."
+        if self.k > 1 and self.count_answers(table.rows)[0] < 2:
+            remedy = "Give each person's repeated answers as group=, or lower k."
+        return [Diagnosis("no_finite_estimate", message, remedy)]
 
 
 class LogitsPass(RegressionPass):

@@ -58,7 +58,7 @@ def about_the_fit(
 
 
 def about_the_pairs(rows: Rows, design: Array, alone: bool) -> list[Diagnosis]:
-    """The covariance shows in pairs of a group's rows, and in single rows only if they can `alone`."""
+    """The covariance shows in pairs of a group's rows, and in single rows too if `alone`."""
     q, products = len(design), (design[:, None] * design).reshape(-1, rows.n_rows)
     grams = rows.by_unit(products).reshape(q, q, -1)
     information = np.einsum("acg,bdg->abcd", grams, grams).reshape(q * q, -1)

@@ -84,12 +84,11 @@ class IntegralPass(EffectsPass):
             pairs = zip(rows.offset, coef[:, None], strict=True)
             return np.hstack([self.integrals(replace(rows, offset=o), c) for o, c in pairs])
         program, n = self.program(rows, curvature=False), rows.n_units
-        data, context = self.data(rows, program, None), program.routines[0].context
+        data, rule = self.data(rows, program, None), program.routines[0].context
+        assert isinstance(rule, quadrature.Quadrature)
         results = np.empty((len(coef), len(program.predictors), n))
         for own, target in zip(np.ascontiguousarray(coef), results, strict=True):
-            quadrature.integrate_groups(
-                context, data.records, data.X, data.columns, own, target, n, n
-            )  # type: ignore[arg-type]
+            quadrature.integrate_groups(rule, data.records, data.X, data.columns, own, target, n, n)
         return results.swapaxes(0, 1)
 
 

@@ -67,7 +67,7 @@ class IntegratedEffects(EffectsStructure):
         """For each standard effect, what it adds to the (component, row) linear predictors."""
         q, coordinates = len(self.design.terms), self.coordinates(params, xp)
         matrix = small.matrix_of(q, lambda i, j: coordinates[:, i, j][:, None])
-        framed = small.times(self.covariance.frame.T, self.design_of(rows))
+        framed = small.times(self.covariance.frame.T.tolist(), self.design_of(rows))
         return small.times(small.transposed(factor_and_directions(xp, matrix)[0]), framed)
 
     # The likelihood.
@@ -97,7 +97,8 @@ class IntegratedEffects(EffectsStructure):
     def _nodes(self, names: tuple[str, ...], coef: Array, *values: Array) -> Array:
         """(log weight and then u, component, node, row)."""
         arrays: dict[str, Any] = dict(zip(names, values, strict=True))
-        rows = Rows(**{"X": np.empty((0, len(arrays["y"])))} | arrays)
+        arrays.setdefault("X", np.empty((0, len(arrays["y"]))))
+        rows = Rows(**arrays)
         return rows.by_row(np.stack(list(self._grid(self.fast.integrals(rows, coef))), axis=2))
 
     def _grid(self, found: Array) -> Any:

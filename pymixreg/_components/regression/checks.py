@@ -144,16 +144,21 @@ def about_the_fit(
     return diagnoses
 
 
-def without_information(parameter: Parameter, information: Array) -> list[int]:
-    """The components whose coefficients can move in a direction of no information."""
+def loose_directions(parameter: Parameter, information: Array) -> Array:
+    """(component, coefficient, direction): the ways to move that have no information."""
     constraint = parameter.constraint
     if not constraint.size or not np.isfinite(information).all():
-        return []
+        return np.empty((*information.shape[:2], 0))
     slopes = constraint.dense_slopes.reshape(len(constraint.index), -1, constraint.size)
     values, vectors = np.linalg.eigh(
         sum(s.T @ i @ s for s, i in zip(slopes, information, strict=True))
     )
-    moves = np.abs(slopes @ vectors[:, np.abs(values) < _NO_INFORMATION]).sum(axis=(1, 2))
+    return np.asarray(slopes @ vectors[:, np.abs(values) < _NO_INFORMATION])
+
+
+def without_information(parameter: Parameter, information: Array) -> list[int]:
+    """The components whose coefficients can move in such a direction."""
+    moves = np.abs(loose_directions(parameter, information)).sum(axis=(1, 2))
     return np.flatnonzero(moves > 0.1 * moves.max()).tolist()
 
 

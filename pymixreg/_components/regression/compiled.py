@@ -76,7 +76,7 @@ class RegressionPass(Pass):
         self._programs: dict[Any, Program] = {}
 
     def log_density(self, rows: Rows, params: Params) -> Array:
-        # Curvatures cost a kernel little, and leaving them out would take another. Not so a routine.
+        # Curvatures cost a routine much, but a kernel less than compiling another would.
         program, coef = self.program(rows, not self.has_routines), self.coefficients(params)
         result = np.empty((len(coef), rows.n_units))
         data = self.data(rows, program, None)
