@@ -231,8 +231,8 @@ class Problem(NamedModel):
             if not (restarts and largest > sizes.max() and largest >= 2 * sizes.min()):
                 return
         raise ValueError(
-            f"The data have no column {group!r}, and {among.name!r} may restart within it, so it is "
-            "not known which rows are one choice. Add that column. Any labels will do."
+            f"The data have no column {group!r}, and {among.name!r} may restart within it, so it "
+            "is not known which rows are one choice. Add that column. Any labels will do."
         )
 
     def with_blanks(

@@ -88,12 +88,16 @@ def _lines(family: Components, scene: Scene, ax: Axes, joined: bool = False) -> 
         members = scene.responsibilities * rows.frequencies
         marks.observed_means(ax, positions(table, x), y, members, scene.names)
         remark = "The points are each class's observed means"
+        if len(table.encoder.plan.predictors) > 1:
+            remark += ", whatever the other predictors"
     elif joined and rows.group is not None:
         marks.trajectories(ax, positions(table, x), y, rows.group, scene.classes, scene.names)
     else:
         scene.show_rows(ax, positions(table, x, jitter=True), y)
     if isinstance(levelled := table.encoder.response, Levels):
         ax.set_yticks(range(len(levelled.levels)), map(style.text, levelled.level_names))
+        # A few means may all lie between two levels, where the axis would have no label.
+        ax.update_datalim([(0, 0), (0, len(levelled.levels) - 1)], updatex=False)
     at, readings = grid(table, x, scene.at), table.encoder.readings
     values, where, lined = scene.band(at.rows), positions(at, x), _with_lines(family)
     shown = at.shown()

@@ -51,7 +51,7 @@ def about_the_fit(
             f"{parameter.name} of component {listing(which)} is singular: {what}. The fit is a "
             "maximum, and its lines and classes are usable, but the groups there vary in fewer "
             "ways than random= allows.",
-            "Take a term out of random=, or share random_cov.",
+            "Simplify random=, share random_cov if you have not, or lower k.",
         )
         for what, which in by_cause.items()
     ]
