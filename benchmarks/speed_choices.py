@@ -23,7 +23,7 @@ def one_start(formula, model, k, data, repeats):
 
 def catsup():
     data = pmr.datasets.load("catsup")
-    data["purchase"] = data.groupby(["household", "purchase"]).ngroup()
+    data["purchase"] = data.groupby(["household", "purchase"]).ngroup() + 1
     data = pd.get_dummies(data, columns=["brand"], drop_first=True, dtype=float)
     formula = "chosen ~ " + " + ".join(data.columns[3:])
     model = pmr.Mixture(formula, data, 3, family=CHOICE, group="household")
@@ -54,7 +54,7 @@ def conjoint():
     data = pd.DataFrame(X).add_prefix("x")
     formula = "chosen ~ " + " + ".join(data.columns)
     data = data.assign(
-        person=row // 60, purchase=row // 4, chosen=1 * (row % 4 == picked[row // 4])
+        person=row // 60, purchase=1 + row // 4, chosen=1 * (row % 4 == picked[row // 4])
     )
     model = pmr.Mixture(formula, data, family=CHOICE, group="person")
     ours, found = timed(partial(without_doubts, pmr.select, model, progressbar=False))

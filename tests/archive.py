@@ -35,7 +35,7 @@ CONTEXT = {"Moyal": CASES["from PyMC"].options["family"], "doubled": doubled}
 
 def rows_of(name):
     data = data_of(name)
-    return data.sort_values("g", kind="stable").head(N_ROWS)
+    return data.sort_values("g", kind="stable").head(N_ROWS - (name == "choices"))
 
 
 def examples():
@@ -118,10 +118,16 @@ def examples():
     diagonal = families.MultivariateNormal("diagonal")
     add("diagonal", rows_of("mvnormal"), MEASURES, family=diagonal)
     add("kernel blocks", rows_of("kernel"), MEASURES, family=families.Kernel([0, 0, 1], 0.5))
+    add("strata", cluster=place // 4, strata=place // 16, sampling_weights="w")
+    levels = rows_of("ordinal, groups")
+    add("random ratings", levels, family="ordinal", group="g", random="~ 1", k=1)
+    add("shared thresholds", levels, family="ordinal", group="g", shared=["thresholds"])
+    add("nominal beside a measure", levels, ["y ~ x", "o ~ 1"], family={"y": "nominal"}, group="g")
     steps = lines.assign(t=place, s=place // 10)
     add("markov", steps.assign(y=steps["y"].where(place % 7 != 3)), mixing=mixing.Markov())
     chain = mixing.Markov("~ z", sequence="s", time="t", initial="estimated")
     add("markov, logistic", steps, mixing=chain)
+    add("first states", steps, mixing=mixing.Markov(sequence="s", time="t", initial="~ z"))
     chain = mixing.Markov(time="t", initial="estimated")
     add("change point", steps, mixing=chain, fixed={"transitions[1, 0]": 0})
     return found
@@ -164,11 +170,13 @@ def results_of(formula, data, options, fit_options):
             print(f"  no {kind}: {refusal}")
 
 
-def from_own_model(formula, data):
+def from_own_model(formula, data, has_offset=False):
     """A posterior that also holds a variable of the user's."""
     mixture = pmr.Mixture(formula, data)
     with pm.Model(coords=mixture.coords):
-        mixture.observe("y", sigma=pm.HalfNormal("sigma", pm.HalfNormal("size"), dims="component"))
+        offset = pm.Normal("shift", 0, 0.1, dims="row") if has_offset else None
+        sigma = pm.HalfNormal("sigma", pm.HalfNormal("size"), dims="component")
+        mixture.observe("y", sigma=sigma, offset=offset)
         idata = pm.sample(8, tune=60, chains=2, cores=1, random_seed=1, progressbar=False)
         return mixture.posterior(idata)
 
@@ -178,11 +186,13 @@ def write(folder):
     for name, (formula, data, *options) in examples().items():
         print(name, flush=True)
         stem, rows = name.replace(",", "").replace(" ", "-"), dask.compute(data)[0]
-        new = rows.dropna(subset="x").iloc[::40].reset_index(drop=True)
+        chosen = slice(6) if name == "choices" else slice(None, None, 40)
+        new = rows.dropna(subset="x").iloc[chosen].reset_index(drop=True)
         new.to_parquet(folder / f"{stem}.parquet")
         results = dict(results_of(formula, data, *options))
         if name == "missing rows":
             results["own-posterior"] = from_own_model(formula, data)
+            results["offset-posterior"] = from_own_model(formula, data, has_offset=True)
         for kind, result in results.items():
             for suffix, keep in (("nc", True), ("no-rows.nc", False)):
                 try:
