@@ -189,7 +189,7 @@ def _quantiles(distribution: Any, discrete: bool) -> Array:
     levels = _PANEL_EDGES[:, None, None]
     if not discrete:
         return np.asarray(distribution.ppf(levels))
-    mean, variance, skewness = distribution.stats("mvs")
+    mean, variance, skewness = distribution.stats(moments="mvs")
     found = np.round(mean + np.sqrt(variance) * special.ndtri(levels))
     exact = np.broadcast_to(~(np.abs(skewness) < _NEARLY_NORMAL) | (variance < 1e4), mean.shape)
     own = (np.broadcast_to(each, mean.shape)[exact] for each in distribution.args)

@@ -22,7 +22,8 @@ def plausible_draws(
 ) -> Params:
     problem, layout = estimate.problem, estimate.problem.spec.layout
     variances, directions = np.linalg.eigh(covariance.free)
-    axes = (directions * np.sqrt(variances.clip(0))).T
+    # Eigenvectors are not unique where variances tie, but this root is, so a seed gives one answer.
+    axes = (directions * np.sqrt(variances.clip(0))) @ directions.T
     df = max(min(problem.design_df, problem.source.total_weight - layout.size), _FEWEST_DF)
     t = rng.standard_normal((count, layout.size)) / np.sqrt(rng.chisquare(df, (count, 1)) / df)
     if not problem.survey:

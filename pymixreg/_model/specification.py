@@ -310,7 +310,9 @@ class Specification:
     @cached_property
     def is_compiled(self) -> bool:
         """Whether the engine has the whole model."""
-        return self.fast.is_compiled and self.mixing.compiled is not None
+        # The engine's coordinates are linear on each link, and an order among components is not.
+        is_linear = not isinstance(self.components, Ordered)
+        return is_linear and self.fast.is_compiled and self.mixing.compiled is not None
 
     @property
     def proportions(self) -> Proportions:

@@ -9,6 +9,7 @@ from scipy import special
 
 from pymixreg._arrays import NUMPY, Array, Namespace, Tensor
 from pymixreg._components.regression.distribution import Distribution, Scales
+from pymixreg._components.regression.in_scipy import Frozen
 from pymixreg._components.regression.scales import project, relative_precision
 from pymixreg._data.roles import Observed
 from pymixreg._data.rows import Rows
@@ -60,7 +61,7 @@ class BetaDistribution(Distribution):
     def in_scipy(self, row: Observed, *eta: Array) -> Any:
         from scipy import stats
 
-        return stats.beta(*self._shapes(NUMPY, *eta)[:2])
+        return Frozen(stats.beta, *self._shapes(NUMPY, *eta)[:2])
 
     def linked(self, row: Observed) -> Array:
         return special.logit(row.y)

@@ -8,6 +8,7 @@ from scipy import special
 
 from pymixreg._arrays import Array, Namespace, Tensor
 from pymixreg._components.regression.distribution import Distribution, Scales
+from pymixreg._components.regression.in_scipy import Frozen
 from pymixreg._components.regression.scales import project
 from pymixreg._data.roles import Observed
 from pymixreg._data.rows import Rows
@@ -61,7 +62,7 @@ class BinomialDistribution(Distribution):
     def in_scipy(self, row: Observed, *eta: Array) -> Any:
         from scipy import stats
 
-        return stats.binom(self.greatest(row), self.mean(*eta))
+        return Frozen(stats.binom, self.greatest(row), self.mean(*eta))
 
     def linked(self, row: Observed) -> Array:
         return special.logit((row.y + 0.5) / (self.greatest(row) + 1))

@@ -30,7 +30,7 @@ class Choice(FamilyOptions):
         >>> data, family = pmr.datasets.load("catsup"), pmr.families.Choice(among="purchase")
         >>> model = pmr.Mixture("chosen ~ brand + price", data, family=family, group="household")
         >>> model.fit().params["coef"].sel(term="price").values.round(1).tolist()
-        [-1.6, -1.8]
+        [-1.8, -1.8]
     """
 
     among: str

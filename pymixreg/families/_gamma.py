@@ -8,6 +8,7 @@ import numpy as np
 from pymixreg._arguments import one_of
 from pymixreg._arrays import NUMPY, Array, Namespace, Tensor
 from pymixreg._components.regression.distribution import Derivatives, Distribution, Scales
+from pymixreg._components.regression.in_scipy import Frozen
 from pymixreg._components.regression.scales import project, relative_precision
 from pymixreg._data.roles import Observed
 from pymixreg._data.rows import Rows
@@ -82,7 +83,7 @@ class GammaDistribution(Distribution):
     def in_scipy(self, row: Observed, *eta: Array) -> Any:
         from scipy import stats
 
-        return stats.gamma(np.exp(eta[1]), scale=self.mean(*eta) / np.exp(eta[1]))
+        return Frozen(stats.gamma, np.exp(eta[1]), scale=self.mean(*eta) / np.exp(eta[1]))
 
     def linked(self, row: Observed) -> Array:
         return _LINKS[self.link](row.y)

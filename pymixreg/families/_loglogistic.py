@@ -8,6 +8,7 @@ import numpy as np
 
 from pymixreg._arrays import Array, Namespace, Tensor
 from pymixreg._components.regression.distribution import Distribution, Scales
+from pymixreg._components.regression.in_scipy import Frozen
 from pymixreg._components.regression.scales import location_and_shape
 from pymixreg._data.roles import Observed
 from pymixreg._data.rows import Rows
@@ -61,7 +62,7 @@ class LogLogisticDistribution(Distribution):
     def in_scipy(self, row: Observed, *eta: Array) -> Any:
         from scipy import stats
 
-        return stats.fisk(np.exp(eta[1]), scale=np.exp(eta[0]))
+        return Frozen(stats.fisk, np.exp(eta[1]), scale=np.exp(eta[0]))
 
     def linked(self, row: Observed) -> Array:
         return np.log(row.y)

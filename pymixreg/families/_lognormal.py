@@ -7,6 +7,7 @@ import numpy as np
 
 from pymixreg._arrays import Array, Namespace, Tensor
 from pymixreg._components.regression.distribution import Distribution, Scales
+from pymixreg._components.regression.in_scipy import Frozen
 from pymixreg._components.regression.scales import location_and_sigma
 from pymixreg._data.roles import Observed
 from pymixreg._data.rows import Rows
@@ -47,7 +48,7 @@ class LogNormalDistribution(Distribution):
     def in_scipy(self, row: Observed, *eta: Array) -> Any:
         from scipy import stats
 
-        return stats.lognorm(np.exp(eta[1]), scale=np.exp(eta[0]))
+        return Frozen(stats.lognorm, np.exp(eta[1]), scale=np.exp(eta[0]))
 
     def linked(self, row: Observed) -> Array:
         return np.log(row.y)

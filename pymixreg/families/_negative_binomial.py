@@ -9,6 +9,7 @@ from scipy import special
 
 from pymixreg._arrays import Array, Namespace, Tensor
 from pymixreg._components.regression.distribution import AuxiliaryParameter, Distribution, Scales
+from pymixreg._components.regression.in_scipy import Frozen
 from pymixreg._components.regression.scales import project
 from pymixreg._data.roles import Observed
 from pymixreg._data.rows import Rows
@@ -68,7 +69,7 @@ class NegativeBinomialDistribution(CountDistribution):
     def in_scipy(self, row: Observed, *eta: Array) -> Any:
         from scipy import stats
 
-        return stats.nbinom(np.exp(eta[1]), special.expit(eta[1] - eta[0]))
+        return Frozen(stats.nbinom, np.exp(eta[1]), special.expit(eta[1] - eta[0]))
 
     def linked(self, row: Observed) -> Array:
         return np.log(row.y + 0.5)

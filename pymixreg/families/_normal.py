@@ -8,6 +8,7 @@ import numpy as np
 
 from pymixreg._arrays import Array, Namespace, Tensor
 from pymixreg._components.regression.distribution import Derivatives, Distribution, Scales
+from pymixreg._components.regression.in_scipy import Frozen
 from pymixreg._components.regression.scales import location_and_sigma
 from pymixreg._data.roles import Observed
 from pymixreg._data.rows import Rows
@@ -52,7 +53,7 @@ class NormalDistribution(Distribution):
     def in_scipy(self, row: Observed, *eta: Array) -> Any:
         from scipy import stats
 
-        return stats.norm(eta[0], np.exp(eta[1]))
+        return Frozen(stats.norm, eta[0], np.exp(eta[1]))
 
     def linked(self, row: Observed) -> Array:
         return row.y

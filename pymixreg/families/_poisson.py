@@ -7,6 +7,7 @@ import numpy as np
 
 from pymixreg._arrays import Array, Namespace, Tensor
 from pymixreg._components.regression.distribution import Distribution, Scales
+from pymixreg._components.regression.in_scipy import Frozen
 from pymixreg._components.regression.scales import project
 from pymixreg._data.roles import Observed
 from pymixreg._data.rows import Rows
@@ -50,7 +51,7 @@ class PoissonDistribution(CountDistribution):
     def in_scipy(self, row: Observed, *eta: Array) -> Any:
         from scipy import stats
 
-        return stats.poisson(self.mean(*eta))
+        return Frozen(stats.poisson, self.mean(*eta))
 
     def linked(self, row: Observed) -> Array:
         return np.log(row.y + 0.5)

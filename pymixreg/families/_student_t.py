@@ -15,6 +15,7 @@ from pymixreg._components.regression.distribution import (
     Distribution,
     Scales,
 )
+from pymixreg._components.regression.in_scipy import Frozen
 from pymixreg._components.regression.scales import location_and_sigma
 from pymixreg._data.roles import Observed
 from pymixreg._data.rows import Rows
@@ -95,7 +96,7 @@ class StudentTDistribution(Distribution):
     def in_scipy(self, row: Observed, *eta: Array) -> Any:
         from scipy import stats
 
-        return stats.t(np.exp(eta[2]), eta[0], np.exp(eta[1]))
+        return Frozen(stats.t, np.exp(eta[2]), eta[0], np.exp(eta[1]))
 
     def spread(self, row: Observed, *eta: Array) -> Array:
         """A t has its sigma even where it has no standard deviation."""

@@ -9,6 +9,7 @@ from scipy import special
 
 from pymixreg._arrays import Array, Namespace, Tensor
 from pymixreg._components.regression.distribution import Distribution, Scales
+from pymixreg._components.regression.in_scipy import Frozen
 from pymixreg._components.regression.scales import location_and_shape
 from pymixreg._data.roles import Observed
 from pymixreg._data.rows import Rows
@@ -51,7 +52,7 @@ class WeibullDistribution(Distribution):
     def in_scipy(self, row: Observed, *eta: Array) -> Any:
         from scipy import stats
 
-        return stats.weibull_min(np.exp(eta[1]), scale=np.exp(eta[0]))
+        return Frozen(stats.weibull_min, np.exp(eta[1]), scale=np.exp(eta[0]))
 
     def linked(self, row: Observed) -> Array:
         return np.log(row.y)

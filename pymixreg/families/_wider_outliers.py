@@ -42,8 +42,6 @@ class IncreasingPair(Constraint):
 
 
 class _NarrowAndWide(Regression, Ordered):
-    """Only integrated proportions go with it, so its runs are never compiled as a whole."""
-
     @cached_property
     def predictors(self) -> tuple[Predictor, ...]:
         line, width = self._plain.predictors

@@ -10,6 +10,7 @@ import numpy as np
 from pymixreg._arguments import number_between
 from pymixreg._arrays import Array, Namespace, Tensor
 from pymixreg._components.regression.distribution import Distribution, Scales
+from pymixreg._components.regression.in_scipy import Frozen
 from pymixreg._data.roles import Observed
 from pymixreg._data.rows import Rows
 from pymixreg._data.table import Table
@@ -153,7 +154,7 @@ class NoiseDistribution(WithoutParameters):
     def in_scipy(self, row: Observed, *eta: Array) -> Any:
         from scipy import stats
 
-        return stats.uniform(self.low, self.high - self.low)
+        return Frozen(stats.uniform, self.low, self.high - self.low)
 
     def tails(self, row: Observed, *eta: Array) -> tuple[Array, Array, Array]:
         """A range that ends on a response falls short of the true one by about the next gap.

@@ -69,7 +69,7 @@ def test_observe_has_the_likelihood_and_gradient_of_the_fit_and_follows_new_rows
     model = observed_at(mixture, free := pt.tensor(shape=state.shape))
     total = rewritten(model.observedlogp, fuse_summed_mixture)
     assert is_fused(total) == bool(
-        spec.with_terms and not (spec.integrated or spec.fast.has_routines)
+        spec.with_terms and not (spec.integrated or spec.fast.has_routines or "entry" in name)
     )
     outputs = [total, pytensor.grad(total, free), rewritten(total, unfuse_mixture)]
     evaluate = pytensor.function([free], outputs, mode=QUICK)

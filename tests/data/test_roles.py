@@ -24,9 +24,9 @@ ROLES = {
     "random": lambda c: {"random": f"~ 0 + {c}"},
     "expression": lambda c: {"offset": f"log(1 + {c})"},
     **{name: lambda c, name=name: {"mixing": pmr.mixing.Markov(**{name: c})} for name in CHAIN},
-    **{name: lambda c, name=name: {name: c} for name in COLUMNS if name not in CHAIN},
+    **{name: lambda c, name=name: {name: c} for name in COLUMNS if name not in (*CHAIN, "among")},
 }
-CENSORING = "lower", "upper", "event", "until"
+CENSORING = "lower", "upper", "event", "until", "entry"
 PAIRS = [
     pair
     for pair in itertools.combinations(ROLES, 2)
@@ -42,6 +42,8 @@ def data_for(pair):
     if "time" in pair:
         data["c"] = (1 + rng.permutation(120)) / 40
     y = rng.integers(2, size=120) if "trials" in pair else rng.normal(3 * (group % 2) + 0.5)
+    if "entry" in pair and "trials" not in pair:
+        y = data["c"] + np.abs(y)
     if "until" in pair:
         # The intervals are of one length, so that new responses can be put into them.
         y = data["c"] - (1 / 40 if "time" in pair else 1.0)
@@ -76,7 +78,11 @@ def outcome(pair, names):
 @pytest.mark.parametrize("first", ROLES)
 def test_a_column_in_two_roles_gives_what_its_copy_gives(first):
     pairs, fitted = (
-        [pair for pair in PAIRS if first in pair[: 1 + (first in ("cluster", "until"))]],
+        [
+            pair
+            for pair in PAIRS
+            if first in pair[: 1 + (first in ("cluster", "until", "entry", "strata"))]
+        ],
         0,
     )
     for pair in pairs:

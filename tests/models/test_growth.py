@@ -357,15 +357,15 @@ def test_effects_that_the_data_cannot_tell_from_the_errors_are_reported():
 @pytest.mark.parametrize(
     ("options", "words"),
     [
-        ({"family": "poisson"}, "integrated out exactly"),
-        ({"family": ["normal", "t"]}, "only for family='normal'"),
+        ({"family": "nominal"}, "one linear predictor"),
+        ({"family": ["normal", "t"]}, "one family for all"),
         ({"group": None}, "needs group="),
         ({"random": "~ t | g"}, "as group="),
         ({"random": ["t"]}, "must be a formula"),
         ({"random": "y ~ t"}, "nothing left of"),
         ({"random": "~ tt"}, "'tt'"),
         ({"random": "~ poly(t, 6)"}, "the limit is 6"),
-        ({"formulas": {"sigma": "~ t"}}, "cannot be combined with formulas"),
+        ({"formulas": {"sigma": "~ t"}, "random": "~ poly(t, 2)"}, "normal family is 2"),
         ({"random": None, "shared": ["random_cov"]}, "which this model lacks"),
         ({"group": np.zeros(len(subjects())), "k": 1}, "at least two groups"),
     ],

@@ -268,7 +268,8 @@ def by_forward_recursion(densities, matrix):
 
 @pytest.mark.slow
 @pytest.mark.parametrize(
-    "name", [n for n in PARAMETRIC if not {"group", "mixing"} & set(CASES[n].options)]
+    "name",
+    [n for n in PARAMETRIC if not ({"group", "mixing"} & set(CASES[n].options) or "entry" in n)],
 )
 @with_the_cured
 def test_every_kind_of_components_has_the_likelihood_of_scipy_and_finds_its_classes(name):

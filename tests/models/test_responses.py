@@ -201,7 +201,7 @@ def test_arguments_take_the_names_of_the_results():
     [
         ({"data": NPREG.assign(**{"a/b": 1}), "formula": ["`a/b` ~ x", "yp ~ x"]}, "Rename it"),
         ({"family": "mvnormal"}, "Correlated residuals"),
-        ({"family": {"yp": "categorical"}}, "needs a regression family"),
+        ({"family": {"yp": "multinomial"}}, "needs a regression family"),
         ({"family": ["normal", "t"]}, "families by response"),
         ({"family": {"yq": "poisson"}}, "'yq', which is no response"),
         ({"family": "poisson"}, "'yn' must .* fails in row"),

@@ -8,6 +8,7 @@ from pathlib import Path
 
 import dask.dataframe as dd
 import numpy as np
+import pymc as pm
 import pytest
 from cases import CASES, data_of, model_of
 from helpers import doubts_allowed, sample
@@ -56,6 +57,19 @@ def other_variable(model):
     return {"other": np.cos(np.arange(480) if table.rows.group is None else table.rows.group)}
 
 
+def curve_of_a_subject(model):
+    """A model that has no curves at all is refused under another entry."""
+    if not support.obstacle(model._problem, "survival()"):
+        fitted(model).survival(1, model._problem.table.shown()[:1], by_group=True)
+    else:
+        support.require(model._problem, "A subject's curve")
+
+
+def with_an_offset(model):
+    with pm.Model():
+        model.observe("y", offset=np.zeros(480))
+
+
 CALLS = {
     "trim": lambda m: m.fit(trim=0.05, n_starts=1, max_iter=3),
     "CEM": lambda m: m.fit("cem", start=fitted(m), max_iter=2),
@@ -73,6 +87,14 @@ CALLS = {
     "test_nested()": nested_in_itself,
     "goodness_of_fit()": lambda m: fitted(m).goodness_of_fit(),
     "bivariate_residuals()": lambda m: fitted(m).bivariate_residuals(),
+    "A fit's predictive interval": lambda m: fitted(m).predictive_intervals(
+        m._problem.table.shown()[:2]
+    ),
+    "Pooling": lambda m: pmr.pool([fitted(m)] * 2),
+    "An offset tensor": with_an_offset,
+    "Averaging": lambda m: fitted(m).means(m._problem.table.shown()),
+    "A subject's curve": curve_of_a_subject,
+    "transition_probabilities()": lambda m: fitted(m).transition_probabilities(),
     "A study": lambda m: pmr.study(fitted(m), fits={"": {"n_starts": 1}}, n_samples=2, **FEW),
     "A stepwise analysis": lambda m: fitted(m).distal_outcome("other", other_variable(m)),
     "A posterior": lambda m: sample(m, 5, tune=5),

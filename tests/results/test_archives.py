@@ -22,7 +22,7 @@ def folder(request, tmp_path_factory):
     return folder
 
 
-def assert_answers(result, new, expected, name):
+def assert_answers(result, new, expected, name, is_older):
     found = answers(result, new)
     assert set(expected) <= set(found), name
     for question, values in expected.items():
@@ -34,6 +34,10 @@ def assert_answers(result, new, expected, name):
                 and not (ours[-1] < theirs[-1] - 1e-7).any()
             )
             found[question], values = ours[:-2], theirs[:-2]
+            if question == "summary" and result._problem.survey == ["sampling_weights"]:
+                # The sandwich of weights alone has since gained the factor n / (n − 1).
+                factor = np.sqrt(1 + 1 / result._problem.design_df)
+                values[1] *= factor if name.endswith("fit.nc") and is_older else 1.0
         # Errors come from differences of gradients, which another machine rounds otherwise.
         np.testing.assert_allclose(
             found[question], values, 1e-4, 1e-7, err_msg=f"{name}: {question}"
@@ -51,13 +55,16 @@ def test_archived_results_answer_as_they_did_and_can_be_saved_again(folder, kind
     expected = json.loads((folder / "answers.json").read_text())
     names = [name for name in expected if name.split(".")[1].endswith(kind)]
     assert len(names) > 100
+    is_older = not (folder / "strata.fit.nc").exists()
     for name in names:
         result = pmr.load(folder / name, CONTEXT)
         new = pd.read_parquet(folder / f"{name.split('.')[0]}.parquet")
-        assert_answers(result, new, expected[name], name)
+        assert_answers(result, new, expected[name], name, is_older)
         if kind == "fit":
             result.save(tmp_path / "again.nc")
-            assert_answers(pmr.load(tmp_path / "again.nc", CONTEXT), new, expected[name], name)
+            assert_answers(
+                pmr.load(tmp_path / "again.nc", CONTEXT), new, expected[name], name, is_older
+            )
 
 
 def test_an_index_in_a_zone_of_dateutil_opens_as_dates(folder):

@@ -238,7 +238,8 @@ def test_a_posterior_is_drawn_when_a_component_has_no_rows_of_its_own():
     arch = {"x": x, "y": 4 * np.exp(-(((x - 0.9) / 0.18) ** 2)) + rng.normal(0, 0.25, 90)}
     posterior = sample(pmr.Mixture("y ~ x", arch, 5))
     assert posterior.classify().nunique() < 5
-    ax = posterior.plot()
+    with doubts_allowed():
+        ax = posterior.plot()
     ax.figure.canvas.draw()
     assert np.ptp(ax.get_ylim()) < 4 * np.ptp(arch["y"])
 

@@ -56,6 +56,7 @@ def test_the_names_of_variables_and_dimensions_are_fixed():
     assert found == {
         ("proportions",),
         ("coef", "term"),
+        ("coef", "level", "term"),
         ("sigma",),
         ("nu",),
         ("shape",),

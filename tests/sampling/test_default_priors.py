@@ -28,7 +28,8 @@ NARROWER = {
 
 def skewed(case):
     """A lognormal predictor. Under a link it is scaled down, so that the means stay in range."""
-    unit, origin = (1, 0) if case.options["family"] in ("normal", "t") else (1 / 18, -1)
+    is_unscaled = case.options["family"] in ("normal", "t") or case is CASES["choices"]
+    unit, origin = (1, 0) if is_unscaled else (1 / 18, -1)
     return lambda x, _: origin + unit * np.exp(1.2 * special.ndtri((x + 1) / 2)), case.truth
 
 
@@ -49,8 +50,9 @@ def short_range(case):
 def narrow(case):
     truth = {name: np.array(each, dtype=float) for name, each in case.truth.items()}
     for name in NARROWER.keys() & truth.keys():
-        is_weibull = "weibull" in str(case.options["family"])
-        truth[name][0] = truth[name][0] * 1e3 if is_weibull else NARROWER[name](truth[name][0])
+        # The width of a time is 1 / shape, and not its root.
+        is_time = any(each in str(case.options["family"]) for each in ("weibull", "loglogistic"))
+        truth[name][0] = truth[name][0] * 1e3 if is_time else NARROWER[name](truth[name][0])
     return lambda x, _: x, truth
 
 

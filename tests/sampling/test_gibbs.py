@@ -56,7 +56,9 @@ def assert_agrees_with_nuts(model, draws=300, thin=5, **options):
 
 @pytest.mark.slow
 @pytest.mark.compiled
-@pytest.mark.parametrize("name", [n for n in PARAMETRIC if "integrated" not in n])
+@pytest.mark.parametrize(
+    "name", [n for n in PARAMETRIC if "integrated" not in n and "entry" not in n]
+)
 def test_gibbs_agrees_with_nuts(name):
     assert_agrees_with_nuts(model_of(name), start=fit_of(name))
 

@@ -12,6 +12,7 @@ from pymixreg._components.random_effects import checks
 from pymixreg._components.random_effects import small_matrices as small
 from pymixreg._components.random_effects.compiled import NormalEffectsPass
 from pymixreg._components.random_effects.structure import EffectsStructure
+from pymixreg._components.regression.in_scipy import Frozen
 from pymixreg._data.rows import Rows
 from pymixreg._data.table import Table
 from pymixreg._diagnoses import Diagnosis
@@ -96,7 +97,7 @@ class RandomEffects(EffectsStructure):
     def distribution(self, rows: Rows, params: Params) -> Any:
         from scipy import stats
 
-        return stats.norm(self.mean(rows, params), self.spread(rows, params))
+        return Frozen(stats.norm, self.mean(rows, params), self.spread(rows, params))
 
     def tails(self, rows: Rows, params: Params) -> list[Array]:
         marginal = self.distribution(rows, params)
