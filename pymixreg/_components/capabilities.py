@@ -21,6 +21,9 @@ class Univariate(ABC):
     def tails(self, rows: Rows, params: Params) -> list[Array]:
         """The probabilities of a response below each row's, of that one, and of one above it."""
 
+    def above(self, rows: Rows, params: Params) -> Array:
+        return self.tails(rows, params)[2]
+
     @abstractmethod
     def expected(self, rows: Rows, params: Params) -> Array:
         """The mean of each response, given what its row holds, such as its trials or its entry."""

@@ -176,7 +176,8 @@ class Rows(Arrays):
         y = xp.where(xp.absolute(self.entry) <= 0, _JUST_ABOVE_ZERO, self.entry) + 0 * self.y
         bounds = {"event": 0 * y, "until": 0 * y + LARGEST, "upper": y}
         held: dict[str, Any] = {n: v for n, v in bounds.items() if getattr(self, n) is not None}
-        return replace(self, y=y, entry=None, labels=None, **held)
+        # New rows have no outcome, and so may have none of those columns.
+        return replace(self, y=y, entry=None, labels=None, **held or {"event": bounds["event"]})
 
     @cached_property
     def at_entry(self) -> "Rows":

@@ -49,7 +49,7 @@ def _beyond(spec: Specification, rows: Rows, times: Array, draws: Params) -> Arr
     assert isinstance(spec.components, Univariate)
     finite = np.where(np.isinf(times), 1.0, times)
     at = replace(rows.take(np.tile(np.arange(rows.n_rows), len(times))), y=finite.ravel())
-    above = spec.components.tails(at, fold(draws))[2].reshape(-1, spec.k, *times.shape)
+    above = spec.components.above(at, fold(draws)).reshape(-1, spec.k, *times.shape)
     return np.where(np.isinf(times), times < 0, above)
 
 

@@ -57,8 +57,12 @@ def outcome(pair, names):
         options |= ROLES[role](name)
         terms += [options.pop("term")] if "term" in options else []
     if bounds := {key: options.pop(key) for key in CENSORING if key in options}:
-        if "until" in bounds and len(bounds) > 1:
+        if {"entry", "lower"} <= set(bounds) or (
+            "until" in bounds and set(bounds) - {"until", "entry"}
+        ):
             return None
+        # Entry goes only with some censoring.
+        bounds |= {"upper": 100.0} if set(bounds) == {"entry"} else {}
         options["family"] = Censored("normal", **bounds)
     defaults = {"family": "binomial"} if "trials" in options else {}
     defaults |= {"group": "g"} if "random" in options else {}

@@ -203,3 +203,11 @@ def test_the_bootstrap_test_finds_the_second_class():
     with doubts_allowed():
         test = pmr.lr_test(by_age(), n_boot=19, random_seed=0, cores=1, progressbar=False)
     assert test.pvalue == 0.05
+
+
+def test_new_rows_without_an_outcome_are_drawn_from_the_classes_of_those_who_enter():
+    fit = by_age().fit()
+    p = {name: each.to_numpy() for name, each in fit.params.items()}
+    lasting = p["proportions"] * weibulls(np.exp(p["coef"][:, 0]), p["shape"]).sf(60)[:, 0]
+    drawn = fit.simulate({"entry": np.full(4000, 60.0)}, random_seed=0)
+    assert drawn["component"].mean() == pytest.approx(lasting[1] / lasting.sum(), abs=0.03)

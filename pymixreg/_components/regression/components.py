@@ -171,6 +171,9 @@ class Regression(Widths, Univariate, HasRegression):
             for i in range(3)
         ]
 
+    def above(self, rows: Rows, params: Params) -> Array:
+        return self._by_part(rows, params, lambda d, *eta: d.above(Observed.of(rows), *eta))
+
     def expected(self, rows: Rows, params: Params) -> Array:
         return self._by_part(rows, params, lambda d, *eta: d.expected(Observed.of(rows), *eta))
 

@@ -183,6 +183,11 @@ class Distribution(ABC):
             return known.cdf(row.y - 1), known.pmf(row.y), above
         return known.cdf(row.y), np.zeros_like(above), above
 
+    def above(self, row: Observed, *eta: Array) -> Array:
+        """The last of the `tails`, which is all that a survival curve needs."""
+        known = self.in_scipy(row, *eta)
+        return self.tails(row, *eta)[2] if known is None else known.sf(row.y)
+
     def expected(self, row: Observed, *eta: Array) -> Array:
         """The mean of a response, given what its row holds, such as its trials."""
         return self.mean(*eta) * (1 if row.trials is None else row.trials)
