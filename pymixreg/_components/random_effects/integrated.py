@@ -74,7 +74,7 @@ class IntegratedEffects(EffectsStructure):
 
     def log_density(self, rows: Rows, params: Params, xp: Namespace = NUMPY) -> Tensor:
         """A group's log density, shared out among its rows. Only their sum has a meaning."""
-        sizes = rows.by_row(rows.by_unit(xp.zeros_like(rows.y[None]) + 1.0, xp))
+        sizes = rows.by_row(rows.by_unit(xp.zeros_like(rows.y[None]) + 1.0, xp)[0])
         if xp is NUMPY:
             by_group = self._integrals(rows, params)[LOG_DENSITY]
             return rows.by_row(by_group) / sizes
