@@ -177,8 +177,7 @@ class Distribution(ABC):
 
     def tails(self, row: Observed, *eta: Array) -> tuple[Array, Array, Array]:
         """The probabilities of a response below this one, of this one, and of one above it."""
-        known = self.in_scipy(row, *eta)
-        above = known.sf(row.y)
+        known, above = self.in_scipy(row, *eta), self.above(row, *eta)
         if self.discrete:
             return known.cdf(row.y - 1), known.pmf(row.y), above
         return known.cdf(row.y), np.zeros_like(above), above
