@@ -198,6 +198,20 @@ def test_zeros_and_separation_give_a_finite_fit_with_a_warning():
         assert np.isfinite(fit.predict()).all()
 
 
+@pytest.mark.parametrize("options", [{}, {"group": "id", "random": "~ 1"}], ids=["plain", "random"])
+def test_separation_is_seen_where_thresholds_run_off_with_the_coefficient(options):
+    rng, treated = np.random.default_rng(0), np.arange(120) // 4 % 2
+    data = pd.DataFrame({"id": np.arange(120) // 4, "treated": treated})
+    data = data.assign(separated=2 * treated + rng.integers(2, size=120))
+    data = data.assign(overlapping=treated + rng.integers(3, size=120))
+    with doubts_allowed():
+        fits = [
+            pmr.Mixture(f"{y} ~ treated", data, 1, family="ordinal", **options).fit()
+            for y in ("separated", "overlapping")
+        ]
+    assert ["no_finite_estimate" in fit.warnings for fit in fits] == [True, False]
+
+
 def test_ungrouped_binary_responses_are_flagged():
     with pytest.warns(pmr.MixtureWarning, match="not identifiable"):
         pmr.Mixture.from_arrays(np.arange(60) % 3 == 0, family="binomial").fit()

@@ -9,7 +9,7 @@ import numpy as np
 
 from pymixreg._arrays import NUMPY, Array, Namespace, Params, Sums, Tensor
 from pymixreg._components.contract import Components, Traits
-from pymixreg._components.regression.checks import loose_directions, without_information
+from pymixreg._components.regression.checks import loose_directions, moved_components
 from pymixreg._components.regression.compiled import REACH_OF_COEF, RegressionPass
 from pymixreg._data.design import Design
 from pymixreg._data.rows import Rows
@@ -69,12 +69,10 @@ class Logits(Components):
         return [] if is_identified else [Diagnosis("not_identifiable", message, remedy)]
 
     def fit_warnings(self, table: Table, params: Params, sums: Sums) -> list[Diagnosis]:
-        if not (loose := without_information(self.parameters[0], sums["information"])):
+        basis = self.design.basis
+        directions = loose_directions(self.parameters[:1], sums["information"])
+        if not (loose := moved_components(directions)):
             return []
-        basis, directions = (
-            self.design.basis,
-            loose_directions(self.parameters[0], sums["information"]),
-        )
         by_term = basis @ directions.reshape(-1, len(basis), directions.shape[-1])
         moves = np.abs(by_term).sum(axis=(0, 2)) / np.linalg.norm(basis, axis=1)
         terms = np.array(self.design.terms)[moves > 0.1 * moves.max()].tolist()

@@ -3,6 +3,7 @@
 from collections.abc import Sequence
 
 import numpy as np
+from scipy import linalg
 
 from pymixreg._arrays import Array, Params, Sums
 from pymixreg._components.regression.distribution import Distribution
@@ -17,6 +18,8 @@ from pymixreg._parameters.layout import Parameter
 
 # The information of a thousandth of a count: a standard error above 30 on the link's scale.
 _NO_INFORMATION = 1e-3
+# The share of a direction, beyond which a coefficient takes part in it.
+_INVOLVED = 0.1
 
 
 def require_variation(table: Table, distributions: Sequence[Distribution]) -> None:
@@ -122,9 +125,14 @@ def about_the_fit(
     if regression.response.least_squares:
         return diagnoses
     described = zip(regression.predictors, regression.parameters, regression.columns, strict=True)
-    for predictor, parameter, columns in described:
-        information = sums["information"][:, columns, columns]
-        if predictor.source is None or not (loose := without_information(parameter, information)):
+    blocks = {predictor.name: (parameter, columns) for predictor, parameter, columns in described}
+    # Constants may have to run off with the coefficients, as an ordinal model's thresholds do.
+    constants = [blocks[each.name] for each in regression.predictors if each.source is None]
+    for predictor in (each for each in regression.predictors if each.source is not None):
+        parameters, columns = zip(blocks[predictor.name], *constants, strict=True)
+        parameter, places = parameters[0], np.r_[*columns]
+        directions = loose_directions(parameters, sums["information"][:, places[:, None], places])
+        if not (loose := moved_components(directions)):
             continue
         cause = "its responses are all at one end of their range, or the predictors separate them"
         means = "Its fitted means are usable, but those coefficients are"
@@ -144,22 +152,27 @@ def about_the_fit(
     return diagnoses
 
 
-def loose_directions(parameter: Parameter, information: Array) -> Array:
-    """(component, coefficient, direction): the ways to move that have no information."""
-    constraint = parameter.constraint
-    if not constraint.size or not np.isfinite(information).all():
-        return np.empty((*information.shape[:2], 0))
-    slopes = constraint.dense_slopes.reshape(len(constraint.index), -1, constraint.size)
+def loose_directions(parameters: Sequence[Parameter], information: Array) -> Array:
+    """(component, coefficient, direction): how the first parameter can move without information.
+
+    The others may move with it. `information` has the coefficients of them all, in their order.
+    """
+    k, first = len(information), parameters[0].constraint
+    each = [np.array(np.split(p.constraint.dense_slopes, k)) for p in parameters]
+    if not first.size or not np.isfinite(information).all():
+        return np.empty((*each[0].shape[:2], 0))
+    slopes = [linalg.block_diag(*blocks) for blocks in zip(*each, strict=True)]
     values, vectors = np.linalg.eigh(
         sum(s.T @ i @ s for s, i in zip(slopes, information, strict=True))
     )
-    return np.asarray(slopes @ vectors[:, np.abs(values) < _NO_INFORMATION])
+    own = vectors[: first.size, np.abs(values) < _NO_INFORMATION]
+    return np.asarray(each[0] @ own[:, np.linalg.norm(own, axis=0) > _INVOLVED])
 
 
-def without_information(parameter: Parameter, information: Array) -> list[int]:
-    """The components whose coefficients can move in such a direction."""
-    moves = np.abs(loose_directions(parameter, information)).sum(axis=(1, 2))
-    return np.flatnonzero(moves > 0.1 * moves.max()).tolist()
+def moved_components(directions: Array) -> list[int]:
+    """The components whose coefficients move in any of the `loose_directions`."""
+    moves = np.abs(directions).sum(axis=(1, 2))
+    return np.flatnonzero(moves > _INVOLVED * moves.max()).tolist()
 
 
 def _at_limits(regression: LinearPredictors, params: Params) -> list[Diagnosis]:
