@@ -1,9 +1,10 @@
 PYTHON ?= python3
 VENV ?= .venv
+WORKERS ?= auto
 BIN = $(VENV)/bin
 
 # Each core has a worker, so threads of BLAS would only compete with the other workers.
-PYTEST = OPENBLAS_NUM_THREADS=1 $(BIN)/python -m pytest --quiet --numprocesses auto \
+PYTEST = OPENBLAS_NUM_THREADS=1 $(BIN)/python -m pytest --quiet --numprocesses $(WORKERS) \
 	--maxprocesses 4 --dist worksteal
 
 .PHONY: demo test test-all test-compiled lint docs bench

@@ -1,5 +1,6 @@
 """What the tests share with the examples in docstrings, which may draw plots and write files."""
 
+import gc
 import os
 from pathlib import Path
 
@@ -7,6 +8,8 @@ import matplotlib
 import pytest
 
 matplotlib.use("Agg")
+# numba and PyTensor keep millions of objects, which Python would otherwise search too often.
+gc.set_threshold(50_000)
 
 if worker := os.environ.get("PYTEST_XDIST_WORKER"):
     # PyTensor locks its folder while it compiles C, so workers that shared one would wait for each
