@@ -16,7 +16,7 @@ KINDS = "fit", "bootstrap", "posterior"
 
 @pytest.fixture(scope="module", params=ARCHIVES, ids=lambda path: path.name)
 def folder(request, tmp_path_factory):
-    folder = tmp_path_factory.mktemp("archive")
+    folder = tmp_path_factory.mktemp(request.param.name.replace(".", "_"))
     with tarfile.open(request.param) as file:
         file.extractall(folder, filter="data")
     return folder
@@ -26,7 +26,7 @@ def assert_answers(result, new, expected, name, is_older):
     found = answers(result, new)
     assert set(expected) <= set(found), name
     for question, values in expected.items():
-        if result._problem.survey and question in ("summary", "bands"):
+        if is_older and result._problem.survey and question in ("summary", "bands"):
             # Intervals under a survey design have since been widened, from the normal to the t.
             ours, theirs = (np.array(each).T for each in (found[question], values))
             assert (
@@ -37,7 +37,7 @@ def assert_answers(result, new, expected, name, is_older):
             if question == "summary" and result._problem.survey == ["sampling_weights"]:
                 # The sandwich of weights alone has since gained the factor n / (n − 1).
                 factor = np.sqrt(1 + 1 / result._problem.design_df)
-                values[1] *= factor if name.endswith("fit.nc") and is_older else 1.0
+                values[1] *= factor if name.endswith("fit.nc") else 1.0
         # Errors come from differences of gradients, which another machine rounds otherwise.
         np.testing.assert_allclose(
             found[question], values, 1e-4, 1e-7, err_msg=f"{name}: {question}"
@@ -55,7 +55,7 @@ def test_archived_results_answer_as_they_did_and_can_be_saved_again(folder, kind
     expected = json.loads((folder / "answers.json").read_text())
     names = [name for name in expected if name.split(".")[1].endswith(kind)]
     assert len(names) > 100
-    is_older = not (folder / "strata.fit.nc").exists()
+    is_older = folder.name.startswith(("release-0_2", "release-0_3"))
     for name in names:
         result = pmr.load(folder / name, CONTEXT)
         new = pd.read_parquet(folder / f"{name.split('.')[0]}.parquet")
