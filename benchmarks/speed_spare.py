@@ -8,7 +8,8 @@ from os import environ
 
 import numpy as np
 import pandas as pd
-from common import in_r, survey, timed, without_doubts
+from common import in_r, parallel_lines, survey, timed, without_doubts
+from matplotlib.figure import Figure
 
 import pymixreg as pmr
 
@@ -96,6 +97,16 @@ def profile_election():
     yield "Profile intervals on election, k=3: our fit", ours, search
 
 
+def small_fit():
+    """A fit keeps its profile, so each answer is timed on a fit of its own."""
+    model = pmr.Mixture("y ~ x", parallel_lines(70, np.random.default_rng(0)))
+    search = timed(partial(model.fit, **QUIET), 5)[0]
+    answers = {"Printing": repr, "Plotting": lambda fit: fit.plot(Figure().subplots())}
+    for work, answer in answers.items():
+        seconds = [timed(partial(answer, model.fit(**QUIET)))[0] for _ in range(5)]
+        yield f"{work} two lines with profile intervals, n=70: our fit", np.median(seconds), search
+
+
 def first_fit():
     code = "import pymixreg as p; p.Mixture('tuned ~ stretchratio', p.datasets.load('tone')).fit()"
     with tempfile.TemporaryDirectory() as cache:
@@ -111,5 +122,6 @@ CASES = [
     eight_classes,
     select_regressions,
     profile_election,
+    small_fit,
     first_fit,
 ]

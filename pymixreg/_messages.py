@@ -72,6 +72,11 @@ def listing(items: Iterable[Any], most: int = 6) -> str:
     return shown if len(plain) <= most else f"{shown} and {len(plain) - most} more"
 
 
+def in_words(words: list[str]) -> str:
+    """Write "a, b and c"."""
+    return ", ".join([*words[:-2], " and ".join(words[-2:])])
+
+
 def either(remedies: Mapping[str, object]) -> str:
     """One sentence of those remedies that are marked as open to this model, or none."""
     *first, last = [remedy for remedy, is_open in remedies.items() if is_open] or [""]

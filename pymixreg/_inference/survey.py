@@ -2,11 +2,8 @@
 
 from pymixreg._arrays import Array
 from pymixreg._diagnoses import Diagnosis
+from pymixreg._messages import in_words
 from pymixreg._model.problem import Problem
-
-
-def in_words(arguments: list[str]) -> str:
-    return ", ".join([*arguments[:-2], " and ".join(arguments[-2:])])
 
 
 def about_criteria(problem: Problem) -> list[Diagnosis]:

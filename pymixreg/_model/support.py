@@ -13,6 +13,7 @@ from pymixreg._components.capabilities import GroupEffects, SeveralResponses, Un
 from pymixreg._data.request import GROUP
 from pymixreg._data.responses import Items
 from pymixreg._data.rows import Rows
+from pymixreg._messages import in_words
 from pymixreg._model.problem import Problem
 from pymixreg.families._bins import NO_RULE
 from pymixreg.mixing._independent import Independent
@@ -306,7 +307,7 @@ def obstacle(problem: Problem, method: str, called: str | None = None) -> str | 
         family=family,
         mixing=mixing,
         nonparametric=mixing if spec.components.traits.parametric else family,
-        survey=" and ".join(problem.survey),
+        survey=in_words(problem.survey),
     )
     return f"{called or method} {reason}"
 

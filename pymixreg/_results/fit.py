@@ -18,7 +18,7 @@ from pymixreg._inference import covariance as theory
 from pymixreg._inference import predictions, resampling, survey
 from pymixreg._inference.criteria import CRITERIA
 from pymixreg._inference.plausible import plausible_draws
-from pymixreg._messages import counted
+from pymixreg._messages import counted, in_words
 from pymixreg._model import support
 from pymixreg._model.problem import Problem
 from pymixreg._parallel import replicate
@@ -370,7 +370,7 @@ class Fit(Checks, OtherVariables, Uncertainty, Criteria, Diagnostics, Shapes, Cl
 
     def _about_the_table(self) -> list[Line]:
         if given := self._problem.survey:
-            robust = f"The errors are robust, and allow for {survey.in_words(given)}."
+            robust = f"The errors are robust, and allow for {in_words(given)}."
             robust += f" Intervals use t on {self._problem.design_df:,.0f} degrees of freedom."
             return [robust, *survey.about_criteria(self._problem)]
         return [self._about_intervals()]
