@@ -103,11 +103,14 @@ class Redundancy:
                 return k - min(leading)
         of_fit, ahead = self.scores(self.spec, self.sample, free), []
         for model, state in self.smaller_fits(free):
-            if not self.scores(model, self.sample, state).lead_over(of_fit) > _PLAIN_LEAD:
+            lead = self.scores(model, self.sample, state).lead_over(of_fit)
+            # On few rows each spare component costs little, and only their total is plain.
+            if not lead > -_PLAIN_LEAD:
                 break
-            ahead.append((model, state))
+            if lead > _PLAIN_LEAD:
+                ahead.append((model, state))
         if not (on_all_rows and ahead):
-            return len(ahead)
+            return k - min((model.k for model, _ in ahead), default=k)
         # The sample may hide a component that all the rows show.
         of_fit = self.scores(self.spec, self.source, free)
         for model, state in reversed(ahead):
