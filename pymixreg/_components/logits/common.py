@@ -9,7 +9,7 @@ import numpy as np
 
 from pymixreg._arrays import NUMPY, Array, Namespace, Params, Sums, Tensor
 from pymixreg._components.contract import Components, Traits
-from pymixreg._components.regression.checks import loose_directions, moved_components
+from pymixreg._components.regression.checks import are_involved, loose_directions, moved_components
 from pymixreg._components.regression.compiled import REACH_OF_COEF, RegressionPass
 from pymixreg._data.design import Design
 from pymixreg._data.rows import Rows
@@ -75,7 +75,7 @@ class Logits(Components):
             return []
         by_term = basis @ directions.reshape(-1, len(basis), directions.shape[-1])
         moves = np.abs(by_term).sum(axis=(0, 2)) / np.linalg.norm(basis, axis=1)
-        terms = np.array(self.design.terms)[moves > 0.1 * moves.max()].tolist()
+        terms = np.array(self.design.terms)[are_involved(moves)].tolist()
         message = (
             f"{self.coef} of component {listing(loose)} has no finite best value in "
             f"{listing(terms)}: {self.separated_if}. Its fitted probabilities are usable, but "

@@ -171,8 +171,12 @@ def loose_directions(parameters: Sequence[Parameter], information: Array) -> Arr
 
 def moved_components(directions: Array) -> list[int]:
     """The components whose coefficients move in any of the `loose_directions`."""
-    moves = np.abs(directions).sum(axis=(1, 2))
-    return np.flatnonzero(moves > _INVOLVED * moves.max()).tolist()
+    return np.flatnonzero(are_involved(np.abs(directions).sum(axis=(1, 2)))).tolist()
+
+
+def are_involved(moves: Array) -> Array:
+    """Which of some moves along the `loose_directions` count, beside the largest."""
+    return np.asarray(moves > _INVOLVED * moves.max())
 
 
 def _at_limits(regression: LinearPredictors, params: Params) -> list[Diagnosis]:
