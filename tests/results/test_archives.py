@@ -15,9 +15,14 @@ KINDS = "fit", "bootstrap", "posterior"
 
 
 @pytest.fixture(scope="module", params=ARCHIVES, ids=lambda path: path.name)
-def folder(request, tmp_path_factory):
-    folder = tmp_path_factory.mktemp(request.param.name.replace(".", "_"))
-    with tarfile.open(request.param) as file:
+def archive(request):
+    return request.param
+
+
+@pytest.fixture(scope="module")
+def folder(archive, tmp_path_factory):
+    folder = tmp_path_factory.mktemp("archive")
+    with tarfile.open(archive) as file:
         file.extractall(folder, filter="data")
     return folder
 
@@ -51,11 +56,13 @@ def test_there_is_an_archive_of_each_generation():
 
 @pytest.mark.slow
 @pytest.mark.parametrize("kind", KINDS)
-def test_archived_results_answer_as_they_did_and_can_be_saved_again(folder, kind, tmp_path):
+def test_archived_results_answer_as_they_did_and_can_be_saved_again(
+    archive, folder, kind, tmp_path
+):
     expected = json.loads((folder / "answers.json").read_text())
     names = [name for name in expected if name.split(".")[1].endswith(kind)]
     assert len(names) > 100
-    is_older = folder.name.startswith(("release-0_2", "release-0_3"))
+    is_older = archive.name.startswith(("release-0.2", "release-0.3"))
     for name in names:
         result = pmr.load(folder / name, CONTEXT)
         new = pd.read_parquet(folder / f"{name.split('.')[0]}.parquet")
@@ -75,7 +82,7 @@ def test_an_index_in_a_zone_of_dateutil_opens_as_dates(folder):
 
 @pytest.mark.slow
 @pytest.mark.parametrize(
-    "folder", sorted(STORED.glob("release-0.2.0-*")), indirect=True, ids=lambda path: path.name
+    "archive", sorted(STORED.glob("release-0.2.0-*")), indirect=True, ids=lambda path: path.name
 )
 def test_a_posterior_that_was_saved_without_its_priors_says_so(folder):
     with pytest.raises(ValueError, match=r"release 0\.2 saved it"):
