@@ -156,6 +156,7 @@ def test_a_spare_component_ends_the_search_of_many_rows_early(k, rounds):
 
 @pytest.mark.slow
 def test_a_plain_lead_of_one_line_ends_the_search_for_five_in_few_rows(rounds):
+    """A fit searches again under a bound if all its maxima are spurious, so each search counts."""
     lengths = []
     for seed in range(4):
         data = lines(40, coef=[(1, 0.5)], sigma=[1], proportions=[1], seed=seed)
@@ -163,8 +164,9 @@ def test_a_plain_lead_of_one_line_ends_the_search_for_five_in_few_rows(rounds):
         with doubts_allowed():
             five, one = (pmr.Mixture("y ~ x", data, k).fit(progressbar=False) for k in (5, 1))
         if (five.bic - one.bic) / 2 > 5:
-            lengths.append(len(rounds))
-    assert lengths and max(lengths) < search.MOST_ROUNDS, lengths
+            firsts = [i for i, size in enumerate(rounds) if size == search._FIRST_ROUND]
+            lengths.extend(np.diff([*firsts, len(rounds)]))
+    assert lengths and max(lengths) <= 5, lengths
 
 
 def test_a_component_that_only_all_the_rows_show_is_fitted_to_the_last_digit():
