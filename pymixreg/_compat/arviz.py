@@ -1,13 +1,18 @@
 """The differences between ArviZ 0, which goes with PyMC 5, and ArviZ 1, which goes with PyMC 6."""
 
+import warnings
 from importlib.metadata import version
 from typing import Any
 
-import arviz as az
 import numpy as np
 import xarray as xr
 
 from pymixreg._arrays import Array
+
+with warnings.catch_warnings():
+    # Each day ArviZ 0.23 announces its successor, which this module already allows for.
+    warnings.filterwarnings("ignore", r"\s*ArviZ is undergoing", FutureWarning)
+    import arviz as az
 
 _TREES = not version("arviz").startswith("0.")
 _DIMS = ["chain", "draw"]
