@@ -177,10 +177,10 @@ class Distribution(ABC):
 
     def tails(self, row: Observed, *eta: Array) -> tuple[Array, Array, Array]:
         """The probabilities of a response below this one, of this one, and of one above it."""
-        known, above = self.in_scipy(row, *eta), self.above(row, *eta)
-        if self.discrete:
-            return known.cdf(row.y - 1), known.pmf(row.y), above
-        return known.cdf(row.y), np.zeros_like(above), above
+        known = self.in_scipy(row, *eta)
+        below = known.cdf(row.y - 1 if self.discrete else row.y)
+        at = known.pmf(row.y) if self.discrete else np.zeros_like(below)
+        return below, at, self.above(row, *eta)
 
     def above(self, row: Observed, *eta: Array) -> Array:
         """The last of the `tails`, which is all that a survival curve needs."""
