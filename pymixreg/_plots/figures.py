@@ -23,6 +23,7 @@ from pymixreg._data.grid import grid, has_grid, held_in_words, main_predictor
 from pymixreg._data.request import UNTIL
 from pymixreg._data.responses import Levels
 from pymixreg._data.rows import Rows
+from pymixreg._data.table import Table
 from pymixreg._inference import predictions, survival
 from pymixreg._parameters.layout import count_draws, fold, select_draws
 from pymixreg._plots import items, logits, marks, style
@@ -146,11 +147,10 @@ def _lines(family: Components, scene: Scene, ax: Axes, joined: bool = False) -> 
                 )
         if factors and not readings[x].is_factor:
             marks.key(ax, name, level)
-    for level, (name, draws) in enumerate(() if factors or readings[x].is_factor else scene.modes):
-        means = view.drawable(predictions.means(scene.problem.spec, at.rows, draws, True)[0])
-        for j in lined:
-            marks.band(ax, where, means[j, None], j, level, has_rows=has_rows[j])
-        marks.key(ax, name, level)
+    if not factors and not readings[x].is_factor:
+        # A component whose band was withheld would swamp the data in a single mode too.
+        with_bands = [j for j in lined if not np.isnan(values[0, j]).all()]
+        _lines_of_modes(scene, ax, at, x, with_bands, view)
     if scene.is_prior and not readings[x].is_factor:
         first = np.flatnonzero(levels == levels[0])
         _drawn_lines(scene, ax, at.rows.take(first), where[first])
@@ -164,6 +164,20 @@ def _levels(frame: pd.DataFrame, factors: list[Hashable]) -> Array:
         return np.full(len(frame), "")
     first, *others = (frame[name].astype(str) for name in factors)
     return np.asarray(first.str.cat(others, sep=", ") if others else first, dtype=str)
+
+
+def _lines_of_modes(
+    scene: Scene, ax: Axes, at: Table, x: Hashable, components: list[int], view: View
+) -> None:
+    """Each mode's lines, which are dotted where a component has no rows in that mode."""
+    where, of_rows = positions(at, x), positions(scene.problem.table, x)
+    for level, (name, draws) in enumerate(scene.modes):
+        means = view.drawable(predictions.means(scene.problem.spec, at.rows, draws, True)[0])
+        classes = replace(scene, draws=draws).classes
+        for j in components:
+            has_rows = where_it_has_rows(where, of_rows, classes == j)
+            marks.band(ax, where, means[j, None], j, level, has_rows=has_rows)
+        marks.key(ax, name, level)
 
 
 def _drawn_lines(scene: Scene, ax: Axes, rows: Rows, where: Array) -> None:

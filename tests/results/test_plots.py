@@ -10,7 +10,8 @@ from numpy.testing import assert_allclose
 from scipy import special, stats
 
 import pymixreg as pmr
-from pymixreg._plots import marks, style
+from pymixreg._plots import figures, marks, style
+from pymixreg._plots.scene import Scene
 from pymixreg.datasets import load
 from pymixreg.families import Censored, Noise, PointMass
 
@@ -242,6 +243,27 @@ def test_a_posterior_is_drawn_when_a_component_has_no_rows_of_its_own():
         ax = posterior.plot()
     ax.figure.canvas.draw()
     assert np.ptp(ax.get_ylim()) < 4 * np.ptp(arch["y"])
+
+
+def two_modes(fit, band):
+    """In the second mode, component 1 lies so far above the data that it has no rows."""
+    draws = fit._draws
+    far = draws | {"coef": draws["coef"] + [[0, 0], [100, 0]]}
+    modes = ("near", draws), ("far", far)
+    return figures.draw(Scene(fit._problem, draws, 0.95, band, modes=modes), None)
+
+
+def test_a_mode_has_no_line_for_a_component_without_a_band(tone_fit):
+    ax = two_modes(tone_fit, lambda rows: np.tile([[2.0], [np.nan]], (3, 1, rows.n_rows)))
+    drawn = [line for line in ax.lines if np.isfinite(line.get_ydata()).any()]
+    assert {line.get_color() for line in drawn} == {style.colour(0)}
+
+
+def test_a_line_is_solid_only_in_the_modes_where_it_has_rows(tone_fit):
+    ax = two_modes(tone_fit, lambda rows: np.full((3, 2, rows.n_rows), 2.0))
+    far = [line for line in ax.lines if (np.asarray(line.get_ydata()) > 10).any()]
+    assert [line.get_linewidth() for line in far] == [1]  # only dotted lines are so thin
+    assert solid_lines(ax)[1].get_color() == style.colour(1)
 
 
 def test_a_level_has_no_line_where_it_has_no_rows_and_the_axis_stays_near_the_data():
