@@ -15,7 +15,7 @@ from scipy import special, stats
 import pymixreg as pmr
 from pymixreg._api.sampling import draw_posterior, sampling_options
 
-DATA_SETS, DRAWS, BINS = 300, 19, 10
+DATA_SETS, DRAWS, BINS = 3000, 19, 10
 NAMES = "proportions", "coef", "sigma"
 
 
