@@ -4,7 +4,7 @@ If a sampler is right, the truth's rank among its draws is uniform (Talts et al.
 """
 
 from dataclasses import replace
-from functools import cache
+from functools import cache, partial
 
 import numpy as np
 import pandas as pd
@@ -57,28 +57,31 @@ def quantities(x, y, proportions, coef, sigma):
     }
 
 
-def ranks(sampler, seed):
+def ranks(sampler, seed, **sampler_options):
     rng, problem = np.random.default_rng(seed), reference()._problem
     drawn = reference().sample_prior(draws=4, random_seed=rng).params
     proportions, coef, sigma = (drawn[name].values[0, 0] for name in NAMES)
     x, label = problem.table.shown()["x"].to_numpy(), rng.choice(2, 100, p=proportions)
     y = rng.normal(coef[label, 0] + coef[label, 1] * x, sigma[label])
     table = replace(problem.table, rows=replace(problem.table.rows, y=y))
-    options = sampling_options(sampler, draws=10 * DRAWS, tune=100, chains=1)
+    options = sampling_options(
+        sampler, draws=10 * DRAWS, tune=100, chains=1, sampler_options=sampler_options
+    )
     params = draw_posterior(replace(problem, table=table), None, None, options, rng).params
     thinned = [params[name].values[0, ::10] for name in NAMES]
     draws = pd.DataFrame([quantities(x, y, *draw) for draw in zip(*thinned, strict=True)])
     return (draws < pd.Series(quantities(x, y, proportions, coef, sigma))).sum()
 
 
-def calibrate(sampler):
+def calibrate(sampler, **sampler_options):
     # Imported by name, so that each worker builds the reference model once.
     from calibration import ranks
 
+    ranks_of = partial(ranks, sampler, **sampler_options)
     found = pd.DataFrame(
-        Parallel(-1)(delayed(without_doubts)(ranks, sampler, seed) for seed in range(DATA_SETS))
+        Parallel(-1)(delayed(without_doubts)(ranks_of, seed) for seed in range(DATA_SETS))
     )
-    print(f"\n{sampler}: ranks in {BINS} bins, and the χ² test that they are uniform")
+    print(f"\n{sampler} {sampler_options}: ranks in {BINS} bins, and χ² tests of uniformity")
     for name, values in found.items():
         counts = np.bincount(values * BINS // (DRAWS + 1), minlength=BINS)
         print(f"{name:<18}{counts}  p = {stats.chisquare(counts).pvalue:.3f}", flush=True)
@@ -88,3 +91,5 @@ if __name__ == "__main__":
     tone()
     for name in ("auto", "nuts", "gibbs", "metropolis"):
         calibrate(name)
+    # Longer walks between the draws tell slow mixing from bias.
+    calibrate("metropolis", thin=70)
