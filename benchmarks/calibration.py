@@ -4,7 +4,7 @@ If a sampler is right, the truth's rank among its draws is uniform (Talts et al.
 """
 
 from dataclasses import replace
-from functools import cache, partial
+from functools import cache
 
 import numpy as np
 import pandas as pd
@@ -77,9 +77,11 @@ def calibrate(sampler, **sampler_options):
     # Imported by name, so that each worker builds the reference model once.
     from calibration import ranks
 
-    ranks_of = partial(ranks, sampler, **sampler_options)
     found = pd.DataFrame(
-        Parallel(-1)(delayed(without_doubts)(ranks_of, seed) for seed in range(DATA_SETS))
+        Parallel(-1)(
+            delayed(without_doubts)(ranks, sampler, seed, **sampler_options)
+            for seed in range(DATA_SETS)
+        )
     )
     print(f"\n{sampler} {sampler_options}: ranks in {BINS} bins, and χ² tests of uniformity")
     for name, values in found.items():
