@@ -10,6 +10,7 @@ from scipy import special
 
 from pymixreg._arguments import one_of
 from pymixreg._arrays import NUMPY, Array, Namespace, Tensor, weighted_quantile
+from pymixreg._components.contract import FLOOR
 from pymixreg._components.regression.distribution import (
     AuxiliaryParameter,
     Derivatives,
@@ -282,7 +283,9 @@ def _width(
 ) -> AuxiliaryParameter:
     narrowest = typical * floor ** (1 / power)
     bounds = (narrowest, np.inf) if power > 0 else (0.0, narrowest)
-    return AuxiliaryParameter(name, typical, prior, bounds=bounds, width_power=power)
+    return AuxiliaryParameter(
+        name, typical, prior, bounds=bounds, width_power=power, floor_slack=FLOOR / floor
+    )
 
 
 def _shape(name: str, link: str, centre: float, unit: float) -> AuxiliaryParameter:

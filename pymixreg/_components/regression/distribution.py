@@ -46,8 +46,14 @@ class AuxiliaryParameter:
     width_power: float = 0.0
     """The power of this parameter to which the distribution's width is proportional, if any.
 
-    It is 1 for sigma, and -0.5 for a precision. A component has collapsed when its width is near
-    the least that the bounds allow, which for a negative power is at the upper bound.
+    It is 1 for sigma, and -0.5 for a precision. A component has collapsed when its width reaches
+    the floor that the bounds set, which for a negative power is at the upper bound.
+    """
+    floor_slack: float = 1.0
+    """How far above its floor a collapsed width may stop, as a share of the floor.
+
+    The error of a line is about `FLOOR` of the spread, and holds up the width about it by as much.
+    So a higher floor needs less slack, and must have less, since real widths come near it.
     """
     fixed: float | None = None
     unit: Any = 1.0

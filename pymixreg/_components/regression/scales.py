@@ -5,6 +5,7 @@ from dataclasses import replace
 import numpy as np
 
 from pymixreg._arrays import Array
+from pymixreg._components.contract import FLOOR
 from pymixreg._components.regression.distribution import AuxiliaryParameter, Distribution, Scales
 from pymixreg._components.spread import measure_spread, sample_for_scales
 from pymixreg._data.rows import Rows
@@ -61,7 +62,10 @@ def relative_precision(
     sample = sample_for_scales(replace(rows, y=linked))
     spread = measure_spread(sample.y, sample.y - sample.y.mean(), sample.row_weights)
     prior = spread.prior(typical**-0.5, power=-0.5)
-    return AuxiliaryParameter(name, typical, prior, bounds=(0.0, _MOST_PRECISION), width_power=-0.5)
+    bounds, slack = (0.0, _MOST_PRECISION), FLOOR * _MOST_PRECISION**0.5
+    return AuxiliaryParameter(
+        name, typical, prior, bounds=bounds, width_power=-0.5, floor_slack=slack
+    )
 
 
 def scales_on(distribution: Distribution, rows: Rows, linked: Array, chosen: Array) -> Scales:

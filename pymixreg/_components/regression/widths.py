@@ -54,6 +54,9 @@ class Width:
         """The log of the width over the least that is allowed."""
         return self.auxiliary.width_power * (eta - self._floor)
 
+    def at_floor(self, eta: Array) -> Array:
+        return self.above_floor(eta) < np.log1p(self.auxiliary.floor_slack)
+
     @cached_property
     def _floor(self) -> float:
         return linked_bounds(self.auxiliary)[self.auxiliary.width_power < 0]
@@ -86,7 +89,7 @@ class Widths(LinearPredictors, Collapsible):
         result, coef = np.zeros(self.k, dtype=bool), self.coefficients(params)
         for width in self.widths:
             part, part_coef = width.part, coef[width.part.components]
-            narrow = width.above_floor(width.slot.linear(rows, part_coef)) < np.log(2)
+            narrow = width.at_floor(width.slot.linear(rows, part_coef))
             if width.varies and narrow.any():
                 # Where a component has no rows, its formula may run to any width without harm.
                 derivatives = part.distribution.derivatives_at(
